@@ -1,0 +1,3 @@
+"""Expectation Propagation for tomography: an image and its standard deviation."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,292 @@
+"""Every option, defined once: its two spellings, its check, its default and its help text."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astra_ep import checks
+
+ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
+PIXEL_PRIORS = ("interval", "sparse", "binary")
+PAIR_PRIORS = ("none", "laplacian", "spike-slab", "adaptive")
+NOISE_MODELS = ("gaussian", "transmission", "multiplicative")
+ENGINES = ("dense", "exact", "scalable")
+PRESETS = ("paper",)
+
+
+class OptionError(ValueError, TypeError):
+    """An option is unknown, or its value has the wrong type or range."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    """What there is to know about one option, apart from its Python keyword."""
+
+    astra_names: tuple[str, ...]
+    check: checks.Check
+    meaning: str
+    omitted: str
+
+
+def _option(
+    astra: str, check: checks.Check, meaning: str, omitted: str, default: Any = None
+) -> Any:
+    definition = Definition(tuple(astra.split()), check, meaning, omitted)
+    return field(default=default, metadata={"definition": definition})
+
+
+def _pair_prior(value: Any) -> Any:
+    if isinstance(value, (str, os.PathLike)) and str(value).lower().endswith(".npz"):
+        if not Path(value).is_file():
+            raise checks.UnsuitableError("the path of a fitted prior's file that exists")
+        from astra_ep.priors import FittedPrior
+
+        return FittedPrior.load(value)
+    name = str(value) if isinstance(value, os.PathLike) else value
+    return checks.choice(PAIR_PRIORS, "a prior object, or a fitted prior's .npz file")(name)
+
+
+_positive = checks.number("a number above 0", lambda value: value > 0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """The checked options of one reconstruction. None stands for an omitted option.
+
+    Scalars and choices are checked here; the solver checks arrays against the geometry.
+    `DEFINITIONS` holds the meaning of each field.
+    """
+
+    bounds: tuple[Any, Any] | None = _option(
+        "MinConstraint MaxConstraint MinConstraintId MaxConstraintId",
+        checks.bounds,
+        "Range of the pixel values, for the whole image or pixel by pixel; may be infinite.",
+        "0, and a top taken from the data",
+    )
+    mask: np.ndarray | None = _option(
+        "ReconstructionMaskId",
+        checks.array,
+        "Image that is 0 at pixels to leave out. They count as empty.",
+        "all pixels",
+    )
+    ray_mask: np.ndarray | None = _option(
+        "SinogramMaskId", checks.array, "Sinogram that is 0 at rays to leave out.", "all rays"
+    )
+    weights: np.ndarray | None = _option(
+        "WeightsId",
+        checks.array,
+        "Sinogram of the rays' relative precisions (inverse variances).",
+        "equal",
+    )
+    noise_model: str = _option(
+        "NoiseModel",
+        checks.choice(NOISE_MODELS),
+        "How the noise depends on the signal: 'gaussian', 'transmission' or 'multiplicative'.",
+        "'gaussian'",
+        "gaussian",
+    )
+    noise_std: float | None = _option(
+        "NoiseStd",
+        checks.number("a number, 0 or more", lambda value: value >= 0),
+        "Standard deviation of the noise in the sinogram's units; 0 means noiseless.",
+        "learned",
+    )
+    robust: bool = _option(
+        "Robust",
+        checks.flag,
+        "Whether wild rays, such as dead columns and zingers, get less weight.",
+        "True",
+        True,
+    )
+    grey_levels: tuple[float, ...] | None = _option(
+        "GreyLevels", checks.levels, "The values that a pixel can take, for EP_BIN.", "learned"
+    )
+    num_levels: int | None = _option(
+        "NumLevels", checks.integer(2), "How many grey levels EP_BIN learns.", "2"
+    )
+    outline: bool | None = _option(
+        "Outline",
+        checks.flag,
+        "Whether EP_BIN may fit a round outline to the object.",
+        "chosen from the data",
+    )
+    pixel_prior: Any = _option(
+        "PixelPrior",
+        checks.choice(PIXEL_PRIORS, "a prior object"),
+        "Prior on each pixel: 'interval', 'sparse', 'binary' or a prior object.",
+        "the algorithm's",
+    )
+    pair_prior: Any = _option(
+        "PairPrior",
+        _pair_prior,
+        "Prior on differences of neighbours: 'none', 'laplacian', 'spike-slab', 'adaptive', "
+        "a prior object, or the path of a fitted prior's .npz file.",
+        "the algorithm's",
+    )
+    strength: float = _option(
+        "Strength", _positive, "Factor on the learned smoothing; above 1 is smoother.", "1", 1.0
+    )
+    preset: str | None = _option(
+        "Preset",
+        checks.choice(PRESETS),
+        "'paper' runs the published algorithm: its priors, its updates and exact variances.",
+        "none",
+    )
+    engine: str | None = _option(
+        "Engine",
+        checks.choice(ENGINES),
+        "How means and variances are computed: 'dense', 'exact' or 'scalable'.",
+        "chosen by cost",
+    )
+    coarse_start: bool | None = _option(
+        "CoarseStart", checks.flag, "Whether to start on a coarser grid.", "where it pays"
+    )
+    damping: float | None = _option(
+        "Damping",
+        checks.number("a number from 0 to below 1", lambda value: 0 <= value < 1),
+        "Weight on the old value in each update, from 0 to below 1.",
+        "suited to the prior",
+    )
+    tolerance: float | None = _option(
+        "Tolerance",
+        _positive,
+        "Relative change in an iteration below which the run has converged.",
+        "suited to the noise",
+    )
+    max_iterations: int | None = _option(
+        "MaxIterations",
+        checks.integer(1),
+        "Iterations after which a run to convergence gives up, with a warning.",
+        "suited to the prior",
+    )
+    seed: int = _option("Seed", checks.integer(0), "Seed of random probes and samples.", "0", 0)
+    progress: bool | None = _option(
+        "Progress", checks.flag, "Whether to show a progress bar.", "on long runs in a terminal"
+    )
+    threads: int | None = _option(
+        "Threads", checks.integer(1), "Most threads to use.", "all usable cores"
+    )
+    memory_budget: float | None = _option(
+        "MemoryBudget",
+        _positive,
+        "Memory in GiB that the stored matrix and the engine may plan on.",
+        "half the machine's memory",
+    )
+    initial: np.ndarray | None = _option("", checks.array, "Image to start from.", "none")
+    parameters: dict[str, Any] | None = _option(
+        "",
+        checks.instance(Mapping, "a dict such as Result.parameters", dict),
+        "Learned values to hold fixed, from the parameters of an earlier result.",
+        "all learned",
+    )
+    callback: Callable[..., Any] | None = _option(
+        "",
+        checks.instance(Callable, "a function of (record, mean)"),
+        "Called after each iteration with its record and the current mean image.",
+        "none",
+    )
+    transforms: tuple[Any, ...] = _option(
+        "",
+        checks.instance((list, tuple), "a list of prior objects", tuple),
+        "Priors on sparse linear transforms of the pixels.",
+        "none",
+        (),
+    )
+
+    def __new__(cls, **keywords: Any) -> Options:
+        reject_unknown(keywords, DEFINITIONS, aliases=KEYWORDS)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            value = getattr(self, entry.name)
+            checked = entry.default if value is None else _checked(entry.name, value)
+            object.__setattr__(self, entry.name, checked)
+        if self.grey_levels and self.num_levels not in (None, len(self.grey_levels)):
+            raise OptionError(
+                f"{_both_names('num_levels')} is {self.num_levels}, but "
+                f"{_both_names('grey_levels')} lists {len(self.grey_levels)}. Give only one."
+            )
+
+    @property
+    def memory_bytes(self) -> int:
+        """The memory budget in bytes."""
+        if self.memory_budget is None:
+            return _machine_memory() // 2
+        return int(self.memory_budget * 2**30)
+
+
+#: Each option's definition by its Python keyword, and each keyword by its ASTRA names.
+DEFINITIONS: dict[str, Definition] = {f.name: f.metadata["definition"] for f in fields(Options)}
+KEYWORDS = {name: keyword for keyword, entry in DEFINITIONS.items() for name in entry.astra_names}
+
+
+def reject_unknown(
+    names: Iterable[str], known: Iterable[str], aliases: Mapping[str, str] | None = None
+) -> None:
+    """Raise OptionError for a name that is not known, suggesting the nearest one.
+
+    `aliases` leads from other spellings to known names, for the suggestion only.
+    """
+    known = list(known)
+    for name in names:
+        if name not in known:
+            hint = checks.suggestion((aliases or {}).get(name, name), known)
+            raise OptionError(f"Unknown option {name!a}.{hint} The options are {', '.join(known)}.")
+
+
+def check_algorithm(name: object) -> str:
+    """Return `name` if it is one of `ALGORITHMS`; raise OptionError otherwise."""
+    return checked_value("algorithm", checks.choice(ALGORITHMS), name)
+
+
+def checked_value(name: str, check: checks.Check, value: Any) -> Any:
+    """Return `check(value)`, or raise an OptionError that names the argument."""
+    try:
+        return check(value)
+    except checks.UnsuitableError as error:
+        wanted, *hint = error.args
+        message = f"{name} must be {wanted}; got {checks.describe(value)}.{''.join(hint)}"
+        raise OptionError(message) from None
+
+
+def help_text(astra: bool) -> str:
+    """Return a paragraph on each option, under its ASTRA names or under its Python keyword."""
+    paragraphs = []
+    for keyword, entry in DEFINITIONS.items():
+        if title := ", ".join(entry.astra_names) if astra else keyword:
+            paragraphs.append(help_paragraph(title, f"{entry.meaning} Default: {entry.omitted}."))
+    return "\n".join(paragraphs)
+
+
+def help_paragraph(title: str, text: str) -> str:
+    """Return one entry of a help text."""
+    return f"{title}\n{textwrap.indent(textwrap.fill(text, 76), '    ')}"
+
+
+def _both_names(keyword: str) -> str:
+    names = DEFINITIONS[keyword].astra_names[:2]
+    return f"{keyword} ({', '.join(names)})" if names else keyword
+
+
+def _checked(keyword: str, value: Any) -> Any:
+    return checked_value(_both_names(keyword), DEFINITIONS[keyword].check, value)
+
+
+def _machine_memory() -> int:
+    """Return the memory in bytes: the container's limit if lower, and 16 GiB if unknown."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=16 * 2**30)
