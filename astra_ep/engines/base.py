@@ -1,0 +1,91 @@
+"""What every engine takes and gives: Gaussian sites in, means and variances out."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from astra_ep.grid import Grid
+from astra_ep.kernels.threads import Team
+from astra_ep.operators import Operator, StoredOperator
+
+
+@dataclass(frozen=True)
+class Site:
+    """Gaussian factors ``exp(shift * t - precision * t**2 / 2)``, one for each variable t."""
+
+    precision: np.ndarray
+    shift: np.ndarray
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """Means and variances of some variables."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The approximate posterior, with precision ``P = K + A^T diag(ray_precision) A``.
+
+    ``K`` collects the sites on pixels, on edges and on the rows of each linear transform.
+    """
+
+    pixels: Site
+    edges: Site
+    ray_precision: np.ndarray
+    transforms: tuple[Site, ...] = ()
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """An engine's summary of a `Gaussian`."""
+
+    pixels: Marginal
+    edges: Marginal
+    residual: np.ndarray  # data minus the projected mean
+    freedom: float  # degrees of freedom that the data fix
+    log_determinant: float  # of P; approximate from the scalable engine
+    transforms: tuple[Marginal, ...] = ()
+    accurate: bool = True  # False where an iterative solve stopped short
+    warm: Any = None  # what the engine needs to resume from here
+
+
+class Engine(ABC):
+    """Linear algebra for one operator, grid and flat sinogram."""
+
+    name: str
+
+    def __init__(
+        self, operator: Operator, grid: Grid, data: np.ndarray, team: Team, seed: int = 0
+    ) -> None:
+        self.operator, self.grid, self.data, self.team, self.seed = operator, grid, data, team, seed
+
+    @abstractmethod
+    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
+        """Return the means and variances, starting from ``previous`` if that helps."""
+
+    @abstractmethod
+    def sample(
+        self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return (pixels, count) draws from N(0, P^-1)."""
+
+    @abstractmethod
+    def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
+        """Return ``vector^T P^-1 vector``."""
+
+    def final_variance(self, gaussian: Gaussian, posterior: Posterior) -> np.ndarray:
+        """Return the pixel variances to report, which may cost more than an iteration's."""
+        return posterior.pixels.variance
+
+    def _prior_shift(self, gaussian: Gaussian) -> np.ndarray:
+        return gaussian.pixels.shift + self.grid.spread(gaussian.edges.shift)
+
+    def _masked_matrix(self) -> sparse.csr_matrix:
+        assert isinstance(self.operator, StoredOperator)
+        return self.operator.matrix()[:, self.grid.columns].tocsr()

@@ -1,0 +1,130 @@
+"""The exact engine: a sparse factor of the prior and Woodbury's identity for the rays.
+
+With ``B = diag(sqrt(ray_precision)) A`` and ``I + B K^-1 B^T = L L^T``, the covariance is
+``K^-1 - V V^T`` for ``V = K^-1 B^T L^-T``. V is made a few columns at a time and never held.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from astra_ep.engines.base import Engine, Gaussian, Marginal, Posterior
+from astra_ep.engines.factor import GridFactor
+from astra_ep.kernels import lanes
+from astra_ep.kernels.threads import Team, blas_threads
+from astra_ep.operators import StoredOperator
+
+_BLOCK = 32  # right-hand sides solved side by side
+_PARTS = 8  # fixed, so that any number of threads gives the same sums
+_RESOLUTION = 1e-13  # of a difference of two variances, relative to the larger
+_ALONE = Team(1)
+
+
+class _Rays(NamedTuple):
+    """The rays that carry weight and meet the mask."""
+
+    used: np.ndarray
+    operator: StoredOperator
+    scale: np.ndarray
+
+
+class ExactEngine(Engine):
+    """The dense engine's numbers in ``M N log N + M^3`` operations, for M rays."""
+
+    name = "exact"
+    _rays: _Rays
+
+    @functools.cached_property
+    def _factor(self) -> GridFactor:
+        return GridFactor(self.grid, self.team)
+
+    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
+        self._factor.update(gaussian.pixels.precision, gaussian.edges.precision)
+        root = self._ray_root(gaussian)
+        log_determinant = self._factor.log_determinant + 2 * np.log(root.diagonal()).sum()
+        shift, target = np.zeros((self.grid.size, 4)), np.zeros((len(root), 4))
+        shift[:, 0] = self._prior_shift(gaussian)
+        target[:, 0] = self._rays.scale * self.data[self._rays.used]
+        mean = self._condition(self._factor.solve(shift, self.team), target, root)[:, 0].copy()
+        with blas_threads(self.team.size):
+            inverse = linalg.lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
+
+        def explained(part: int) -> np.ndarray:
+            squares = np.zeros((self.grid.size, 5))
+            for first in range(part * _BLOCK, len(inverse), _PARTS * _BLOCK):
+                rows = inverse[first : first + _BLOCK]
+                block = np.zeros((len(inverse), _BLOCK))
+                block[:, : len(rows)] = rows.T
+                lanes.add_squares(self.grid.neighbours, self._pull(block), squares)
+            return squares
+
+        squares = np.sum(self.team.map(explained, range(_PARTS)), axis=0)
+        pixel, edge = self._factor.variances()
+        pixel = np.maximum(pixel - squares[:, 4], _RESOLUTION * pixel)
+        edge = np.maximum(edge - squares[:, :4], _RESOLUTION * edge)
+        return Posterior(
+            pixels=Marginal(mean, pixel),
+            edges=Marginal(self.grid.differences(mean), edge),
+            residual=self.data - self.operator.forward(self.grid.image(mean)),
+            freedom=float(len(inverse) - np.einsum("ij,ij->", inverse, inverse)),
+            log_determinant=float(log_determinant),
+        )
+
+    def sample(
+        self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        padded = -(-count // 4) * 4
+        white = rng.standard_normal((self.grid.size, padded))
+        prior = self._factor.update_and_colour(
+            gaussian.pixels.precision, gaussian.edges.precision, white
+        )
+        root = self._ray_root(gaussian)
+        return self._condition(prior, rng.standard_normal((len(root), padded)), root)[:, :count]
+
+    def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
+        self._factor.update(gaussian.pixels.precision, gaussian.edges.precision)
+        root = self._ray_root(gaussian)
+        prior = self._factor.solve(np.pad(vector[:, None], ((0, 0), (0, 3))), self.team)
+        return float(vector @ self._condition(prior, np.zeros((len(root), 4)), root)[:, 0])
+
+    def _select_rays(self, precision: np.ndarray) -> None:
+        used = precision > 0
+        if hasattr(self, "_rays") and np.array_equal(used, self._rays.used):
+            operator = self._rays.operator
+        else:
+            operator = StoredOperator.from_matrix(self._masked_matrix()[used], (self.grid.size,))
+        self._rays = _Rays(used, operator, np.sqrt(precision[used]))
+
+    def _pull(self, block: np.ndarray) -> np.ndarray:
+        """Return ``K^-1 B^T block``."""
+        scaled = np.ascontiguousarray(self._rays.scale[:, None] * block)
+        image = self._rays.operator.back_project(scaled, np.arange(self.grid.size), _ALONE)
+        return self._factor.solve(image, _ALONE)
+
+    def _push(self, block: np.ndarray) -> np.ndarray:
+        """Return ``B block``."""
+        projected = self._rays.operator.project(block, np.arange(self.grid.size), _ALONE)
+        return self._rays.scale[:, None] * projected
+
+    def _ray_root(self, gaussian: Gaussian) -> np.ndarray:
+        """Return L, given the factor of K."""
+        self._select_rays(gaussian.ray_precision)
+        count = len(self._rays.scale)
+        coupling = np.empty((count, count), order="F")
+
+        def fill(first: int) -> None:
+            block = self._push(self._pull(np.eye(count, _BLOCK, -first)))
+            coupling[:, first : first + _BLOCK] = block[:, : count - first]
+
+        self.team.map(fill, range(0, count, _BLOCK))
+        coupling[np.diag_indices(count)] += 1
+        with blas_threads(self.team.size):
+            return linalg.cholesky(coupling, lower=True, overwrite_a=True, check_finite=False)
+
+    def _condition(self, prior: np.ndarray, target: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """Move the prior images by the Kalman gain, so that ``B x`` comes near ``target``."""
+        with blas_threads(1):
+            pulls = linalg.cho_solve((root, True), target - self._push(prior), check_finite=False)
+        return prior + self._pull(pulls)

@@ -1,0 +1,131 @@
+"""The sparse factor of a grid matrix, shared by the exact and scalable engines."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from astra_ep.grid import Grid
+from astra_ep.kernels import fronts
+from astra_ep.kernels.dissection import Tree, dissect
+from astra_ep.kernels.threads import Team
+
+_PIXELS_A_THREAD = 2000
+
+
+class GridFactor:
+    """Factor ``K = diag(d) + R^T diag(w) R`` again and again on one grid.
+
+    Work is ``N^1.5`` and memory ``N log N``. Threads take whole subtrees, then the nodes above
+    them level by level; the result does not depend on how many there are.
+    """
+
+    def __init__(self, grid: Grid, team: Team) -> None:
+        self._grid, self._team = grid, team
+        self._tree = tree = dissect(grid.index, grid.neighbours)
+        threads = max(1, min(team.size, grid.size // _PIXELS_A_THREAD))
+        self._stages, slot = _schedule(tree, int(np.ceil(np.log2(threads))))
+        size = np.diff(tree.start)
+        front_size = (size + fronts.SPARE_ROWS) * fronts.front_stride(size, tree.own)
+        self._front_slots, total = _lay_out(slot, front_size)
+        self._fronts = np.zeros(total)
+        self._solve_slots, self._solve_rows = _lay_out(slot, size + tree.own)
+        self._gain_start = np.r_[0, np.cumsum(size * tree.own)]
+        self._gains = np.empty(self._gain_start[-1])
+        self._single_gains: np.ndarray | None = None
+        self.log_determinant = 0.0
+
+    def update(self, pixel_precision: np.ndarray, edge_precision: np.ndarray) -> None:
+        """Factor the matrix with these weights."""
+        self._factorise(pixel_precision, edge_precision, np.empty((self._grid.size, 0)))
+
+    def update_and_colour(
+        self, pixel_precision: np.ndarray, edge_precision: np.ndarray, white: np.ndarray
+    ) -> np.ndarray:
+        """Factor the matrix, and turn a block of white noise into samples of N(0, K^-1)."""
+        samples = np.array(white, dtype=np.float64, order="C")
+        self._factorise(pixel_precision, edge_precision, samples)
+        self._sweep_down(self._solve_tables(samples), samples, self._team)
+        return samples
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``diag(K^-1)`` and ``diag(R K^-1 R^T)``."""
+        pixel, edge = np.empty(self._grid.size), np.zeros((self._grid.size, 4))
+        tables = (self._front_slots, self._fronts, self._gain_start, self._gains)
+        _run(
+            self._team,
+            self._stages[::-1],
+            lambda span: fronts.invert(
+                self._tree, *span, self._grid.neighbours, *tables, pixel, edge
+            ),
+        )
+        return pixel, edge
+
+    def solve(self, block: np.ndarray, team: Team) -> np.ndarray:
+        """Return ``K^-1 block`` in the block's precision. Threads may call this side by side."""
+        x, tables = np.empty_like(block), self._solve_tables(block)
+        _run(team, self._stages, lambda span: fronts.sweep_up(self._tree, *span, *tables, block, x))
+        self._sweep_down(tables, x, team)
+        return x
+
+    def _factorise(self, pixel: np.ndarray, edge: np.ndarray, noise: np.ndarray) -> None:
+        logs = np.empty(len(self._tree.own))
+        tables = (self._front_slots, self._fronts, self._gain_start, self._gains)
+        _run(
+            self._team,
+            self._stages,
+            lambda span: fronts.factorise(
+                self._tree, *span, self._grid.neighbours, pixel, edge, *tables, logs, noise
+            ),
+        )
+        self._single_gains = None
+        self.log_determinant = float(logs.sum())
+        if not np.isfinite(self.log_determinant):
+            raise np.linalg.LinAlgError("the prior's precision matrix is not positive definite")
+
+    def _solve_tables(self, block: np.ndarray) -> tuple[np.ndarray, ...]:
+        gains = self._gains
+        if block.dtype == np.float32:
+            if self._single_gains is None:
+                self._single_gains = gains.astype(np.float32)
+            gains = self._single_gains
+        work = np.empty(self._solve_rows * block.shape[1], block.dtype)
+        return self._solve_slots, work, self._gain_start, gains
+
+    def _sweep_down(self, tables: tuple[np.ndarray, ...], x: np.ndarray, team: Team) -> None:
+        _run(
+            team, self._stages[::-1], lambda span: fronts.sweep_down(self._tree, *span, *tables, x)
+        )
+
+
+Span = tuple[int, int]
+
+
+def _run(team: Team, stages: list[list[Span]], task: Callable[[Span], None]) -> None:
+    for stage in stages:
+        team.map(task, stage)
+
+
+def _schedule(tree: Tree, cut: int) -> tuple[list[list[Span]], np.ndarray]:
+    """Return the stages of independent node spans, and a work slot for each node.
+
+    Below depth ``cut`` only two fronts of a subtree's depth are alive at once, so they share.
+    """
+    nodes = np.arange(len(tree.own))
+    tops = np.flatnonzero(tree.depth <= cut)
+    task = np.searchsorted(tops, nodes)  # a subtree ends with its root
+    firsts = np.r_[0, tops[:-1] + 1]
+    spans = [(int(first), int(top) + 1) for first, top in zip(firsts, tops, strict=True)]
+    stages = [
+        [span for span in spans if tree.depth[span[1] - 1] == depth] for depth in range(cut, -1, -1)
+    ]
+    is_second = tree.children[tree.parent, 1] == nodes
+    key = (task * (tree.depth.max() + 1) + tree.depth) * 2 + is_second
+    return stages, np.unique(key, return_inverse=True)[1]
+
+
+def _lay_out(slot: np.ndarray, need: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return each node's offset in a work array, and that array's length."""
+    room = np.zeros(slot.max() + 1, np.int64)
+    np.maximum.at(room, slot, need)
+    offsets = np.r_[0, np.cumsum(room)]
+    return offsets[slot], int(offsets[-1])

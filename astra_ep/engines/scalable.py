@@ -1,0 +1,147 @@
+"""The scalable engine: conjugate gradients for the mean, a sparse surrogate for the variances.
+
+The surrogate replaces the rays' dense term ``A^T diag(ray_precision) A`` by its diagonal times
+a *share*, set so that both fix the same number of degrees of freedom. Its sparse factor gives
+the variances and preconditions the solve. Random probes that count the degrees of freedom ride
+in the spare lanes of the mean's solve.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from astra_ep.engines.base import Engine, Gaussian, Marginal, Posterior
+from astra_ep.engines.factor import GridFactor
+from astra_ep.kernels import lanes
+from astra_ep.kernels.simd import LANES
+
+_FIRST_SHARE = 0.1
+_STEP_REDUCTION, _STEP_LIMIT = 0.1, 30  # of the residual, within one EP iteration
+_FULL_REDUCTION, _FULL_LIMIT = 1e-4, 400
+
+
+class Warm(NamedTuple):
+    """The mean and probe solutions, and the share for the next iteration."""
+
+    solutions: np.ndarray
+    share: float
+
+
+class ScalableEngine(Engine):
+    """Approximate variances, with no dense matrix of pixels or rays."""
+
+    name = "scalable"
+    steps = 0
+
+    @functools.cached_property
+    def _factor(self) -> GridFactor:
+        return GridFactor(self.grid, self.team)
+
+    @functools.cached_property
+    def _probes(self) -> np.ndarray:
+        shape = (self.operator.ray_count, self.operator.probes)
+        return np.random.default_rng(self.seed).choice(np.float32([-1, 1]), shape)
+
+    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
+        if previous is None:
+            start, share = np.zeros((self.grid.size, LANES), np.float32), _FIRST_SHARE
+        else:
+            start, share = previous.warm
+        stand_in = self._update_surrogate(gaussian, share)
+        variance, edge_variance = self._factor.variances()
+
+        probed = slice(1, 1 + self.operator.probes)
+        root = np.sqrt(gaussian.ray_precision, dtype=np.float32)[:, None]
+        pulls = np.zeros((self.operator.ray_count, LANES), np.float32)
+        pulls[:, 0], pulls[:, probed] = gaussian.ray_precision * self.data, root * self._probes
+        shift = np.zeros_like(start)
+        shift[:, 0] = self._prior_shift(gaussian)
+        solutions, projected, accurate = self._solve(
+            gaussian, shift, pulls, start, _STEP_REDUCTION, _STEP_LIMIT
+        )
+        freedom = max(float(lanes.dot(pulls, projected)[probed].mean()), 1e-6)
+
+        # The surrogate's count grows more slowly than the share, hence the bolder step.
+        ratio = np.clip(freedom / (stand_in * variance).sum(), 0.25, 4)
+        mean = solutions[:, 0].astype(float)
+        return Posterior(
+            pixels=Marginal(mean, variance),
+            edges=Marginal(self.grid.differences(mean), np.maximum(edge_variance, 0)),
+            residual=self.data - projected[:, 0],
+            freedom=freedom,
+            log_determinant=self._factor.log_determinant,
+            accurate=accurate,
+            warm=Warm(solutions, min(1.0, share * ratio**1.2)),
+        )
+
+    def sample(
+        self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        raise NotImplementedError
+
+    def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def _update_surrogate(self, gaussian: Gaussian, share: float) -> np.ndarray:
+        """Factor the surrogate, and return the diagonal that stands in for the rays."""
+        stand_in = share * self.operator.gram_diagonal(
+            gaussian.ray_precision, self.grid.columns, self.team
+        )
+        self._factor.update(gaussian.pixels.precision + stand_in, gaussian.edges.precision)
+        return stand_in
+
+    def _solve(
+        self,
+        gaussian: Gaussian,
+        shift: np.ndarray,
+        pulls: np.ndarray,
+        start: np.ndarray,
+        reduction: float,
+        limit: int,
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Solve ``P x = shift + A^T pulls`` in each lane; return x, A x and whether lane 0 got there."""
+        columns, team = self.grid.columns, self.team
+        ray_precision = np.repeat(gaussian.ray_precision.astype(np.float32), LANES).reshape(
+            -1, LANES
+        )
+        weights = (
+            gaussian.pixels.precision.astype(np.float32),
+            (gaussian.edges.precision * self.grid.has_edge).astype(np.float32),
+        )
+
+        def product(x: np.ndarray, rays: np.ndarray) -> np.ndarray:
+            out = self.operator.back_project(rays, columns, team)
+            team.map(
+                lambda span: lanes.add_grid_product(self.grid.neighbours, *weights, *span, x, out),
+                team.spans(len(x)),
+            )
+            return out
+
+        x = start.copy()
+        projected = self.operator.project(x, columns, team)
+        residual = shift - product(x, ray_precision * projected - pulls)
+        direction = self._factor.solve(residual, team)
+        energy = lanes.dot(residual, direction)
+        goal = reduction**2 * energy[0]
+        for _ in range(limit):
+            self.steps += 1
+            moved = self.operator.project(direction, columns, team)
+            change = product(direction, ray_precision * moved)
+            length = _ratio(energy, lanes.dot(direction, change))
+            lanes.combine(length, direction, x, x)
+            lanes.combine(length, moved, projected, projected)
+            lanes.combine(-length, change, residual, residual)
+            smoothed = self._factor.solve(residual, team)
+            before, energy = energy, lanes.dot(residual, smoothed)
+            if energy[0] <= goal:
+                return x, projected, True
+            lanes.combine(_ratio(energy, before), direction, smoothed, direction)
+        return x, projected, False
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Divide lane by lane, with zero for the empty lanes."""
+    return np.divide(top, bottom, out=np.zeros(LANES), where=bottom > 0).astype(np.float32)

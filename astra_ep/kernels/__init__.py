@@ -1,0 +1,1 @@
+"""Compiled kernels. They release the GIL, start no threads and import nothing above them."""

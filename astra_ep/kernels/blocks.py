@@ -1,0 +1,92 @@
+"""Dense building blocks on raw pointers, for matrices too small to be worth a BLAS call.
+
+Row lengths are rounded up to whole vectors, so callers pad their rows.
+"""
+
+from typing import Any
+
+from astra_ep.kernels.jit import kernel
+from astra_ep.kernels.simd import advance, fma, load, splat, store, width
+
+_DEPTH = 96  # rows of B in one pass, so that a strip of it stays in the first-level cache
+
+
+@kernel
+def axpy(count: int, scale: float, source: Any, target: Any) -> None:
+    """``target[:count] += scale * source[:count]``."""
+    factor = splat(scale, target)
+    for j in range(0, count, width(target)):
+        store(target, j, fma(factor, load(source, j), load(target, j)))
+
+
+@kernel
+def copy(count: int, source: Any, target: Any) -> None:
+    """``target[:count] = source[:count]``."""
+    for j in range(0, count, width(target)):
+        store(target, j, load(source, j))
+
+
+@kernel
+def clear(count: int, target: Any) -> None:
+    """``target[:count] = 0``."""
+    for j in range(count):
+        target[j] = 0
+
+
+@kernel
+def _add_rows(c: Any, stride: int, rows: int, sign: Any, sums: Any) -> None:
+    store(c, 0, fma(sign, sums[0], load(c, 0)))
+    if rows > 1:
+        store(c, stride, fma(sign, sums[1], load(c, stride)))
+    if rows > 2:
+        store(c, 2 * stride, fma(sign, sums[2], load(c, 2 * stride)))
+    if rows > 3:
+        store(c, 3 * stride, fma(sign, sums[3], load(c, 3 * stride)))
+
+
+@kernel
+def multiply_add(
+    shape: tuple[int, int, int],
+    scale: float,
+    a: Any,
+    a_strides: tuple[int, int],
+    b: Any,
+    b_stride: int,
+    c: Any,
+    c_stride: int,
+) -> None:
+    """``C += scale * A @ B`` for ``shape = (rows, columns, depth)``; A may be transposed."""
+    rows, columns, depth = shape
+    down, along = a_strides
+    lanes, sign, zero = width(c), splat(scale, c), splat(0, c)
+    for first in range(0, depth, _DEPTH):
+        last = min(first + _DEPTH, depth)
+        for j in range(0, columns, 2 * lanes):
+            for i in range(0, rows, 4):
+                # Past the last row the tile repeats it, and drops the sums.
+                a0 = advance(a, i * down)
+                a1 = advance(a, min(i + 1, rows - 1) * down)
+                a2 = advance(a, min(i + 2, rows - 1) * down)
+                a3 = advance(a, min(i + 3, rows - 1) * down)
+                tile = advance(c, i * c_stride + j)
+                s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
+                if j + lanes < columns:
+                    for k in range(first, last):
+                        u, v = load(b, k * b_stride + j), load(b, k * b_stride + j + lanes)
+                        x = splat(a0[k * along], c)
+                        s0, t0 = fma(x, u, s0), fma(x, v, t0)
+                        x = splat(a1[k * along], c)
+                        s1, t1 = fma(x, u, s1), fma(x, v, t1)
+                        x = splat(a2[k * along], c)
+                        s2, t2 = fma(x, u, s2), fma(x, v, t2)
+                        x = splat(a3[k * along], c)
+                        s3, t3 = fma(x, u, s3), fma(x, v, t3)
+                    _add_rows(advance(tile, lanes), c_stride, rows - i, sign, (t0, t1, t2, t3))
+                else:
+                    for k in range(first, last):
+                        u = load(b, k * b_stride + j)
+                        s0 = fma(splat(a0[k * along], c), u, s0)
+                        s1 = fma(splat(a1[k * along], c), u, s1)
+                        s2 = fma(splat(a2[k * along], c), u, s2)
+                        s3 = fma(splat(a3[k * along], c), u, s3)
+                _add_rows(tile, c_stride, rows - i, sign, (s0, s1, s2, s3))
