@@ -1,0 +1,77 @@
+"""From ASTRA's geometries to an operator: stored if it fits the budget, and built only once."""
+
+from __future__ import annotations
+
+import logging
+
+import astra
+
+from astra_ep.geometry import layout
+from astra_ep.geometry.cache import OperatorCache
+from astra_ep.geometry.combs import combed_matrix
+from astra_ep.geometry.projector import Geometry, Projector, mismatch
+from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
+from astra_ep.kernels.threads import Team
+from astra_ep.operators import FunctionOperator, Operator, StoredOperator
+from astra_ep.options import Options
+
+_log = logging.getLogger(__name__)
+_cache = OperatorCache(most_operators=8, older_bytes=2**29)
+
+
+def operator_for(
+    proj_geom: Geometry,
+    vol_geom: Geometry,
+    kernel: str | None = None,
+    memory_bytes: int | None = None,
+    threads: int | None = None,
+) -> Operator:
+    """Return the operator of a 2D ASTRA geometry. It is cached, and threads may share it.
+
+    Parameters
+    ----------
+    proj_geom, vol_geom : dict
+        From ``astra.create_proj_geom`` and ``astra.create_vol_geom``. Pixels must be square.
+    kernel : str, optional
+        An ASTRA CPU projector type; "linear" for a parallel and "line_fanflat" for a fan beam
+        if omitted.
+    memory_bytes : int, optional
+        If the matrix would be larger, it is not stored, and ASTRA computes each projection.
+        Half the machine's memory if omitted.
+    threads : int, optional
+        Most threads that build the matrix; all usable cores if omitted.
+    """
+    projector = Projector.create(proj_geom, vol_geom, kernel)
+    budget = Options().memory_bytes if memory_bytes is None else int(memory_bytes)
+
+    def build() -> Operator:
+        return stored_matrix(projector, budget, threads) or FunctionOperator(
+            projector.forward, projector.adjoint, projector.image_shape, projector.sinogram_shape
+        )
+
+    return _cache.get((projector.fingerprint(), budget), build)
+
+
+def clear_cache() -> None:
+    """Release the matrices that are kept for later calls with the same geometry."""
+    _cache.clear()
+
+
+def stored_matrix(
+    projector: Projector, memory_bytes: int, threads: int | None = None
+) -> StoredOperator | None:
+    """Return a projector's matrix, or None if it would take more than `memory_bytes`."""
+    if projector.kernel == "sparse_matrix":  # the caller has already paid for a stored matrix
+        matrix = astra.matrix.get(projector.proj_geom["MatrixID"])
+        return StoredOperator.from_matrix(matrix, projector.image_shape, projector.sinogram_shape)
+    most, team = layout.most_entries(projector, memory_bytes), Team(threads)
+    with projector.opened() as projector_id:  # first, so that ASTRA checks the geometry
+        image, rays = projector.probe_image(), projector.probe_rays(2048)
+        expected = projector.apply("FP", projector_id, image, rays)[rays]
+    if projector.kernel in TRACED_KERNELS:
+        operator = traced_matrix(projector, most, team)
+        if operator is None or mismatch(operator.forward(image)[rays], expected) < 1e-3:
+            return operator
+        _log.info("The traced %s matrix differs from ASTRA's; taking ASTRA's.", projector.kernel)
+        del operator
+    return combed_matrix(projector, most, team)

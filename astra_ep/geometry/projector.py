@@ -1,0 +1,201 @@
+"""ASTRA's 2D CPU projectors, described by value so that no ASTRA object has to stay alive."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import astra
+import numpy as np
+
+from astra_ep import checks
+from astra_ep.options import checked_value
+
+Geometry = dict[str, Any]
+
+_PARALLEL_KERNELS = ("linear", "line", "strip", "distance_driven")
+#: The CPU kernels of each projection geometry; the first is the default.
+KERNELS = {
+    "parallel": _PARALLEL_KERNELS,
+    "parallel_vec": _PARALLEL_KERNELS,
+    "fanflat": ("line_fanflat", "strip_fanflat"),
+    "fanflat_vec": ("line_fanflat",),
+    "sparse_matrix": ("sparse_matrix",),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """Two ASTRA geometries and the name of a CPU kernel. Make one with `Projector.create`."""
+
+    proj_geom: Geometry
+    vol_geom: Geometry
+    kernel: str
+
+    @classmethod
+    def create(cls, proj_geom: Geometry, vol_geom: Geometry, kernel: str | None) -> Projector:
+        """Check and copy the geometries. Without a kernel, take the geometry's default."""
+        kind = checked_value("proj_geom['type']", checks.choice(tuple(KERNELS)), proj_geom["type"])
+        name = f"The kernel of a {kind} geometry"
+        kernel = checked_value(name, checks.choice(KERNELS[kind]), kernel or KERNELS[kind][0])
+        if "GridSliceCount" in vol_geom:
+            raise ValueError("vol_geom is 3D; a 2D projection geometry needs a 2D one.")
+        projector = cls(copy.deepcopy(proj_geom), copy.deepcopy(vol_geom), str(kernel))
+        if kind != "sparse_matrix":
+            projector._check_rays_and_pixels()
+        return projector
+
+    def _check_rays_and_pixels(self) -> None:
+        views = np.asarray(self.proj_geom[self._views_key], float)
+        if not (views.size and np.isfinite(views).all()):
+            raise ValueError(f"proj_geom['{self._views_key}'] must hold finite numbers.")
+        if views.ndim == 1 and abs(views).max() > 1e6:  # ASTRA unwinds angles a turn at a time
+            raise ValueError(f"proj_geom has the angle {abs(views).max():g}; expected radians.")
+        (left, right), (bottom, top) = window(self.vol_geom, "X"), window(self.vol_geom, "Y")
+        width, height = (right - left) / self.image_shape[1], (top - bottom) / self.image_shape[0]
+        if not abs(width - height) < 1e-4 * width:
+            raise ValueError(
+                f"The pixels are {width:g} wide and {height:g} high, and ASTRA's ray lengths are "
+                "right only for square pixels. Give vol_geom a window with the grid's proportions."
+            )
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return int(self.vol_geom["GridRowCount"]), int(self.vol_geom["GridColCount"])
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        """Views and detectors."""
+        return len(self.proj_geom[self._views_key]), int(self.proj_geom["DetectorCount"])
+
+    @property
+    def _views_key(self) -> str:
+        return "Vectors" if "Vectors" in self.proj_geom else "ProjectionAngles"
+
+    def view(self, index: int) -> Projector:
+        """Return the projector of one view."""
+        one = np.asarray(self.proj_geom[self._views_key])[index : index + 1]
+        return replace(self, proj_geom=self.proj_geom | {self._views_key: one})
+
+    def fingerprint(self) -> bytes:
+        """Return a digest that is equal only for projectors with the same matrix."""
+        digest = hashlib.sha256(f"{self.kernel} {self.proj_geom['type']}".encode())
+        numbers = [self.image_shape, window(self.vol_geom, "X"), window(self.vol_geom, "Y")]
+        numbers += [self.proj_geom[key] for key in sorted(self.proj_geom) if key != "type"]
+        if self.kernel == "sparse_matrix":  # the matrix behind an id can be overwritten
+            numbers.append(self.forward(self.probe_image()))  # type: ignore[arg-type]
+        for values in numbers:
+            digest.update(np.asarray(values, float).tobytes())
+        return digest.digest()
+
+    @contextmanager
+    def opened(self) -> Iterator[int]:
+        """Yield the id of an ASTRA projector that lives as long as the block."""
+        projector_id = astra.create_projector(self.kernel, self.proj_geom, self.vol_geom)
+        try:
+            yield projector_id
+        finally:
+            astra.projector.delete(projector_id)
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        """Return ASTRA's projection of an image, flat and in single precision."""
+        with self.opened() as projector_id:
+            return self.apply("FP", projector_id, image)
+
+    def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
+        """Return ASTRA's back projection of a sinogram, flat and in single precision."""
+        with self.opened() as projector_id:
+            return self.apply("BP", projector_id, sinogram)
+
+    def apply(
+        self, direction: str, projector_id: int, values: np.ndarray, rays: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Run "FP" or "BP" with an ASTRA projector of this geometry, on some or all rays."""
+        image = np.zeros(self.image_shape, np.float32)
+        sinogram = np.zeros(self.sinogram_shape, np.float32)
+        source, target = (image, sinogram) if direction == "FP" else (sinogram, image)
+        source[:] = np.reshape(values, source.shape)
+        with ExitStack() as stack:
+
+            def link(kind: str, geometry: Geometry, array: np.ndarray) -> int:
+                data_id = astra.data2d.link(kind, geometry, array)
+                stack.callback(astra.data2d.delete, data_id)
+                return data_id
+
+            image_key = "VolumeDataId" if direction == "FP" else "ReconstructionDataId"
+            config = {
+                "type": direction,
+                "ProjectorId": projector_id,
+                "ProjectionDataId": link("-sino", self.proj_geom, sinogram),
+                image_key: link("-vol", self.vol_geom, image),
+            }
+            if rays is not None:
+                mask = np.zeros_like(sinogram)
+                mask.flat[rays] = 1
+                config["option"] = {"SinogramMaskId": link("-sino", self.proj_geom, mask)}
+            algorithm_id = astra.algorithm.create(config)
+            stack.callback(astra.algorithm.delete, algorithm_id)
+            astra.algorithm.run(algorithm_id)
+        return target.ravel()
+
+    def probe_image(self) -> np.ndarray:
+        """Return fixed white noise, whose projection shows any change in a ray's weights."""
+        return np.random.default_rng(0).random(np.prod(self.image_shape), np.float32) - 0.5
+
+    def probe_rays(self, count: int) -> np.ndarray:
+        """Return a fixed random choice of at most `count` rays."""
+        rays = int(np.prod(self.sinogram_shape))
+        return np.random.default_rng(0).choice(rays, min(count, rays), replace=False)
+
+
+def window(vol_geom: Geometry, axis: str) -> tuple[float, float]:
+    """Return the extent of a volume geometry along "X", "Y" or "Z"."""
+    count = vol_geom[{"X": "GridColCount", "Y": "GridRowCount", "Z": "GridSliceCount"}[axis]]
+    given = vol_geom.get("option", {}) | vol_geom.get("options", {})
+    return given.get(f"WindowMin{axis}", -count / 2), given.get(f"WindowMax{axis}", count / 2)
+
+
+def mismatch(found: np.ndarray, expected: np.ndarray) -> float:
+    """Return the distance between two projections, relative to the larger of them."""
+    size = max(np.linalg.norm(found), np.linalg.norm(expected))
+    return float(np.linalg.norm(found - expected) / size) if size else 0.0
+
+
+def identify(projector_id: int) -> Projector:
+    """Describe an ASTRA projector; a `cuda` one gives the default CPU kernel.
+
+    ASTRA does not tell a projector's kernel, so each candidate projects a few rays beside it.
+    """
+    try:
+        proj_geom = astra.projector.projection_geometry(projector_id)
+    except astra.log.AstraError:
+        raise ValueError(
+            f"{projector_id} is not the id of a 2D projector. Pass what astra.create_projector "
+            "returned, before it is deleted."
+        ) from None
+    default = Projector.create(proj_geom, astra.projector.volume_geometry(projector_id), None)
+    kernels = KERNELS[proj_geom["type"]]
+    if astra.projector.is_cuda(projector_id) or len(kernels) == 1:
+        return default
+    image, rays = default.probe_image(), default.probe_rays(512)
+    if not (expected := default.apply("FP", projector_id, image, rays)).any():
+        rays = np.arange(np.prod(default.sinogram_shape))  # most rays miss the grid
+        expected = default.apply("FP", projector_id, image, rays)
+    errors = {}
+    for kernel in kernels:
+        with replace(default, kernel=kernel).opened() as candidate:
+            errors[kernel] = mismatch(default.apply("FP", candidate, image, rays), expected)
+        if errors[kernel] < 1e-6:
+            break
+    best = min(errors, key=errors.__getitem__)
+    if not errors[best] < 0.02:  # ASTRA rounds a geometry on its way out and back in
+        raise ValueError(
+            f"Projector {projector_id} matches none of the kernels {', '.join(kernels)}. "
+            "Use one of these, or pass its matrix in a sparse_matrix geometry."
+        )
+    return replace(default, kernel=best)

@@ -1,0 +1,115 @@
+"""The fast way to a projector's matrix: trace its rays in a compiled kernel.
+
+Rays are placed in single precision, as in ASTRA, so that one which runs along a pixel edge falls
+on the same side, and data simulated with ASTRA fit the matrix.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from astra_ep.geometry import layout
+from astra_ep.geometry.projector import Projector, window
+from astra_ep.kernels import footprints
+from astra_ep.kernels.threads import Team
+from astra_ep.operators import StoredOperator
+
+TRACED_KERNELS = ("linear", "line", "strip", "distance_driven", "line_fanflat")
+
+_single = partial(np.asarray, dtype=np.float32)
+
+
+def traced_matrix(projector: Projector, most: int, team: Team) -> StoredOperator | None:
+    """Return the matrix, or None if it has more than `most` entries."""
+    bundles = _bundles(projector)
+
+    def trace(steep: bool, cursors: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
+        lanes = cursors if steep else cursors.T
+        team.map(
+            lambda span: footprints.trace(bundles[steep], span, lanes, out, most),
+            team.spans(len(lanes), least=32),
+        )
+
+    counts = np.zeros(projector.image_shape, np.int64)
+    nothing = layout.allocate(projector, counts)
+    for steep in (True, False):
+        trace(steep, counts, (nothing.rays, nothing.values))
+        if counts.sum() > most:
+            return None
+    operator = layout.allocate(projector, counts)
+    out = operator.rays, operator.values
+    cursors = operator.starts[:-1].reshape(counts.shape).copy()
+    trace(True, cursors, out)
+    middles = cursors.flatten()
+    trace(False, cursors, out)
+    team.map(
+        lambda span: footprints.merge(operator.starts, middles, span, out), team.spans(counts.size)
+    )
+    return operator
+
+
+def _views(projector: Projector) -> np.ndarray:
+    """Return each view's ray direction or source, first detector edge, and detector step.
+
+    The shape is (3, 2, views): the three vectors, then x and y.
+    """
+    geometry, detectors = projector.proj_geom, projector.sinogram_shape[1]
+    if "Vectors" in geometry:
+        beam, centre, step = np.asarray(geometry["Vectors"], float).T.reshape(3, 2, -1)
+        return _single([beam, centre - detectors / 2 * _single(step).astype(float), step])
+    angles = np.array(geometry["ProjectionAngles"], np.float32)
+    turn = np.float32(2 * np.pi)
+    while (turns := (angles >= turn).astype(np.float32) - (angles < 0)).any():
+        angles -= turns * turn
+    width = float(np.float32(geometry["DetectorWidth"]))
+    beam_y = -geometry["DistanceOriginSource"] if geometry["type"] == "fanflat" else 1
+    edge_y = geometry.get("DistanceOriginDetector", 0)
+    x, y = _single([[0, -detectors / 2 * width, width], [beam_y, edge_y, 0]])[..., None]
+    cos, sin = np.cos(angles.astype(float)), np.sin(angles.astype(float))
+    return _single(np.stack([x * cos - y * sin, x * sin + y * cos], axis=1))
+
+
+def _bundles(projector: Projector) -> dict[bool, tuple[np.ndarray, ...]]:
+    """Return the steep (True) and the flat (False) rays, as `footprints.trace` takes them."""
+    kernel, detectors = projector.kernel, projector.sinogram_shape[1]
+    beam, edge, step = np.repeat(_views(projector), detectors, axis=2)
+    places = np.resize(np.arange(detectors, dtype=np.float32), beam.shape[1])
+    if kernel == "strip":
+        ends = [edge + places * step, edge + places * step + step]
+    else:
+        ends = [edge + (places + 0.5) * step] * 2
+    direction = beam - ends[0] if kernel == "line_fanflat" else beam
+    if not np.hypot(*direction).all():
+        raise ValueError("proj_geom has a ray of no direction: a zero vector, or a zero distance.")
+
+    extent = _single([window(projector.vol_geom, "X"), window(projector.vol_geom, "Y")])
+    pixel = (extent[:, 1] - extent[:, 0]) / _single(projector.image_shape[::-1])
+    corner = extent[0, 0] + pixel[0] / 2, extent[1, 1] - pixel[1] / 2  # centre of pixel (0, 0)
+    is_steep = abs(direction[0]) < abs(direction[1])
+    bundles = {}
+    for steep, along, across, sign in ((True, 0, 1, 1), (False, 1, 0, -1)):
+        rays = np.flatnonzero(is_steep == steep)
+        slope = direction[along, rays] / direction[across, rays]
+        per_cell = 1 / pixel[along]
+        crossings = [
+            end[along, rays] + (corner[across] - end[across, rays]) * slope for end in ends
+        ]
+        first, second = (sign * (crossing - corner[along]) * per_cell for crossing in crossings)
+        left, right = np.minimum(first, second), np.maximum(first, second)
+        width = abs(step[along, rays] - step[across, rays] * slope) * per_cell
+        weight = pixel[across] * np.hypot(1, slope.astype(float))
+        if kernel == "linear":
+            offset, smear = np.zeros(len(rays)), np.ones(len(rays))
+        elif kernel == "distance_driven":
+            left = right = left + 0.5
+            offset, smear = -width / 2, width
+        else:
+            offset = 0.5 - abs(slope) / 2
+            smear = 0.5 + abs(slope) / 2 - offset
+        if kernel == "strip":
+            weight /= width
+        lane_step = -pixel[across] * slope * per_cell
+        bundles[steep] = (rays, left, right, lane_step, *np.array([offset, smear, weight], float))
+    return bundles
