@@ -26,11 +26,13 @@ def traced_matrix(projector: Projector, most: int, team: Team) -> StoredOperator
     bundles = _bundles(projector)
 
     def trace(steep: bool, cursors: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
-        lanes = cursors if steep else cursors.T
+        by_lane = cursors if steep else cursors.T
+        lanes = by_lane.copy()  # one memory layout, so the kernel is compiled once
         team.map(
             lambda span: footprints.trace(bundles[steep], span, lanes, out, most),
             team.spans(len(lanes), least=32),
         )
+        by_lane[:] = lanes
 
     counts = np.zeros(projector.image_shape, np.int64)
     nothing = layout.allocate(projector, counts)

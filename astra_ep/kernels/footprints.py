@@ -13,22 +13,42 @@ import numpy as np
 from astra_ep.kernels.jit import kernel
 
 _LEAST_SHARE = 1e-7  # smaller shares of a ray's weight are rounding errors
+_ONE = np.uint64(1)  # unsigned indices spare the test for negative ones
 
 
 @kernel
-def _covered(end: float, smear: float) -> float:
+def _covered(end: float, inverse_smear: float) -> float:
     """Return the share of the interval ``[0, smear]`` that lies below ``end``."""
-    if end <= 0:
-        return 0.0
-    return 1.0 if end >= smear else end / smear
+    return min(max(end * inverse_smear, 0.0), 1.0)
 
 
 @kernel
-def _covered_integral(end: float, smear: float) -> float:
+def _covered_integral(end: float, inverse_smear: float) -> float:
     """Return the integral of `_covered` up to ``end``."""
-    if end <= 0:
-        return 0.0
-    return end - smear / 2 if end >= smear else end * end / (2 * smear)
+    share = _covered(end, inverse_smear)
+    return share * (end - share / (2 * inverse_smear))
+
+
+@kernel
+def _share_out(rays: tuple, cells: int, firsts: np.ndarray, values: np.ndarray) -> None:
+    """Find each ray's first cell in a lane, and its weights in that cell and the next ones."""
+    lefts, rights, offsets, inverse_smears, weights, wide = rays
+    for k in range(len(values)):
+        for ray in range(len(firsts)):
+            left, inverse = lefts[ray] + offsets[ray], inverse_smears[ray]
+            first = min(max(np.floor(left), 0.0), cells)
+            begin = first + k - left
+            if wide:
+                right_begin = begin + lefts[ray] - rights[ray]
+                share = _covered_integral(begin + 1, inverse) - _covered_integral(begin, inverse)
+                share -= _covered_integral(right_begin + 1, inverse)
+                share += _covered_integral(right_begin, inverse)
+            else:
+                share = _covered(begin + 1, inverse) - _covered(begin, inverse)
+            firsts[ray] = np.int32(first)
+            values[k, ray] = (
+                share * weights[ray] if share > _LEAST_SHARE and first + k < cells else 0
+            )
 
 
 @kernel
@@ -43,42 +63,64 @@ def trace(
 
     ``rays`` holds, for each ray: its number, its two edges in lane 0, their step from lane to
     lane, the offset and length of the smear, and its weight. ``cursors`` is (lanes, cells).
-    With empty ``out`` arrays (ray numbers, values) the entries are only counted. The work
+    With empty ``out`` arrays (ray numbers, values) the entries are only counted, and counting
     stops once there are more than ``most``.
     """
     numbers, lefts, rights, steps, offsets, smears, weights = rays
-    out_rays, out_values = out
-    writing, cells, total = len(out_rays) > 0, cursors.shape[1], 0
-    lefts, rights = lefts.copy(), rights.copy()
+    count, cells, total = len(numbers), cursors.shape[1], 0
+    wide, longest = False, 0.0
+    for ray in range(count):
+        wide |= rights[ray] > lefts[ray]
+        longest = max(longest, rights[ray] - lefts[ray] + smears[ray])
+    # Rounding lets the two edges of a wide ray drift apart, by far less than half a cell.
+    reach = min(math.ceil(longest + 0.5 * wide) + 1, cells)
+    lefts, rights, inverse_smears = lefts.copy(), rights.copy(), np.empty(count)
+    for ray in range(count):
+        inverse_smears[ray] = 1 / max(smears[ray], 1e-30)
+    firsts, values = np.empty(count, np.uint32), np.empty((reach, count), np.float32)
+    cursor = np.zeros(cells + reach, np.uint64)
     for lane in range(lanes[1]):
         if lane >= lanes[0]:
-            cursor = cursors[lane].copy()
-            for ray in range(len(numbers)):
-                left, right = lefts[ray] + offsets[ray], rights[ray] + offsets[ray]
-                smear = smears[ray]
-                if right + smear < 0 or left >= cells:
-                    continue
-                first, below = math.floor(left), 0.0
-                for cell in range(max(first, -1), min(math.floor(right + smear) + 1, cells)):
-                    if right > left:
-                        upto = _covered_integral(cell + 1 - left, smear)
-                        upto -= _covered_integral(cell + 1 - right, smear)
-                    else:
-                        upto = _covered(cell + 1 - left, smear)
-                    share, below = upto - below, upto
-                    if cell >= 0 and share > _LEAST_SHARE:
-                        if writing:
-                            out_rays[cursor[cell]] = numbers[ray]
-                            out_values[cursor[cell]] = share * weights[ray]
-                        cursor[cell] += 1
-                        total += 1
-            cursors[lane] = cursor
+            _share_out(
+                (lefts, rights, offsets, inverse_smears, weights, wide), cells, firsts, values
+            )
+            for cell in range(cells):
+                cursor[cell] = cursors[lane, cell]
+            if len(out[0]):
+                _append(numbers, firsts, values, cursor, out)
+            else:
+                for k in range(reach):
+                    shifted = cursor[k:]
+                    for ray in range(count):
+                        shifted[firsts[ray]] += np.uint64(values[k, ray] != 0)
+            for cell in range(cells):
+                total += np.int64(cursor[cell]) - cursors[lane, cell]
+                cursors[lane, cell] = cursor[cell]
             if total > most:
                 return
         # Stepping in single precision keeps to the very positions that ASTRA's rays take.
-        for ray in range(len(numbers)):
+        for ray in range(count):
             lefts[ray] += steps[ray]
             rights[ray] += steps[ray]
+
+
+@kernel
+def _append(
+    numbers: np.ndarray,
+    firsts: np.ndarray,
+    values: np.ndarray,
+    cursor: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray],
+) -> None:
+    out_rays, out_values = out
+    for ray in range(len(numbers)):
+        cell = np.uint64(firsts[ray])
+        for k in range(len(values)):
+            if values[k, ray] != 0:
+                place = cursor[cell]
+                out_rays[place], out_values[place] = numbers[ray], values[k, ray]
+                cursor[cell] = place + _ONE
+            cell += _ONE
 
 
 @kernel
@@ -95,15 +137,18 @@ def merge(
         longest = max(longest, middles[pixel] - starts[pixel])
     held_rays, held_values = np.empty(longest, rays.dtype), np.empty(longest, values.dtype)
     for pixel in range(*pixels):
-        place, second, end = starts[pixel], middles[pixel], starts[pixel + 1]
-        while place < second < end and rays[place] < rays[second]:
-            place += 1
-        held = second - place if second < end else 0
+        place, second = np.uint64(starts[pixel]), np.uint64(middles[pixel])
+        end = np.uint64(starts[pixel + 1])
+        if second == end:
+            continue
+        while place < second and rays[place] < rays[second]:
+            place += _ONE
+        held = second - place
         for k in range(held):
             held_rays[k], held_values[k] = rays[place + k], values[place + k]
         for k in range(held):
             while second < end and rays[second] < held_rays[k]:
                 rays[place], values[place] = rays[second], values[second]
-                place, second = place + 1, second + 1
+                place, second = place + _ONE, second + _ONE
             rays[place], values[place] = held_rays[k], held_values[k]
-            place += 1
+            place += _ONE
