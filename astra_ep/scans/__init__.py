@@ -1,0 +1,1 @@
+"""Scan files, and the steps from their frames to sinograms of line integrals."""

@@ -1,0 +1,106 @@
+"""From detector readings to line integrals. Sinograms here are (views, columns)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+KINDS = ("counts", "transmission", "attenuation")
+
+# A pixel that is dead in this share of the views cannot be believed in the others.
+_DEAD_SHARE = 0.05
+
+
+def line_integrals(
+    counts: np.ndarray,
+    flat: np.ndarray | float = 1.0,
+    dark: np.ndarray | float = 0.0,
+    open_beam: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return -log((counts - dark) / (flat - dark)), with NaN for dead readings.
+
+    `open_beam` lists columns that never see the object; each view is divided by their mean.
+    """
+    signal, gain = np.subtract(counts, dark, dtype=float), np.subtract(flat, dark, dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = signal / gain
+    alive = (signal > 0) & (gain > 0) & np.isfinite(ratio)
+    ratio[~alive | _faulty_columns(~alive)] = np.nan
+    if open_beam is not None:
+        ratio /= finite_mean(ratio[:, open_beam], axis=1)[:, None]
+    return -np.log(ratio)
+
+
+def _faulty_columns(dead: np.ndarray) -> np.ndarray:
+    """Find columns that often read nothing beside live ones, which no opaque object explains."""
+    beside = np.pad(dead, ((0, 0), (2, 2)))
+    alone = dead & ~beside[:, :-4] & ~beside[:, 4:]
+    return alone.sum(0) > max(2, _DEAD_SHARE * len(dead))
+
+
+def finite_mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Return the mean of the finite values along `axis`, and NaN where there is none."""
+    finite = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(finite, values, 0).sum(axis, dtype=float) / finite.sum(axis)
+
+
+def binned(rows: np.ndarray, factor: int) -> np.ndarray:
+    """Average (rows, views, columns) over its rows and over groups of `factor` columns.
+
+    Columns left over at the far end are dropped.
+    """
+    width = rows.shape[2] // factor
+    groups = rows[:, :, : width * factor].reshape(*rows.shape[:2], width, factor)
+    return finite_mean(groups, axis=(0, 3))
+
+
+def guess_kind(readings: np.ndarray) -> str:
+    """Tell which of `KINDS` some (rows, views, columns) without a flat field are.
+
+    An object darkens the middle of the detector in intensities, and raises it in line integrals.
+    """
+    profile = finite_mean(readings, axis=(0, 1))
+    profile = profile[np.isfinite(profile)]
+    if not profile.any():
+        return "attenuation"
+    margin = _margin(len(profile))
+    sides = np.median(profile[:margin]), np.median(profile[-margin:])
+    # One side may be in the object's shadow, when the axis is off the middle.
+    clear = max(sides, key=lambda side: abs(side - profile.mean()))
+    whole_numbers = readings.dtype.kind in "iu"
+    if min(sides) <= 0.05 * profile.max():
+        return "attenuation"
+    if clear >= profile.mean():
+        return "counts" if whole_numbers or profile.max() > 1.2 else "transmission"
+    if whole_numbers:
+        raise ValueError(
+            "The scan has no flat field, and its edges are neither open beam nor empty. "
+            "Say what it holds with --input counts or --input attenuation."
+        )
+    return "attenuation"
+
+
+def find_open_beam(counts: np.ndarray) -> np.ndarray:
+    """Return the outer columns that stay bright in all views of (rows, views, columns)."""
+    columns = np.arange(counts.shape[2])
+    margin = _margin(len(columns))
+    sinogram = finite_mean(np.where(counts > 0, counts, np.nan), axis=0)
+    sinogram = sinogram[np.isfinite(sinogram).any(1)]
+    found = []
+    if len(sinogram):
+        bright = np.nanpercentile(sinogram, 95, axis=1)
+        for side in (columns[:margin], columns[-margin:]):
+            level = finite_mean(sinogram[:, side], axis=1) / bright
+            if np.isfinite(level).any() and np.nanpercentile(level, 10) > 0.9:
+                found.append((np.nanmean(level), side))
+    if not found:
+        raise ValueError(
+            "The scan has no flat field, and no edge of the detector stays in the open beam. "
+            "Give --flat or --open-beam, or --input if it does not hold counts."
+        )
+    brightest = max(level for level, _ in found)
+    return np.concatenate([side for level, side in found if level > 0.98 * brightest])
+
+
+def _margin(columns: int) -> int:
+    return max(1, columns // 20)

@@ -1,0 +1,65 @@
+"""Scans of discs, whose line integrals are known in closed form, and files that hold them."""
+
+import h5py
+import numpy as np
+
+# x, y, radius and density, with lengths as fractions of the object's scale
+DISCS = ((0.03, -0.02, 0.36, 1.0), (0.15, 0.1, 0.1, 1.0), (-0.14, 0.02, 0.07, -0.8))
+
+
+def half_turn(views):
+    return np.arange(views) * np.pi / views
+
+
+def disc_sinogram(theta, columns, center=None, scale=None):
+    """Line integrals in TomoPy's geometry, averaged over each column."""
+    scale = scale or columns
+    t = (np.arange(4 * columns) + 0.5) / 4 - (columns / 2 if center is None else center)
+    total = 0
+    for x, y, radius, density in DISCS:
+        offset = t - scale * (x * np.cos(theta) + y * np.sin(theta))[:, None]
+        total += 2 * density * np.sqrt(np.maximum((scale * radius) ** 2 - offset**2, 0))
+    return total.reshape(len(theta), columns, 4).mean(2)
+
+
+def disc_image(rows, columns=None, scale=None):
+    columns, scale = columns or rows, scale or rows
+    y = (rows / 2 - (np.arange(4 * rows) + 0.5) / 4)[:, None]
+    x = (np.arange(4 * columns) + 0.5) / 4 - columns / 2
+    fine = sum(d * (np.hypot(x - scale * a, y - scale * b) < scale * r) for a, b, r, d in DISCS)
+    return fine.reshape(rows, 4, columns, 4).mean((1, 3))
+
+
+def disc_stack(slices, views=16, columns=20, center=None):
+    """Noisy (views, slices, columns), where slice k has the density 1 + k / 10, and the angles."""
+    theta = half_turn(views)
+    clean = disc_sinogram(theta, columns, center)[:, None] * (1 + np.arange(slices) / 10)[:, None]
+    return (clean + np.random.default_rng(0).normal(0, 0.05, clean.shape)).astype("f4"), theta
+
+
+def detector(integrals):
+    """Return the counts, flat fields and dark fields of an uneven detector."""
+    rng = np.random.default_rng(1)
+    gain, dark = (
+        rng.uniform(2e4, 4e4, integrals.shape[1:]),
+        rng.uniform(90, 110, integrals.shape[1:]),
+    )
+    return (
+        dark + gain * np.exp(-integrals),
+        np.array([dark + gain * k for k in (0.9, 1.1)]),
+        dark[None],
+    )
+
+
+def write_exchange(path, integrals, theta):
+    with h5py.File(path, "w") as file:
+        for name, frames in zip(
+            ("data", "data_white", "data_dark"), detector(integrals), strict=True
+        ):
+            file[f"exchange/{name}"] = frames
+        file["exchange/theta"] = np.degrees(theta)
+    return path
+
+
+def relative_error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
