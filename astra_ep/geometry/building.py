@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 
 import astra
 
@@ -41,8 +42,12 @@ def operator_for(
     threads : int, optional
         Most threads that build the matrix; all usable cores if omitted.
     """
-    projector = Projector.create(proj_geom, vol_geom, kernel)
     budget = Options().memory_bytes if memory_bytes is None else int(memory_bytes)
+    return cached_operator(Projector.create(proj_geom, vol_geom, kernel), budget, threads)
+
+
+def cached_operator(projector: Projector, budget: int, threads: int | None) -> Operator:
+    """Return a projector's operator, with a stored matrix if that fits in `budget` bytes."""
 
     def build() -> Operator:
         return stored_matrix(projector, budget, threads) or FunctionOperator(
@@ -65,8 +70,10 @@ def stored_matrix(
         matrix = astra.matrix.get(projector.proj_geom["MatrixID"])
         return StoredOperator.from_matrix(matrix, projector.image_shape, projector.sinogram_shape)
     most, team = layout.most_entries(projector, memory_bytes), Team(threads)
+    # Rounding can move a single thin ray across a pixel edge, so each of those is checked.
+    thin = projector.kernel in ("line", "line_fanflat")
+    image, rays = projector.probe_image(), projector.probe_rays(sys.maxsize if thin else 2048)
     with projector.opened() as projector_id:  # first, so that ASTRA checks the geometry
-        image, rays = projector.probe_image(), projector.probe_rays(2048)
         expected = projector.apply("FP", projector_id, image, rays)[rays]
     if projector.kernel in TRACED_KERNELS:
         operator = traced_matrix(projector, most, team)

@@ -85,10 +85,14 @@ class Projector:
     def fingerprint(self) -> bytes:
         """Return a digest that is equal only for projectors with the same matrix."""
         digest = hashlib.sha256(f"{self.kernel} {self.proj_geom['type']}".encode())
-        numbers = [self.image_shape, window(self.vol_geom, "X"), window(self.vol_geom, "Y")]
+        numbers: list[Any] = [
+            self.image_shape,
+            window(self.vol_geom, "X"),
+            window(self.vol_geom, "Y"),
+        ]
         numbers += [self.proj_geom[key] for key in sorted(self.proj_geom) if key != "type"]
         if self.kernel == "sparse_matrix":  # the matrix behind an id can be overwritten
-            numbers.append(self.forward(self.probe_image()))  # type: ignore[arg-type]
+            numbers.append(self.forward(self.probe_image()))
         for values in numbers:
             digest.update(np.asarray(values, float).tobytes())
         return digest.digest()
@@ -116,32 +120,31 @@ class Projector:
         self, direction: str, projector_id: int, values: np.ndarray, rays: np.ndarray | None = None
     ) -> np.ndarray:
         """Run "FP" or "BP" with an ASTRA projector of this geometry, on some or all rays."""
-        image = np.zeros(self.image_shape, np.float32)
-        sinogram = np.zeros(self.sinogram_shape, np.float32)
-        source, target = (image, sinogram) if direction == "FP" else (sinogram, image)
-        source[:] = np.reshape(values, source.shape)
         with ExitStack() as stack:
 
-            def link(kind: str, geometry: Geometry, array: np.ndarray) -> int:
-                data_id = astra.data2d.link(kind, geometry, array)
+            def create(kind: str) -> int:  # data2d.link fails on a sparse_matrix geometry
+                geometry = self.vol_geom if kind == "-vol" else self.proj_geom
+                data_id = astra.data2d.create(kind, geometry, 0)
                 stack.callback(astra.data2d.delete, data_id)
                 return data_id
 
-            image_key = "VolumeDataId" if direction == "FP" else "ReconstructionDataId"
+            image, sinogram = create("-vol"), create("-sino")
+            source, target = (image, sinogram) if direction == "FP" else (sinogram, image)
+            astra.data2d.get_shared(source).reshape(-1)[:] = np.ravel(values)
             config = {
                 "type": direction,
                 "ProjectorId": projector_id,
-                "ProjectionDataId": link("-sino", self.proj_geom, sinogram),
-                image_key: link("-vol", self.vol_geom, image),
+                "ProjectionDataId": sinogram,
+                "VolumeDataId" if direction == "FP" else "ReconstructionDataId": image,
             }
             if rays is not None:
-                mask = np.zeros_like(sinogram)
-                mask.flat[rays] = 1
-                config["option"] = {"SinogramMaskId": link("-sino", self.proj_geom, mask)}
+                mask = create("-sino")
+                astra.data2d.get_shared(mask).flat[rays] = 1
+                config["option"] = {"SinogramMaskId": mask}
             algorithm_id = astra.algorithm.create(config)
             stack.callback(astra.algorithm.delete, algorithm_id)
             astra.algorithm.run(algorithm_id)
-        return target.ravel()
+            return astra.data2d.get(target).ravel()
 
     def probe_image(self) -> np.ndarray:
         """Return fixed white noise, whose projection shows any change in a ray's weights."""

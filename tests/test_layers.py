@@ -1,0 +1,81 @@
+"""Imports point down the layers, and the source is ASCII, which ASTRA's error reports need."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "astra_ep"
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+LAYERS = [
+    {"__init__", "api", "plugin", "tomopy_api", "cli"},
+    {"geometry", "scans", "volumes"},
+    {"loop", "options", "checks"},
+    {"priors", "engines", "operators", "grid"},
+    {"kernels"},
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+BESIDE = {"phantoms", "baselines"}
+HOSTS = {"astra", "h5py", "tifffile", "dask", "distributed"}
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports(source, package):
+    """Yield the parts of astra_ep, and the outside packages, that a module imports anywhere."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names = [alias.name.split(".") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = list(package[: len(package) - node.level + 1]) if node.level else []
+            base += node.module.split(".") if node.module else []
+            names = [[*base, alias.name] for alias in node.names]
+        else:
+            continue
+        for top, *rest in names:
+            if top != "astra_ep":
+                yield top
+            else:
+                yield rest[0] if rest and rest[0] in {*DEPTH, *BESIDE} else "__init__"
+
+
+def forbidden(part):
+    if part in BESIDE:
+        return {*LAYERS[0], *LAYERS[1], *HOSTS, "tomopy"}
+    names = {"tomopy", *(other for other in DEPTH if DEPTH[other] < DEPTH[part])}
+    if DEPTH[part] >= 2:
+        names |= HOSTS | BESIDE
+    return names | {"priors": {"engines"}, "engines": {"priors"}}.get(part, set())
+
+
+@pytest.mark.parametrize("part", sorted({part_of(path) for path in SOURCES}))
+def test_imports_point_down(part):
+    found = {
+        (path.name, name)
+        for path in SOURCES
+        if part_of(path) == part
+        for name in imports(path.read_text(), path.relative_to(PACKAGE.parent).parts[:-1])
+        if name in forbidden(part)
+    }
+    assert not found
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import astra",
+        "import astra_ep",
+        "from astra_ep import loop",
+        "from astra_ep import reconstruct",
+        "from ..priors import pixels",
+        "def late():\n    from astra_ep.phantoms import disc",
+    ],
+)
+def test_an_import_against_the_layers_is_seen(line):
+    assert set(imports(line, ("astra_ep", "engines"))) & forbidden("engines")
+
+
+def test_source_is_ascii():
+    assert SOURCES and [path for path in SOURCES if not path.read_bytes().isascii()] == []
