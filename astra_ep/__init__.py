@@ -1,3 +1,28 @@
 """Expectation Propagation for tomography: an image and its standard deviation."""
 
+from astra_ep import plugin, priors
+from astra_ep.api import reconstruct
+from astra_ep.geometry import parallel_matrix, random_ray_matrix
+from astra_ep.loop import ConvergenceWarning, Result
+from astra_ep.plugin import bind
+from astra_ep.tomopy_api import ep_bin, ep_diff, ep_int, ep_sparse, recon
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Result",
+    "__version__",
+    "bind",
+    "ep_bin",
+    "ep_diff",
+    "ep_int",
+    "ep_sparse",
+    "parallel_matrix",
+    "priors",
+    "random_ray_matrix",
+    "recon",
+    "reconstruct",
+]
+
+plugin.register()  # ASTRA does not look for plugins by itself

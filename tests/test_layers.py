@@ -11,7 +11,7 @@ LAYERS = [
     {"__init__", "api", "plugin", "tomopy_api", "cli"},
     {"geometry", "scans", "volumes"},
     {"loop", "options", "checks"},
-    {"priors", "engines", "operators", "grid"},
+    {"priors", "engines", "operators", "grid", "gaussians"},
     {"kernels"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

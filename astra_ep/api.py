@@ -1,0 +1,129 @@
+"""Reconstruction from Python, without ASTRA's data ids."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import numbers
+from typing import Any
+
+import astra
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from astra_ep import checks
+from astra_ep.geometry.building import cached_operator
+from astra_ep.geometry.projector import identify
+from astra_ep.loop import Result, Solver
+from astra_ep.operators import Operator, StoredOperator
+from astra_ep.options import Options, check_algorithm, checked_value, help_text
+
+
+def reconstruct(
+    sinogram: ArrayLike,
+    operator: Any,
+    algorithm: str = "EP_DIFF",
+    *,
+    iterations: int = 0,
+    shape: tuple[int, int] | None = None,
+    **keywords: Any,
+) -> Result:
+    """Reconstruct one slice, with each pixel's standard deviation.
+
+    Parameters
+    ----------
+    sinogram : array_like
+        Line integrals, as (views, detectors) or flat. Rays that are NaN, infinite or masked are
+        left out, with a warning.
+    operator : int, astra.OpTomo, SciPy sparse matrix or Operator
+        An ASTRA 2D projector's id, its ``OpTomo``, a matrix of rays by row-major pixels, or
+        what `astra_ep.geometry.operator_for` returns.
+    algorithm : {"EP_DIFF", "EP_INT", "EP_SPARSE", "EP_BIN"}
+        The priors to use.
+    iterations : int
+        Most iterations to do; 0 runs to convergence.
+    shape : (int, int), optional
+        Rows and columns of the image. A matrix needs it.
+    **keywords
+        The options below; none is required.
+
+    Returns
+    -------
+    Result
+        The ``mean`` and ``std`` images, whether the run ``converged``, and what it learned.
+
+    Examples
+    --------
+    >>> from astra_ep import parallel_matrix
+    >>> matrix = parallel_matrix(16, np.linspace(0, np.pi, 8, endpoint=False))
+    >>> image = np.pad(np.ones((6, 6)), 5)
+    >>> result = reconstruct(matrix @ image.ravel(), matrix, shape=(16, 16))
+    >>> bool(abs(result.mean - image).max() < 0.1)
+    True
+
+    Other Parameters
+    ----------------
+    """
+    algorithm, options = check_algorithm(algorithm), Options(**keywords)
+    iterations = checked_value("iterations", checks.integer(0), iterations)
+    sinogram_shape = checked_value("sinogram", checks.array, sinogram).shape
+    if shape is not None:
+        shape = checked_value("shape", _image_shape, shape)
+
+    if sparse.issparse(operator):
+        linear_map: Operator = _from_matrix(operator, shape, sinogram_shape)
+    else:
+        linear_map = _from_projector(operator, options)
+    if shape not in (None, linear_map.image_shape):
+        raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
+    return Solver(sinogram, linear_map, algorithm, options).run(iterations)
+
+
+if reconstruct.__doc__:
+    reconstruct.__doc__ = f"{inspect.cleandoc(reconstruct.__doc__)}\n{help_text(astra=False)}\n"
+
+
+def _image_shape(value: Any) -> tuple[int, ...]:
+    if np.shape(value) != (2,):
+        raise checks.UnsuitableError("a pair (rows, columns)")
+    return tuple(map(checks.integer(1), value))
+
+
+def _from_matrix(
+    matrix: Any, shape: tuple[int, int] | None, sinogram_shape: tuple[int, ...]
+) -> StoredOperator:
+    rays, pixels = matrix.shape
+    if shape is None or math.prod(shape) != pixels:
+        raise ValueError(
+            f"A matrix with {pixels} columns needs shape=(rows, columns) with that many pixels; "
+            f"got shape={shape}."
+        )
+    if math.prod(sinogram_shape) != rays or len(sinogram_shape) not in (1, 2):
+        raise ValueError(
+            f"sinogram has shape {sinogram_shape}, but the matrix has {rays} rows. Give one value "
+            "for each row, flat or as (views, detectors)."
+        )
+    if matrix.dtype.kind not in "biuf":
+        raise ValueError(f"The matrix must hold real numbers; got {matrix.dtype}.")
+    operator = StoredOperator.from_matrix(matrix, shape, sinogram_shape)
+    if not np.isfinite(operator.values).all():
+        raise ValueError("The matrix holds NaN or infinity; every entry must be finite.")
+    if not operator.values.size:
+        raise ValueError(
+            "The matrix is all zeros, as ASTRA's matrix of a cuda projector is. Pass the "
+            "projector's id instead."
+        )
+    return operator
+
+
+def _from_projector(operator: Any, options: Options) -> Operator:
+    if isinstance(operator, Operator):
+        return operator
+    projector_id = operator.proj_id if isinstance(operator, astra.OpTomo) else operator
+    if not isinstance(projector_id, numbers.Integral):
+        raise TypeError(
+            "operator must be an ASTRA projector id, an astra.OpTomo or a SciPy sparse matrix; "
+            f"got {checks.describe(operator)}."
+        )
+    return cached_operator(identify(int(projector_id)), options.memory_bytes, options.threads)

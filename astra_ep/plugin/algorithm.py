@@ -1,0 +1,99 @@
+"""The object that ASTRA makes for each algorithm."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import astra
+
+from astra_ep import checks
+from astra_ep.loop import Result
+from astra_ep.options import checked_value, reject_unknown
+from astra_ep.plugin.job import Job
+from astra_ep.plugin.settings import ASTRA_NAMES
+
+_IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
+
+
+class Algorithm(astra.plugin.base):
+    """What ``astra.algorithm.get_plugin_object`` returns for one of the EP algorithms."""
+
+    astra_name: str
+    _job: Job | None = None
+
+    def astra_init(self, cfg: dict[str, Any]) -> None:
+        """Take the configuration from ``astra.algorithm.create``; a bare name has no data."""
+        options = cfg.get("options", {})
+        reject_unknown(options, ASTRA_NAMES)
+        if stray := [key for key in cfg if key not in (*_IDS, "type", "options")]:
+            warnings.warn(
+                f"{self.astra_name} ignores {', '.join(stray)}: options belong in cfg['option'].",
+                stacklevel=2,
+            )
+        if options or any(key in cfg for key in _IDS):
+            if missing := [key for key in _IDS[1:] if key not in cfg]:
+                raise ValueError(f"{self.astra_name} needs {' and '.join(missing)} in its config.")
+            projector_id, sinogram_id, reconstruction_id = map(cfg.get, _IDS)
+            self._job = Job(self.astra_name, projector_id, sinogram_id, reconstruction_id, options)
+
+    def run(self, iterations: int) -> None:
+        """Do up to `iterations` more iterations; 0 runs to convergence."""
+        self._bound_job().run(checked_value("iterations", checks.integer(0), iterations))
+
+    def configure(self, **options: Any) -> None:
+        """Change options, in either spelling, and start afresh.
+
+        Nothing given here passes through ASTRA's XML, so arrays, prior objects and a callback
+        arrive as they are.
+        """
+        self._bound_job().configure(options)
+
+    @property
+    def result(self) -> Result | list[Result | None] | None:
+        """The last run's `Result`, or None before the first; for 3D data, one for each slice."""
+        return self._job.work.result if self._job else None
+
+    def _bound_job(self) -> Job:
+        if self._job is None:
+            raise ValueError(
+                f"This {self.astra_name} algorithm is not bound to data. First call "
+                "astra_ep.bind(algorithm_id, projector_id, sinogram_id, reconstruction_id)."
+            )
+        return self._job
+
+
+def bind(
+    algorithm_id: int,
+    projector_id: int | None,
+    sinogram_id: int,
+    reconstruction_id: int,
+    **options: Any,
+) -> None:
+    """Give data to an algorithm made from a bare name, as by ``algorithm.create("EP_DIFF")``.
+
+    Binding again replaces the earlier data and options.
+
+    Parameters
+    ----------
+    algorithm_id : int
+        What ``astra.algorithm.create`` returned.
+    projector_id : int or None
+        A 2D projector. With None or a ``cuda`` one, the data's geometries give a CPU projector.
+    sinogram_id, reconstruction_id : int
+        ASTRA data, both 2D or both 3D.
+    **options
+        In ASTRA's spelling (``StdDataId=...``) or Python's (``noise_std=...``).
+    """
+    try:
+        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
+    except (astra.log.AstraError, TypeError):
+        algorithm = None
+    if not isinstance(algorithm, Algorithm):
+        raise ValueError(
+            f"algorithm_id is {checks.describe(algorithm_id)}, which is not an EP algorithm. Pass "
+            'what astra.algorithm.create("EP_DIFF") returned.'
+        )
+    algorithm._job = Job(
+        algorithm.astra_name, projector_id, sinogram_id, reconstruction_id, options
+    )

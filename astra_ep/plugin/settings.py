@@ -1,0 +1,120 @@
+"""From options in ASTRA's spelling, SIRT's among them, to `Options` and output volumes."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from astra_ep import checks
+from astra_ep.options import (
+    DEFINITIONS,
+    KEYWORDS,
+    Options,
+    checked_value,
+    help_paragraph,
+    help_text,
+    reject_unknown,
+)
+from astra_ep.plugin.data import Data
+
+#: Volumes that receive a part of the result: its attribute, and what it is.
+OUTPUTS = {
+    "StdDataId": ("std", "Volume that receives each pixel's standard deviation."),
+    "LabelsDataId": ("labels", "Volume that receives each pixel's likeliest level, from EP_BIN."),
+}
+#: SIRT's other ways to give bounds.
+SIRT_BOUNDS = (
+    "UseMinConstraint",
+    "MinConstraintValue",
+    "MinMaskId",
+    "UseMaxConstraint",
+    "MaxConstraintValue",
+    "MaxMaskId",
+)
+#: Options of SIRT and its relatives that mean nothing here.
+IGNORED = (
+    "Relaxation",
+    "ProjectionOrder",
+    "ProjectionOrderList",
+    "GPUindex",
+    "GPUIndex",
+    "DetectorSuperSampling",
+    "PixelSuperSampling",
+    "VoxelSuperSampling",
+)
+ASTRA_NAMES = (*KEYWORDS, *OUTPUTS, *SIRT_BOUNDS, *IGNORED)
+
+_SINOGRAM_IDS = ("SinogramMaskId", "WeightsId")
+# Options reach a plugin through XML text, which turns these values into words.
+_WORDS = {"None": None, "inf": np.inf, "-inf": -np.inf, "nan": np.nan}
+
+
+class Settings:
+    """Options in either spelling. Data ids are checked at once, and read at each use."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        reject_unknown(given, (*ASTRA_NAMES, *DEFINITIONS))
+        self._values: dict[str, Any] = {}
+        for name, value in given.items():
+            if isinstance(value, str):
+                value = _WORDS.get(value, value)
+            if value is not None and name.endswith("Id"):
+                value = Data.create(name, value, "-sino" if name in _SINOGRAM_IDS else "-vol")
+            if value is not None:
+                self._values[name] = value
+        data = {name: value for name, value in self._values.items() if isinstance(value, Data)}
+        #: The volumes to fill, by the result's attribute, and the data to read.
+        self.outputs = {OUTPUTS[name][0]: data[name] for name in data if name in OUTPUTS}
+        self.inputs = [data[name] for name in data if name not in OUTPUTS]
+
+    def options(self) -> Options:
+        """Return the options, with what their data ids hold now."""
+        values: dict[str, Any] = {
+            name: value.array().copy() if isinstance(value, Data) else value
+            for name, value in self._values.items()
+            if name not in OUTPUTS
+        }
+        keywords = {KEYWORDS[name]: value for name, value in values.items() if name in KEYWORDS}
+        limits = _limit(values, "Min", np.maximum), _limit(values, "Max", np.minimum)
+        keywords["bounds"] = None if limits[0] is None and limits[1] is None else limits
+        return Options(**keywords | {name: values[name] for name in values if name in DEFINITIONS})
+
+
+def overridden(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge two sets of options; the later one wins, however either is spelled."""
+    respelled = {KEYWORDS.get(name) for name in later}
+    kept = {
+        name: value
+        for name, value in earlier.items()
+        if name not in respelled and KEYWORDS.get(name) not in later
+    }
+    return kept | dict(later)
+
+
+def _limit(values: dict[str, Any], side: str, tighter: np.ufunc) -> Any:
+    """Return the tightest of the limits given for one side, "Min" or "Max"."""
+    names = [f"{side}Constraint", f"{side}ConstraintId", f"{side}MaskId"]
+    switch = f"Use{side}Constraint"
+    if checked_value(switch, checks.flag, values.get(switch, False)) and names[0] not in values:
+        names[0] = f"{side}ConstraintValue"
+        values = {names[0]: 0 if side == "Min" else 255} | values  # SIRT's defaults
+    limits = [checked_value(name, checks.array, values[name]) for name in names if name in values]
+    if len({limit.shape for limit in limits if limit.ndim}) > 1:
+        raise ValueError(f"{', '.join(names)}: those that are images must have the same shape.")
+    return functools.reduce(tighter, limits) if limits else None
+
+
+def options_help() -> str:
+    """Return the text on options that ``astra.plugin.get_help`` shows."""
+    outputs = [help_paragraph(name, meaning) for name, (_, meaning) in OUTPUTS.items()]
+    return "\n".join(
+        [
+            *outputs,
+            help_text(astra=True),
+            help_paragraph("Accepted as in SIRT", ", ".join(SIRT_BOUNDS)),
+            help_paragraph("Accepted and ignored", ", ".join(IGNORED)),
+        ]
+    )

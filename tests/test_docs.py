@@ -1,0 +1,42 @@
+"""The manual's Python blocks run, and its links lead somewhere."""
+
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+import astra
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    """Yield each Python block, padded so that a traceback gives its line in the page."""
+    text = page.read_text(encoding="utf-8")
+    for match in re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        yield "\n" * text.count("\n", 0, match.start(1)) + match[1]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if any(blocks(p))], ids=lambda page: page.name)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    runnable = [
+        block
+        for block in blocks(page)
+        if find_spec("tomopy") or not re.search(r"^(import|from) .*\btomopy\b", block, re.MULTILINE)
+    ]
+    if not runnable:
+        pytest.skip("every block needs TomoPy")
+    try:
+        for block in runnable:
+            exec(compile(block, str(page), "exec"), namespace)
+    finally:
+        astra.clear()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

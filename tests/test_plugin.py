@@ -1,0 +1,328 @@
+"""The four algorithms through ASTRA's own entry points."""
+
+import warnings
+
+import astra
+import numpy as np
+import pytest
+from astra.log import AstraError
+from astra_tools import live_objects, project
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import astra_ep
+from astra_ep.options import ALGORITHMS, KEYWORDS
+
+pytestmark = pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
+
+TRUTH = np.zeros((14, 18))
+TRUTH[3:9, 4:9] = TRUTH[7:11, 8:14] = 1
+GRID = astra.create_vol_geom(*TRUTH.shape)
+ANGLES = np.linspace(0, np.pi, 9, endpoint=False) + 0.1
+PARALLEL = astra.create_proj_geom("parallel", 1, 24, ANGLES)
+FAN = astra.create_proj_geom("fanflat", 1.5, 24, 2 * ANGLES, 60, 30)
+MASK = np.pad(np.ones((10, 14)), 2)
+
+
+@pytest.fixture(autouse=True)
+def fresh():
+    yield
+    astra.clear()
+
+
+def volume(values=0.0):
+    return astra.data2d.create("-vol", GRID, values)
+
+
+class Script:
+    """The objects of an ordinary ASTRA script."""
+
+    def __init__(self, proj_geom=PARALLEL, kernel="linear"):
+        self.projector = astra.create_projector(kernel, proj_geom, GRID)
+        noisy = np.random.default_rng(0).normal(project(TRUTH, self.projector), 0.02)
+        self.sinogram = noisy.astype(np.float32)
+        self.sinogram_id = astra.data2d.create("-sino", proj_geom, self.sinogram)
+        self.image_id = volume()
+        self.config = {
+            "ProjectorId": self.projector,
+            "ProjectionDataId": self.sinogram_id,
+            "ReconstructionDataId": self.image_id,
+        }
+
+    def create(self, name="EP_DIFF", **options):
+        self.id = astra.algorithm.create(self.config | {"type": name, "option": options})
+        self.plugin = astra.algorithm.get_plugin_object(self.id)
+        return self
+
+    def run(self, iterations=3):
+        astra.algorithm.run(self.id, iterations)
+        return astra.data2d.get(self.image_id)
+
+    def expected(self, iterations=3, **keywords):
+        call = astra_ep.reconstruct
+        return call(self.sinogram, self.projector, iterations=iterations, **keywords).mean
+
+
+def assert_same(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def error(image):
+    return np.sqrt(np.mean((image - TRUTH) ** 2))
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_each_algorithm_fills_the_image_and_its_error_bars(name):
+    std_id = volume()
+    script = Script().create(name, StdDataId=std_id)
+    assert script.plugin.result is None
+    image, std = script.run(0), astra.data2d.get(std_id)
+    astra.clear()  # the result owns its memory
+    assert error(image) < 0.1 and 0 < std.max() < 0.5
+    assert_same([image, std], [script.plugin.result.mean, script.plugin.result.std])
+    text = astra.plugin.get_help(name)
+    assert text.startswith(name) and all(option in text for option in [*KEYWORDS, "StdDataId"])
+
+
+@pytest.mark.parametrize(
+    ("proj_geom", "kernel"),
+    [
+        (PARALLEL, "strip"),
+        (astra.geom_postalignment(PARALLEL, 1.3), "distance_driven"),
+        (FAN, "strip_fanflat"),
+        (astra.geom_postalignment(FAN, -0.7), "line_fanflat"),
+    ],
+)
+def test_one_changed_word_beats_sirt(proj_geom, kernel):
+    script = Script(proj_geom, kernel)
+    operator = astra.OpTomo(script.projector)
+    sirt, ep = (
+        operator.reconstruct(name, script.sinogram, 100, {"MinConstraint": 0})
+        for name in ("SIRT", "EP_DIFF")
+    )
+    assert error(ep) < error(sirt) / 2
+    helper = astra.create_reconstruction("EP_DIFF", script.projector, script.sinogram, 100)[1]
+    np.testing.assert_allclose(helper, ep, atol=1e-3)
+
+
+def test_create_reconstruction_passes_its_mask_and_bounds():
+    script = Script()
+    keywords = {"use_mask": "yes", "mask": MASK, "use_maxc": "yes", "maxc": 0.9, "minc": 0.5}
+    found = astra.create_reconstruction("EP_DIFF", script.projector, script.sinogram, 3, **keywords)
+    assert_same(found[1], script.expected(mask=MASK, bounds=(None, 0.9)))
+
+
+@pytest.mark.parametrize("projector", ["cuda", "none"])
+@pytest.mark.parametrize(("proj_geom", "kernel"), [(PARALLEL, "linear"), (FAN, "line_fanflat")])
+def test_script_written_for_the_gpu(proj_geom, kernel, projector):
+    script = Script(proj_geom, kernel)
+    del script.config["ProjectorId"]
+    if projector == "cuda":
+        script.config["ProjectorId"] = astra.create_projector("cuda", proj_geom, GRID)
+    tops = np.linspace(1, 2, TRUTH.size, dtype=np.float32).reshape(TRUTH.shape)
+    script.create(GPUindex=0, Relaxation=1.5, MaxMaskId=volume(tops), MaxConstraint=1.5)
+    assert_same(script.run(), script.expected(bounds=(None, tops.clip(0, 1.5))))
+
+
+def test_sparse_matrix_geometry():
+    script = Script()
+    matrix_id = astra.projector.matrix(script.projector)
+    proj_geom = astra.create_proj_geom("sparse_matrix", 1, 24, ANGLES, matrix_id)
+    projector = astra.create_projector("sparse_matrix", proj_geom, GRID)
+    found = astra.create_reconstruction("EP_DIFF", projector, script.sinogram, 3)[1]
+    np.testing.assert_allclose(found, script.expected(), atol=1e-3)
+
+
+def test_options_arrive_through_xml():
+    script = Script()
+    weights = np.random.default_rng(1).uniform(1, 2, (9, 24)).astype(np.float32)
+    ray_mask = weights < 1.9
+    script.create(
+        MinConstraint=-np.inf,
+        MaxConstraint=1 + TRUTH,
+        WeightsId=astra.data2d.create("-sino", PARALLEL, weights),
+        SinogramMaskId=astra.data2d.create("-sino", PARALLEL, 0.5 * ray_mask),
+        NoiseStd=0.02,
+        PairPrior="laplacian",
+        Robust=np.False_,
+        Engine=None,
+        Seed=2**31,
+    )
+    keywords = {"noise_std": 0.02, "pair_prior": "laplacian", "robust": False, "seed": 2**31}
+    keywords |= {"bounds": (-np.inf, 1 + TRUTH), "weights": weights, "ray_mask": ray_mask}
+    assert_same(script.run(), script.expected(**keywords))
+
+
+def test_a_fitted_prior_is_loaded_from_its_path(tmp_path):
+    prior = astra_ep.priors.FittedPrior.fit([TRUTH, TRUTH[::-1]])
+    prior.save(tmp_path / "prior.npz")
+    script = Script().create(PairPrior=tmp_path / "prior.npz")
+    assert_same(script.run(), script.expected(pair_prior=prior))
+
+
+def test_labels_are_written():
+    labels_id = volume(7)
+    Script().create("EP_BIN", GreyLevels=[1, 0], LabelsDataId=labels_id).run(0)
+    assert np.array_equal(astra.data2d.get(labels_id), TRUTH)
+
+
+def test_pixels_outside_the_mask_are_left_as_sirt_leaves_them():
+    script, outside = Script(), []
+    for name in ("SIRT", "EP_DIFF"):
+        astra.data2d.store(script.image_id, 3 * np.random.default_rng(2).random(TRUTH.shape))
+        options = {"ReconstructionMaskId": volume(MASK), "MaxConstraint": 2}
+        algorithm = astra.algorithm.create(script.config | {"type": name, "option": options})
+        astra.algorithm.run(algorithm, 2)
+        outside.append(astra.data2d.get(script.image_id)[MASK == 0])
+    assert np.array_equal(*outside)
+
+
+@settings(max_examples=4)
+@given(st.lists(st.integers(1, 3), min_size=2, max_size=3))
+def test_short_runs_add_up(counts):
+    script = Script().create()
+    for count in counts:
+        image = script.run(count)
+    assert_same(image, script.expected(sum(counts)))
+
+
+def test_the_default_single_iteration_warns_once():
+    script = Script().create()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        astra.algorithm.run(script.id)
+        astra.algorithm.run(script.id)
+    assert [warning.category for warning in caught] == [astra_ep.ConvergenceWarning]
+
+
+def test_a_new_sinogram_or_mask_under_the_same_id_starts_afresh():
+    script, mask_id = Script(), volume(1)
+    script.create(ReconstructionMaskId=mask_id).run()
+    script.sinogram = script.sinogram * 2
+    astra.data2d.store(script.sinogram_id, script.sinogram)
+    assert_same(script.run(), script.expected())
+    astra.data2d.store(mask_id, MASK)
+    assert_same(script.run() * MASK, script.expected(mask=MASK))
+
+
+def test_a_starting_image_is_used_unless_it_is_constant():
+    script = Script().create()
+    astra.data2d.store(script.image_id, TRUTH)
+    assert_same(script.run(2), script.expected(2, initial=TRUTH))
+    assert abs(script.expected(2, initial=TRUTH) - script.expected(2)).max() > 1e-4
+    astra.data2d.store(script.image_id, 1e-6)
+    assert_same(script.create().run(2), script.expected(2))
+
+
+def test_configure_takes_rich_objects_and_either_spelling():
+    script, seen = Script().create(NoiseStd=0.5, MaxConstraint=0.5, Strength=2), []
+    script.plugin.configure(noise_std=0.02, bounds=(0, 3), callback=lambda *args: seen.append(args))
+    with pytest.raises(ValueError, match="strength"):
+        script.plugin.configure(Strength=-1)
+    assert_same(script.run(), script.expected(noise_std=0.02, bounds=(0, 3), strength=2))
+    assert len(seen) == 3
+    script.plugin.configure(NoiseStd=None)
+    assert_same(script.run(), script.expected(bounds=(0, 3), strength=2))
+
+
+def test_bare_name_and_bind():
+    script, std_id = Script(), volume()
+    script.id = astra.algorithm.create("EP_DIFF")
+    with pytest.raises(AstraError, match=r"astra_ep\.bind"):
+        script.run()
+    ids = script.projector, script.sinogram_id, script.image_id
+    astra_ep.bind(script.id, *ids, StdDataId=std_id, mask=MASK)
+    assert_same(script.run(), script.expected(mask=MASK))
+    assert astra.data2d.get(std_id).any()
+    with pytest.raises(ValueError, match="not an EP algorithm"):
+        astra_ep.bind(astra.algorithm.create(script.config | {"type": "SIRT"}), *ids)
+
+
+def test_the_wrapper_is_applied_once_and_passes_the_rest_through():
+    wrapped = astra.algorithm.create
+    astra_ep.plugin.register()
+    assert astra.algorithm.create is wrapped
+    with pytest.raises(IndexError):
+        astra.algorithm.create("SIRT")
+
+
+def test_nan_rays_are_counted_and_left_out():
+    script = Script()
+    ray_mask = np.ones((9, 24))
+    ray_mask[2, 10:13] = 0
+    spoilt = script.sinogram.copy()
+    spoilt[2, 10:13] = np.nan, np.inf, -np.inf
+    astra.data2d.store(script.sinogram_id, spoilt)
+    with pytest.warns(UserWarning, match=r"\b3\b"):
+        image = script.create().run()
+    assert_same(image, script.expected(ray_mask=ray_mask))
+    assert np.array_equal(astra.data2d.get(script.sinogram_id), spoilt, equal_nan=True)
+
+
+def other_volume():
+    return astra.data2d.create("-vol", astra.create_vol_geom(5), 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (lambda s: {"NoiseSTD": 1}, "Did you mean 'NoiseStd'"),
+        (lambda s: {"noise_std": 1}, "Did you mean 'NoiseStd'"),
+        (lambda s: {"MinConstraint": 2, "MaxConstraint": 1}, "MinConstraint.*nowhere greater"),
+        (lambda s: {"MinConstraint": "low"}, "MinConstraint must be"),
+        (lambda s: {"MinConstraint": np.nan}, "NaN"),
+        (lambda s: {"ReconstructionMaskId": volume(0)}, "mask"),
+        (lambda s: {"ReconstructionMaskId": other_volume()}, r"mask.*\(5, 5\)"),
+        (lambda s: {"ReconstructionMaskId": MASK}, "ReconstructionMaskId must be an id"),
+        (lambda s: {"WeightsId": volume(1)}, "WeightsId must be the id of '-sino'"),
+        (lambda s: {"StdDataId": 10**6}, "StdDataId is 1000000"),
+        (lambda s: {"StdDataId": other_volume()}, r"StdDataId has shape \(5, 5\)"),
+        (lambda s: {"StdDataId": s.image_id}, "its own volume"),
+        (lambda s: {"LabelsDataId": volume()}, "use EP_BIN"),
+    ],
+)
+def test_bad_option_is_refused_at_once_and_nothing_leaks(options, message):
+    script = Script()
+    options = options(script)
+    before = live_objects()
+    with pytest.raises(AstraError, match=f"Error: .*{message}"):
+        script.create(**options)
+    assert live_objects() == before
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("ReconstructionDataId", other_volume, "not the projector's"),
+        ("ProjectionDataId", lambda: astra.data2d.create("-sino", FAN, 0), "not the projector's"),
+        ("ProjectorId", volume, "not the id of a 2D projector"),
+    ],
+)
+def test_ids_that_do_not_belong_together(key, value, message):
+    script = Script()
+    script.config[key] = value()
+    with pytest.raises(AstraError, match=f"Error: .*{message}"):
+        script.create()
+
+
+def test_incomplete_or_misplaced_configuration():
+    script = Script()
+    script.config["MinConstraint"] = 0
+    with pytest.warns(UserWarning, match=r"ignores MinConstraint.*cfg\['option'\]"):
+        script.create()
+    del script.config["MinConstraint"], script.config["ProjectionDataId"]
+    with pytest.raises(AstraError, match="needs ProjectionDataId"):
+        script.create()
+
+
+def test_running_frees_its_objects_and_notices_deleted_data():
+    script = Script().create()
+    astra.projector.delete(script.projector)
+    before = live_objects()
+    script.run()
+    assert live_objects() == before
+    with pytest.raises(AstraError, match="iterations must be"):
+        script.run(-1)
+    astra.data2d.delete(script.image_id)
+    with pytest.raises(AstraError, match=r"ReconstructionDataId is \d+.*deleted"):
+        script.run()
