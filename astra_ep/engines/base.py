@@ -7,25 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from astra_ep.gaussians import Marginal, Site
 from astra_ep.grid import Grid
 from astra_ep.kernels.threads import Team
 from astra_ep.operators import Operator, StoredOperator
-
-
-@dataclass(frozen=True)
-class Site:
-    """Gaussian factors ``exp(shift * t - precision * t**2 / 2)``, one for each variable t."""
-
-    precision: np.ndarray
-    shift: np.ndarray
-
-
-@dataclass(frozen=True)
-class Marginal:
-    """Means and variances of some variables."""
-
-    mean: np.ndarray
-    variance: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from astra_ep.engines.base import Engine, Gaussian, Marginal, Posterior
+from astra_ep.engines.base import Engine, Gaussian, Posterior
+from astra_ep.gaussians import Marginal
 from astra_ep.kernels.threads import blas_threads
 
 _ROWS_AT_ONCE = 512

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from astra_ep.engines.base import Engine, Gaussian, Marginal, Posterior
+from astra_ep.engines.base import Engine, Gaussian, Posterior
 from astra_ep.engines.factor import GridFactor
+from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
 from astra_ep.kernels.threads import Team, blas_threads
 from astra_ep.operators import StoredOperator

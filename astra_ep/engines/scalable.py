@@ -7,20 +7,22 @@ in the spare lanes of the mean's solve.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from astra_ep.engines.base import Engine, Gaussian, Marginal, Posterior
+from astra_ep.engines.base import Engine, Gaussian, Posterior
 from astra_ep.engines.factor import GridFactor
+from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
 from astra_ep.kernels.simd import LANES
 
 _FIRST_SHARE = 0.1
 _STEP_REDUCTION, _STEP_LIMIT = 0.1, 30  # of the residual, within one EP iteration
 _FULL_REDUCTION, _FULL_LIMIT = 1e-4, 400
+_CORRECTION_REDUCTION = 1e-2
+_POOLING = 3.0  # pixels over which samples correct the variances
 
 
 class Warm(NamedTuple):
@@ -60,7 +62,7 @@ class ScalableEngine(Engine):
         shift = np.zeros_like(start)
         shift[:, 0] = self._prior_shift(gaussian)
         solutions, projected, accurate = self._solve(
-            gaussian, shift, pulls, start, _STEP_REDUCTION, _STEP_LIMIT
+            gaussian, shift, pulls, start, _STEP_REDUCTION ** (1 if previous else 2), _STEP_LIMIT
         )
         freedom = max(float(lanes.dot(pulls, projected)[probed].mean()), 1e-6)
 
@@ -80,10 +82,65 @@ class ScalableEngine(Engine):
     def sample(
         self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        raise NotImplementedError
+        blocks = [
+            self._draw(gaussian, posterior, min(LANES, count - first), rng, _FULL_REDUCTION)[0]
+            for first in range(0, count, LANES)
+        ]
+        return np.hstack(blocks).astype(float)
 
     def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
-        raise NotImplementedError
+        self._update_surrogate(gaussian, posterior.warm.share)
+        return float((vector * self.solve(gaussian, vector, _FULL_REDUCTION)).sum())
+
+    def solve(self, gaussian: Gaussian, vector: np.ndarray, reduction: float) -> np.ndarray:
+        """Return ``P^-1 vector``, preconditioned by the surrogate that was factored last."""
+        shift = np.zeros((self.grid.size, LANES), np.float32)
+        shift[:, 0] = vector
+        pulls = np.zeros((self.operator.ray_count, LANES), np.float32)
+        return self._solve(gaussian, shift, pulls, 0 * shift, reduction, _FULL_LIMIT)[0][:, 0]
+
+    def final_variance(self, gaussian: Gaussian, posterior: Posterior) -> np.ndarray:
+        """Correct the surrogate's variances by the local spread of true posterior samples.
+
+        The surrogate is blind to direction, so it misses a wedge of unmeasured angles. Its own
+        samples, made from the same prior noise, cancel most of the sampling error.
+        """
+        rng, count = np.random.default_rng([self.seed, 1]), self.operator.probes + 1
+        variance = posterior.pixels.variance
+        true, surrogate = (
+            ndimage.gaussian_filter(self.grid.image(np.square(draws).sum(1) / variance), _POOLING)
+            for draws in self._draw(gaussian, posterior, count, rng, _CORRECTION_REDUCTION)
+        )
+        return variance * true[self.grid.mask] / surrogate[self.grid.mask]
+
+    def _draw(
+        self,
+        gaussian: Gaussian,
+        posterior: Posterior,
+        count: int,
+        rng: np.random.Generator,
+        reduction: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Perturb and solve: return up to `LANES` draws from P^-1, and from the surrogate."""
+
+        def white(rows: int) -> np.ndarray:
+            noise = np.zeros((rows, LANES), np.float32)
+            noise[:, :count] = rng.standard_normal((rows, count), np.float32)
+            return noise
+
+        pixel, edge = gaussian.pixels.precision, gaussian.edges.precision
+        prior = self._factor.update_and_colour(pixel, edge, white(self.grid.size))
+        shift = np.zeros(prior.shape)
+        lanes.add_grid_product(
+            self.grid.neighbours, pixel, edge * self.grid.has_edge, 0, len(prior), prior, shift
+        )
+        shift = shift.astype(np.float32)
+        stand_in = self._update_surrogate(gaussian, posterior.warm.share)
+        scatter = np.sqrt(stand_in, dtype=np.float32)[:, None] * white(self.grid.size)
+        surrogate = self._factor.solve(shift + scatter, self.team)
+        pulls = np.sqrt(gaussian.ray_precision, dtype=np.float32)[:, None] * white(len(self.data))
+        true = self._solve(gaussian, shift, pulls, 0 * shift, reduction, _FULL_LIMIT)[0]
+        return true[:, :count], surrogate[:, :count]
 
     def _update_surrogate(self, gaussian: Gaussian, share: float) -> np.ndarray:
         """Factor the surrogate, and return the diagonal that stands in for the rays."""
@@ -102,7 +159,7 @@ class ScalableEngine(Engine):
         reduction: float,
         limit: int,
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Solve ``P x = shift + A^T pulls`` in each lane; return x, A x and whether lane 0 got there."""
+        """Solve ``P x = shift + A^T pulls`` in each lane: x, A x, and if lane 0 converged."""
         columns, team = self.grid.columns, self.team
         ray_precision = np.repeat(gaussian.ray_precision.astype(np.float32), LANES).reshape(
             -1, LANES

@@ -33,15 +33,16 @@ def add_grid_product(
     source, target = pointer(x), pointer(out)
     near, weight = pointer(neighbours), pointer(edge_precision)
     for pixel in range(first, last):
-        here = load(source, pixel * LANES)
-        total = fma(splat(pixel_precision[pixel], here), here, load(target, pixel * LANES))
-        for direction in range(4):
-            ahead, behind = near[pixel * 8 + direction], near[pixel * 8 + 4 + direction]
-            step = subtract(here, load(source, ahead * LANES))
-            total = fma(splat(weight[pixel * 4 + direction], here), step, total)
-            step = subtract(here, load(source, behind * LANES))
-            total = fma(splat(weight[behind * 4 + direction], here), step, total)
-        store(target, pixel * LANES, total)
+        for lane in range(0, LANES, width(source)):
+            here, at = load(source, pixel * LANES + lane), pixel * LANES + lane
+            total = fma(splat(pixel_precision[pixel], here), here, load(target, at))
+            for direction in range(4):
+                ahead, behind = near[pixel * 8 + direction], near[pixel * 8 + 4 + direction]
+                step = subtract(here, load(source, ahead * LANES + lane))
+                total = fma(splat(weight[pixel * 4 + direction], here), step, total)
+                step = subtract(here, load(source, behind * LANES + lane))
+                total = fma(splat(weight[behind * 4 + direction], here), step, total)
+            store(target, at, total)
 
 
 @kernel

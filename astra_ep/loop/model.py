@@ -1,0 +1,167 @@
+"""Turn an algorithm's name and the options into priors, a noise model and an engine."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from astra_ep.engines.base import Engine
+from astra_ep.engines.choice import ENGINES, choose_engine
+from astra_ep.engines.dense import DenseEngine
+from astra_ep.loop.noise import NoiseModel
+from astra_ep.loop.problem import Problem
+from astra_ep.options import Options
+from astra_ep.priors import Adaptive, Interval, Laplacian, Levels, Sparse, SpikeSlab, Transform
+from astra_ep.priors.base import PairPrior, Prior
+from astra_ep.priors.pairs import Differences, Independent
+
+_PIXEL_PRIORS = {
+    "EP_INT": "interval",
+    "EP_SPARSE": "sparse",
+    "EP_BIN": "binary",
+    "EP_DIFF": "interval",
+}
+_BOUND_TEMPERATURE = 0.01
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that stays the same through a run; the priors are the ones to start from."""
+
+    problem: Problem
+    options: Options
+    engine: Engine
+    noise: NoiseModel
+    pixel_prior: Prior
+    pair_prior: PairPrior
+    transform_priors: tuple[Prior, ...]
+    held: Mapping[str, Any]
+
+
+def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
+    """Resolve every default."""
+    published = options.preset == "paper"
+    held = dict(options.parameters or {})
+    if options.grey_levels is not None:
+        held["grey_levels"] = list(options.grey_levels)
+    pixel_prior = _pixel_prior(problem, algorithm, options, held)
+    pair_prior = _pair_prior(problem, algorithm, options)
+    _check_held(held, {"noise_std": 0.0} | pixel_prior.parameters() | pair_prior.parameters())
+    fixed = held.get("noise_std") if options.noise_std is None else options.noise_std
+    return Model(
+        problem=problem,
+        options=options,
+        engine=_engine(problem, options, noiseless=fixed == 0),
+        noise=NoiseModel(
+            problem, options.noise_model, fixed, options.robust and not published, published
+        ),
+        pixel_prior=pixel_prior.holding(held),
+        pair_prior=pair_prior.holding(held),
+        transform_priors=tuple(transform.prior for transform in options.transforms),
+        held=held,
+    )
+
+
+def _pixel_prior(problem: Problem, algorithm: str, options: Options, held: dict[str, Any]) -> Prior:
+    choice = options.pixel_prior or _PIXEL_PRIORS[algorithm]
+    if choice != "binary" and (options.grey_levels or options.num_levels):
+        raise ValueError(
+            f"grey_levels, num_levels: they need EP_BIN, got {algorithm} with {choice!r}"
+        )
+    if isinstance(choice, Prior):
+        return choice.on(problem.grid)
+    published, rising = options.preset == "paper", problem.upper is None
+    top = (
+        np.maximum(problem.lower, 0) + 4 * problem.scale if problem.upper is None else problem.upper
+    )
+    if choice == "interval":
+        if published:
+            return Interval(problem.lower, top, 1.0, rising)
+        return Interval(problem.lower, np.inf if rising else top, _BOUND_TEMPERATURE)
+    if choice == "sparse":
+        if not np.isfinite(top - problem.lower).all():
+            raise ValueError("bounds: the sparse prior needs finite ones, got an infinite bound")
+        return Sparse(problem.lower, top, rising=rising, published=published)
+    if choice == "binary":
+        levels = held.get("grey_levels", (0.0, 1.0))
+        return Levels(levels, [1 / len(levels)] * len(levels), published)
+    raise TypeError(f"pixel_prior: expected a name or an astra_ep.priors.Prior, got {choice!r}")
+
+
+def _pair_prior(problem: Problem, algorithm: str, options: Options) -> PairPrior:
+    published = options.preset == "paper"
+    choice = options.pair_prior
+    if choice is None and algorithm == "EP_DIFF":
+        choice = "spike-slab" if published else "adaptive"
+    named = {
+        None: Laplacian(published=published),
+        "laplacian": Laplacian(published=published),
+        "none": Independent(),
+        "adaptive": Adaptive(),
+        "spike-slab": SpikeSlab(0.5, 1 / problem.scale**2, published),
+    }
+    prior = named[choice] if choice is None or isinstance(choice, str) else choice
+    if isinstance(prior, Prior):
+        return Differences(prior.on(problem.grid))
+    if not isinstance(prior, PairPrior):
+        raise TypeError(f"pair_prior: expected a name or a prior of astra_ep.priors, got {prior!r}")
+    return prior
+
+
+def _check_held(held: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+    for name, value in held.items():
+        if name not in known:
+            raise ValueError(f"parameters: these priors learn {sorted(known)}, got {name!r}")
+        numbers = np.asarray(value)
+        shaped = numbers.dtype.kind in "iuf" and numbers.shape == np.shape(known[name])
+        lowest = -np.inf if name == "grey_levels" else 0
+        highest = 1 if name in ("sparsity", "flat_fraction", "level_weights") else np.inf
+        if not (
+            shaped and (np.isfinite(numbers) & (numbers >= lowest) & (numbers <= highest)).all()
+        ):
+            raise ValueError(
+                f"parameters: expected {name!r} to have shape {np.shape(known[name])} and lie from "
+                f"{lowest} to {highest}, got {value!r}"
+            )
+
+
+def _engine(problem: Problem, options: Options, noiseless: bool) -> Engine:
+    allowed = tuple(ENGINES)
+    if options.transforms:
+        allowed = ("dense",)
+        if options.engine not in (None, "dense"):
+            raise ValueError(f"engine: transforms need 'dense', got {options.engine!r}")
+    elif options.preset == "paper":
+        allowed = ("dense", "exact")
+    kind = choose_engine(
+        problem.operator,
+        problem.grid.size,
+        problem.rays,
+        (options.engine,) if options.engine else allowed,
+        prefer_exact=noiseless,
+        memory=options.memory_bytes,
+    )
+    engine = kind(problem.operator, problem.grid, problem.data, problem.team, options.seed)
+    if isinstance(engine, DenseEngine):
+        engine.transforms = [_on_grid(transform, problem) for transform in options.transforms]
+    return engine
+
+
+def _on_grid(transform: Transform, problem: Problem) -> sparse.csr_matrix:
+    """Keep a transform's columns inside the mask, and the rows that then remain."""
+    if not isinstance(transform, Transform):
+        raise TypeError(
+            f"transforms: expected astra_ep.priors.Transform objects, got {transform!r}"
+        )
+    if transform.matrix.shape[1] != problem.operator.pixel_count:
+        raise ValueError(
+            f"transforms: expected a column for each of {problem.operator.pixel_count} pixels, "
+            f"got shape {transform.matrix.shape}"
+        )
+    matrix = sparse.csr_matrix(transform.matrix, dtype=float)[:, problem.grid.columns]
+    matrix = matrix[np.asarray(abs(matrix).sum(1)).ravel() > 0]
+    if not matrix.shape[0]:
+        raise ValueError("transforms: expected entries inside the mask, got none")
+    return matrix

@@ -1,0 +1,152 @@
+"""Local statistics of the posterior on 2 x 2 cells, and the edge weights built from them.
+
+Cell (r, c) has the corners a b / c d with pixel (r, c) at a. Its differences split into a
+gradient (x, y) and a twist ``(a - b - c + d) / 2``. Any quadratic form of these is a sum of
+squared differences along the cell's six edges, some with negative weights.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from astra_ep.grid import Grid
+from astra_ep.priors.base import Scene
+
+FEATURES, CONTROLS = 24, 10
+_VARIANCE_SHARE = 0.2  # of an edge's variance, added to its squared mean
+_FLOOR = 0.02  # the least scale of a difference, over the pixel noise
+_NEAR = np.float32([0.17, 0.66, 0.17])
+_FAR = np.float32([1, 4, 8, 10, 8, 4, 1]) / 36
+
+
+class Contour(NamedTuple):
+    """The unit normal of the local contour, and the extra precision along the contour."""
+
+    x: Any
+    y: Any
+    precision: Any
+
+
+class Basis(NamedTuple):
+    """The terms that the controls scale, each (rows, columns), in units of the pixel noise."""
+
+    edges: tuple[Any, ...]  # inverse second moments of the top, left and two diagonal edges
+    near: Contour
+    far: Contour
+    steepness: Any  # the gradient along the near normal, over the local scale
+    twist: Any  # the precision of a twist
+
+
+class Survey(NamedTuple):
+    """The input of the network, and what turns its output into weights."""
+
+    features: np.ndarray  # (rows, columns, FEATURES), free of units
+    attention: np.ndarray  # (rows, columns), sums to one and favours contours
+    basis: Basis
+
+
+def survey(scene: Scene) -> Survey:
+    """Describe the neighbourhood of each cell."""
+    grid = scene.grid
+    means = to_cells(grid, scene.edges.mean / scene.pixel_noise)
+    spreads = to_cells(grid, _VARIANCE_SHARE * scene.edges.variance / scene.pixel_noise**2)
+    spreads += _FLOOR**2
+    present = to_cells(grid, grid.has_edge)
+    whole = present[2] * present[3]
+    x, y = whole * (means[2] - means[3]) / 2, whole * (means[2] + means[3]) / 2
+    twist = x - whole * means[0]
+    spread = (spreads[2] + spreads[3]) / 4
+    tensor = np.array([x * x + spread, y * y + spread, x * y])
+    near_tensor = _pool(tensor, _NEAR)
+    near, near_large, near_small = _principal(near_tensor, whole)
+    far, far_large, far_small = _principal(_pool(near_tensor, _FAR), whole)
+    moments = means**2 + spreads
+
+    energy = near_large + near_small
+    size = np.sqrt(energy)
+    attention = size * grid.mask
+    attention /= attention.sum()
+    contrast = (attention * size).sum()
+    coherence = (near_large - near_small) / energy
+    logs = np.log([near_small, far_large, far_small, spread, *moments] / energy) / 3 + 0.4
+    features = np.empty((FEATURES, *grid.mask.shape), np.float32)
+    features[:8] = logs
+    features[8] = np.log(energy) / 4
+    features[9] = np.log(size / contrast) / 2
+    features[10:13] = x / size, y / size, 2 * twist / size
+    features[13:15] = coherence * (near.x**2 - near.y**2), coherence * 2 * near.x * near.y
+    features[15] = coherence * (2 * (near.x * far.x + near.y * far.y) ** 2 - 1)
+    features[16] = np.sqrt(x * x + y * y) / size
+    features[17] = abs(features[12])
+    features[18] = grid.image(scene.pinned.astype(np.float32))
+    features[19] = whole
+    features[20] = np.log(contrast) / 2
+    features[21] = np.log(scene.freedom / scene.rays) / 2 + 0.5
+    features[22] = np.log(scene.freedom / grid.size) / 2 + 1
+    features[23] = 1
+    features = np.clip(features, -4, 4) * grid.mask
+    basis = Basis(
+        tuple(present / moments), near, far, (near.x * x + near.y * y) / size, whole / energy
+    )
+    return Survey(np.ascontiguousarray(np.moveaxis(features, 0, -1)), attention, basis)
+
+
+def cell_weights(controls: Any, basis: Basis, exp: Callable[[Any], Any] = np.exp) -> list[Any]:
+    """Return the weights of each cell's top, left, diagonal, antidiagonal, bottom and right edge.
+
+    Every term is a square with a positive factor, so the prior is proper whatever the controls.
+    Only arithmetic and ``exp`` are used, so that training can differentiate this function.
+    """
+    gains = exp(controls[:7] - 2.5)
+    weights = [gains[k] * basis.edges[k] for k in range(4)] + [0, 0]
+    near, far = basis.near, basis.far
+    turn = controls[7] / 6
+    squares = (  # coefficients of the x gradient, the y gradient and the twist; the factor
+        (
+            turn * near.x - near.y,
+            turn * near.y + near.x,
+            controls[8] / 2 * basis.steepness,
+            4 * gains[4] * near.precision,
+        ),
+        (-far.y, far.x, 0, gains[5] * far.precision),
+        (0, 0, 1, 4 * gains[6] * basis.twist),
+    )
+    for x, y, twist, factor in squares:
+        a, b, c, d = twist - x - y, x - y - twist, y - x - twist, x + y + twist
+        # The corners' coefficients sum to zero, so their square is a sum over pairs.
+        for k, product in enumerate((a * b, a * c, a * d, b * c, c * d, b * d)):
+            weights[k] = weights[k] - factor / 4 * product
+    return weights
+
+
+def to_edges(grid: Grid, weights: list[np.ndarray]) -> np.ndarray:
+    """Add the cells' six weights up on the grid's edges."""
+    edges = np.stack(weights[:4], axis=-1)
+    edges[:, 1:, 3] = weights[3][:, :-1]
+    edges[1:, :, 0] += weights[4][:-1]
+    edges[:, 1:, 1] += weights[5][:, :-1]
+    return edges.reshape(-1, 4).take(grid.columns, axis=0) * grid.has_edge
+
+
+def to_cells(grid: Grid, edge_values: np.ndarray) -> np.ndarray:
+    """Lay edge values out as (4, rows, columns), with the antidiagonal moved into its cell."""
+    cells = np.moveaxis(grid.image(edge_values.astype(np.float32)), -1, 0).copy()
+    cells[3] = np.roll(cells[3], -1, axis=1)
+    return cells
+
+
+def _pool(tensor: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    return ndimage.correlate1d(ndimage.correlate1d(tensor, taps, axis=2), taps, axis=1)
+
+
+def _principal(tensor: np.ndarray, whole: np.ndarray) -> tuple[Contour, np.ndarray, np.ndarray]:
+    """Return a structure tensor's contour, and its larger and smaller eigenvalue."""
+    xx, yy, xy = tensor
+    middle, half = (xx + yy) / 2, (xx - yy) / 2
+    radius = np.sqrt(half**2 + xy**2)
+    large, small = middle + radius, np.maximum(middle - radius, 0) + 1e-3 * middle
+    angle = np.arctan2(xy, half) / 2
+    precision = whole * np.maximum(1 / small - 1 / large, 0)
+    return Contour(np.cos(angle), np.sin(angle), precision), large, small

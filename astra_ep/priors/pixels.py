@@ -1,0 +1,119 @@
+"""Priors on the value of one pixel: an interval, and a spike at zero beside an interval."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astra_ep.gaussians import Marginal, Site, blend_precisions, matching_site
+from astra_ep.kernels.truncated import truncated_moments
+from astra_ep.priors.base import Prior, Tilted, least_precision
+from astra_ep.priors.mixtures import gaussian_part, mix, next_weights
+
+Bound = float | np.ndarray
+
+_HARDEST = 30  # a sharpened bound's site, over its cavity's precision
+
+
+def uniform_part(cavity: Marginal, lower: Bound, upper: Bound) -> Tilted:
+    """Tilt by a flat density on the interval; where that is unbounded, its height is one."""
+    lower, upper = (np.full(cavity.mean.shape, bound, float) for bound in (lower, upper))
+    # A pixel whose bounds meet is known: give it a width far below any cavity's.
+    known = np.flatnonzero(upper <= lower)
+    upper[known] += np.maximum(1e-9 * np.sqrt(cavity.variance[known]), 1e-13 * abs(upper[known]))
+    log_mass, mean, variance = truncated_moments(*cavity, lower, upper)
+    mean[known] = lower[known]
+    span = upper - lower
+    return Tilted(log_mass - np.log(np.where(np.isfinite(span), span, 1)), mean, variance)
+
+
+def _with_room(prior: "Interval | Sparse", cavity: Marginal) -> "Interval | Sparse":
+    """Keep a top that comes from the data at twice the brightest sure pixel, or more."""
+    if not prior.rising:
+        return prior
+    brightest = np.max(cavity.mean - 2 * np.sqrt(cavity.variance))
+    return replace(prior, upper=np.maximum(prior.upper, 2 * brightest))
+
+
+@dataclass(frozen=True, eq=False)
+class Interval(Prior):
+    """A flat prior between two bounds.
+
+    Parameters
+    ----------
+    lower, upper : float or array
+        The bounds, which may be infinite.
+    temperature : float
+        Below 1 the bounds act on a narrower cavity. At 1 the moments are the posterior's, whose
+        mean lifts an empty background off its bound; towards 0 the mean becomes the mode.
+    rising : bool
+        Whether ``upper`` moves up to stay clear of the image.
+    """
+
+    lower: Bound = 0.0
+    upper: Bound = np.inf
+    temperature: float = 1.0
+    rising: bool = False
+
+    @property
+    def damping(self) -> float:  # type: ignore[override]
+        return 0.3 if self.temperature < 1 else 0.7
+
+    def tilt(self, cavity: Marginal) -> Tilted:
+        cooled = Marginal(cavity.mean, self.temperature * cavity.variance)
+        tilted = uniform_part(cooled, self.lower, self.upper)
+        if self.temperature == 1:
+            return tilted
+        return Tilted(
+            self.temperature * tilted.log_mass, tilted.mean, tilted.variance / self.temperature
+        )
+
+    def learn(self, cavity: Marginal) -> Prior:
+        return _with_room(self, cavity)
+
+    def estimate(self, cavity: Marginal, tilted: Tilted) -> Marginal:
+        if self.temperature == 1:
+            return super().estimate(cavity, tilted)
+        # A cooled bound is overconfident: report the cavity's spread around the estimate.
+        around = uniform_part(Marginal(tilted.mean, cavity.variance), self.lower, self.upper)
+        return Marginal(tilted.mean, around.variance + (around.mean - tilted.mean) ** 2)
+
+    def next_site(
+        self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, scale: float
+    ) -> Site:
+        # The prior is log-concave, so a site may harden at once without freezing a wrong value.
+        target = Marginal(tilted.mean, tilted.variance)
+        most = (_HARDEST if self.temperature < 1 else 1e6) / cavity.variance
+        return blend_precisions(
+            old, matching_site(cavity, target, least_precision(scale), most), damping
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Prior):
+    """A spike at zero with weight ``sparsity`` (the paper's s), beside a flat interval.
+
+    Where the bounds exclude zero, the spike sits on the nearer one. ``published`` selects the
+    paper's gradient step for the weight instead of EM.
+    """
+
+    lower: Bound = 0.0
+    upper: Bound = 1.0
+    sparsity: float = 0.5
+    rising: bool = False
+    published: bool = False
+
+    learned = ("sparsity",)
+
+    def tilt(self, cavity: Marginal) -> Tilted:
+        return self._mix(cavity)[0]
+
+    def learn(self, cavity: Marginal) -> Prior:
+        weights = next_weights(self._weights(), self._mix(cavity)[1], self.published)
+        return _with_room(replace(self, sparsity=float(weights[0])), cavity)
+
+    def _weights(self) -> np.ndarray:
+        return np.array([self.sparsity, 1 - self.sparsity])
+
+    def _mix(self, cavity: Marginal) -> tuple[Tilted, np.ndarray]:
+        spike = gaussian_part(cavity, np.clip(0.0, self.lower, self.upper), 0.0)
+        return mix([spike, uniform_part(cavity, self.lower, self.upper)], self._weights())
