@@ -83,6 +83,7 @@ def test_header_settles_whole_numbers_beside_a_frame_count(tmp_path):
         (b"", "no line holds only numbers"),
         (b"0\n1\noops\n3", "line 3 has 'oops'"),
         (b"0,0\n1,60\n2,120", "decimal comma"),
+        (b"frame\n0\n1\n2", "numbers the frames"),
         (b"5 1.5\n7 2.5", "2 columns"),
         (b"0\n1 2\n", "line 2 has 2 values"),
         (b"frame,angle\n0,\n1,60.5\n", "line 2"),

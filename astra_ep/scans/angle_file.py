@@ -127,8 +127,10 @@ def _bare_numbers(lines: list[Line]) -> tuple[list[float], str]:
         raise ValueError(
             f"it has {table.shape[1]} columns. Keep only the angles, or title their column 'angle'."
         )
-    label = [line for number, line in lines if number <= body[0][0]][-2:]
-    return columns[0].tolist(), " ".join(label)
+    label = " ".join([line for number, line in lines if number <= body[0][0]][-2:])
+    if _counts(columns[0]) and re.fullmatch(r"\W*(frame|index)\W+[01]\W*", label, re.IGNORECASE):
+        raise ValueError("its only column numbers the frames. Write one angle a line.")
+    return columns[0].tolist(), label
 
 
 def _delimiter(body: list[Line]) -> str:

@@ -1,0 +1,73 @@
+"""A flag for each reconstruction option, derived from the options' own definitions."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astra_ep import checks
+from astra_ep.options import DEFINITIONS, Options
+from astra_ep.scans.files import read_image
+from astra_ep.volumes.store import fingerprint
+
+# The options that ASTRA can pass are those that can be written as text.
+_KEYWORDS = [keyword for keyword, entry in DEFINITIONS.items() if entry.astra_names]
+# These change how a run goes, but not what it gives.
+_INCIDENTAL = ("progress", "threads", "memory_budget")
+
+
+def add_option_flags(parser: argparse.ArgumentParser) -> None:
+    """Add --noise-std for noise_std, and so on."""
+    group = parser.add_argument_group(
+        "reconstruction options",
+        "Separate the items of a list by commas, as in --bounds 0,0.02 or --grey-levels 0,1. "
+        "Give an image as a .npy or TIFF file; it applies to every slice.",
+    )
+    for keyword in _KEYWORDS:
+        entry = DEFINITIONS[keyword]
+        text = f"{entry.meaning} Default: {entry.omitted}.".replace("%", "%%")
+        flag = "--" + keyword.replace("_", "-")
+        if entry.check is checks.flag:
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            metavar = "FILE" if entry.check is checks.array else "VALUE"
+            group.add_argument(flag, metavar=metavar, help=text)
+
+
+def parse_options(args: argparse.Namespace) -> tuple[Options, dict[str, Any]]:
+    """Return the options, and a record of those that were given and shape the result."""
+    values: dict[str, Any] = {}
+    record = {}
+    for keyword in _KEYWORDS:
+        if (given := getattr(args, keyword)) is not None:
+            values[keyword] = given if isinstance(given, bool) else _parse(given)
+            if keyword not in _INCIDENTAL:
+                record[keyword] = _recorded(values[keyword])
+    return Options(**values), record
+
+
+def _parse(text: str) -> Any:
+    if "," in text and not Path(text).is_file():
+        return [_parse(item) if item.strip() else None for item in text.split(",")]
+    if text.lower().endswith((".npy", ".tif", ".tiff")):
+        return read_image(Path(text))
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            pass
+    return text
+
+
+def _recorded(value: Any) -> Any:
+    """Return a value as JSON can hold it, with a fingerprint in place of a file's content."""
+    if isinstance(value, list):
+        return [_recorded(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return f"image {fingerprint(value)}"
+    if isinstance(value, str) and value.lower().endswith(".npz") and Path(value).is_file():
+        return f"file {fingerprint(np.fromfile(value, np.uint8))}"
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value

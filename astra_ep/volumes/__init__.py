@@ -1,0 +1,1 @@
+"""Volumes of parallel-beam slices: on threads or on Dask, and their files."""
