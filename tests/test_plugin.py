@@ -133,6 +133,15 @@ def test_sparse_matrix_geometry():
     np.testing.assert_allclose(found, script.expected(), atol=1e-3)
 
 
+def test_past_the_memory_budget_no_matrix_is_stored():
+    script, before = Script(), live_objects()
+    result = astra_ep.reconstruct(script.sinogram, script.projector, memory_budget=1e-6)
+    assert result.engine == "scalable" and error(result.mean) < 0.1
+    assert live_objects() == before
+    with pytest.raises(AstraError, match="needs the stored matrix"):
+        script.create(MemoryBudget=1e-6, Engine="exact")
+
+
 def test_options_arrive_through_xml():
     script = Script()
     weights = np.random.default_rng(1).uniform(1, 2, (9, 24)).astype(np.float32)

@@ -1,0 +1,1 @@
+"""Time and memory of EP, beside other methods and on large slices."""

@@ -1,0 +1,72 @@
+"""The data that the benchmarks reconstruct."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import astra
+import numpy as np
+from scipy import ndimage
+
+from astra_ep import phantoms
+from astra_ep.geometry.projector import Projector
+
+from ..paper.cases import HEAD_SIZE, MissingDataError, head_slice
+
+NOISE = 0.005  # of the sinogram's maximum
+FINER = 2
+
+
+@dataclass
+class Scan:
+    """A sinogram, its geometry and, if it is simulated, the true image."""
+
+    sinogram: np.ndarray
+    proj_geom: dict
+    truth: np.ndarray | None = None
+
+    @property
+    def size(self) -> int:
+        """Pixels along a side of the image, which is as wide as the detector."""
+        return self.sinogram.shape[1]
+
+    def projector(self) -> Projector:
+        """Return the projector that the methods share."""
+        return Projector.create(self.proj_geom, astra.create_vol_geom(self.size), "linear")
+
+    def psnr(self, image: np.ndarray) -> float:
+        """Return the peak signal-to-noise ratio in dB, within the inscribed disc."""
+        errors = (image - self.truth)[phantoms.disc(self.size)]
+        return float(20 * np.log10(self.truth.max() / np.sqrt(np.mean(errors**2))))
+
+
+def simulated(subject: str, size: int, views: int) -> Scan:
+    """Scan a finer copy of "phantom" or "head", so that no method's model fits exactly."""
+    if subject == "phantom":
+        fine = phantoms.shepp_logan(FINER * size)
+    else:
+        picture, zoom = head_slice(38, HEAD_SIZE), FINER * size / HEAD_SIZE
+        fine = ndimage.zoom(picture, zoom, grid_mode=True, mode="grid-constant").clip(0)
+        fine *= np.pad(phantoms.disc(FINER * (size - 4)), 2 * FINER)
+    angles = np.linspace(0, np.pi, views, endpoint=False)
+    proj_geom = astra.create_proj_geom("parallel", 1.0, size, angles)
+    fine_grid = astra.create_vol_geom(*fine.shape, *[-size / 2, size / 2] * 2)
+    clean = Projector.create(proj_geom, fine_grid, "strip").forward(fine).reshape(views, size)
+    noisy = np.random.default_rng(0).normal(clean, NOISE * clean.max())
+    return Scan(noisy, proj_geom, fine.reshape(size, FINER, size, FINER).mean((1, 3)))
+
+
+def measured_tooth(size: int, views: int) -> Scan:
+    """Return about `views` evenly spaced views of the tooth, binned to about `size` columns."""
+    path = Path(os.environ.get("ASTRA_EP_DATA", ""), "tomopy", "tooth.h5")
+    if not path.is_file():
+        raise MissingDataError("ASTRA_EP_DATA must name a folder that holds tomopy/tooth.h5")
+    from .. import tooth
+
+    binning = max(1, 640 // size)
+    sinogram, theta = tooth.read_scan(path, binning)
+    every = max(1, round(len(theta) / views))
+    proj_geom, _ = tooth.geometries(theta[::every], sinogram.shape[1], binning)
+    return Scan(sinogram[::every], proj_geom)
