@@ -36,7 +36,6 @@ class Posterior:
     freedom: float  # degrees of freedom that the data fix
     log_determinant: float  # of P; approximate from the scalable engine
     transforms: tuple[Marginal, ...] = ()
-    accurate: bool = True  # False where an iterative solve stopped short
     warm: Any = None  # what the engine needs to resume from here
 
 
@@ -51,8 +50,8 @@ class Engine(ABC):
         self.operator, self.grid, self.data, self.team, self.seed = operator, grid, data, team, seed
 
     @abstractmethod
-    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
-        """Return the means and variances, starting from ``previous`` if that helps."""
+    def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
+        """Return the means and variances, starting from ``warm`` if that helps."""
 
     @abstractmethod
     def sample(
@@ -63,6 +62,10 @@ class Engine(ABC):
     @abstractmethod
     def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
         """Return ``vector^T P^-1 vector``."""
+
+    def warm_start(self, mean: np.ndarray) -> Any:
+        """Return what `infer` needs to start from this guess of the mean."""
+        return None
 
     def final_variance(self, gaussian: Gaussian, posterior: Posterior) -> np.ndarray:
         """Return the pixel variances to report, which may cost more than an iteration's."""

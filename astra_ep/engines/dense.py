@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,7 +27,7 @@ class DenseEngine(Engine):
     def _matrix(self) -> sparse.csr_matrix:
         return self._masked_matrix()
 
-    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
+    def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
         shift = self._prior_shift(gaussian) + self._matrix.T @ (gaussian.ray_precision * self.data)
         for transform, site in zip(self.transforms, gaussian.transforms, strict=True):
             shift += transform.T @ site.shift

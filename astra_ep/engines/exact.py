@@ -5,7 +5,7 @@ With ``B = diag(sqrt(ray_precision)) A`` and ``I + B K^-1 B^T = L L^T``, the cov
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -41,7 +41,7 @@ class ExactEngine(Engine):
     def _factor(self) -> GridFactor:
         return GridFactor(self.grid, self.team)
 
-    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
+    def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
         self._factor.update(gaussian.pixels.precision, gaussian.edges.precision)
         root = self._ray_root(gaussian)
         log_determinant = self._factor.log_determinant + 2 * np.log(root.diagonal()).sum()

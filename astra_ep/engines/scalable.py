@@ -7,7 +7,7 @@ in the spare lanes of the mean's solve.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -18,8 +18,8 @@ from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
 from astra_ep.kernels.simd import LANES
 
-_FIRST_SHARE = 0.1
-_STEP_REDUCTION, _STEP_LIMIT = 0.1, 30  # of the residual, within one EP iteration
+_FIRST_SHARE = 0.4
+_STEP_REDUCTION, _STEP_LIMIT = 0.2, 30  # of the residual, within one EP iteration
 _FULL_REDUCTION, _FULL_LIMIT = 1e-4, 400
 _CORRECTION_REDUCTION = 1e-2
 _POOLING = 3.0  # pixels over which samples correct the variances
@@ -47,11 +47,8 @@ class ScalableEngine(Engine):
         shape = (self.operator.ray_count, self.operator.probes)
         return np.random.default_rng(self.seed).choice(np.float32([-1, 1]), shape)
 
-    def infer(self, gaussian: Gaussian, previous: Posterior | None = None) -> Posterior:
-        if previous is None:
-            start, share = np.zeros((self.grid.size, LANES), np.float32), _FIRST_SHARE
-        else:
-            start, share = previous.warm
+    def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
+        start, share = warm or self.warm_start(np.zeros(self.grid.size))
         stand_in = self._update_surrogate(gaussian, share)
         variance, edge_variance = self._factor.variances()
 
@@ -61,8 +58,13 @@ class ScalableEngine(Engine):
         pulls[:, 0], pulls[:, probed] = gaussian.ray_precision * self.data, root * self._probes
         shift = np.zeros_like(start)
         shift[:, 0] = self._prior_shift(gaussian)
-        solutions, projected, accurate = self._solve(
-            gaussian, shift, pulls, start, _STEP_REDUCTION ** (1 if previous else 2), _STEP_LIMIT
+        solutions, projected = self._solve(
+            gaussian,
+            shift,
+            pulls,
+            start,
+            _STEP_REDUCTION ** (1 if start[:, 1].any() else 1.5),
+            _STEP_LIMIT,
         )
         freedom = max(float(lanes.dot(pulls, projected)[probed].mean()), 1e-6)
 
@@ -75,9 +77,13 @@ class ScalableEngine(Engine):
             residual=self.data - projected[:, 0],
             freedom=freedom,
             log_determinant=self._factor.log_determinant,
-            accurate=accurate,
             warm=Warm(solutions, min(1.0, share * ratio**1.2)),
         )
+
+    def warm_start(self, mean: np.ndarray) -> Warm:
+        solutions = np.zeros((self.grid.size, LANES), np.float32)
+        solutions[:, 0] = mean
+        return Warm(solutions, _FIRST_SHARE)
 
     def sample(
         self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
@@ -158,8 +164,8 @@ class ScalableEngine(Engine):
         start: np.ndarray,
         reduction: float,
         limit: int,
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Solve ``P x = shift + A^T pulls`` in each lane: x, A x, and if lane 0 converged."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve ``P x = shift + A^T pulls`` in each lane; return x and A x."""
         columns, team = self.grid.columns, self.team
         ray_precision = np.repeat(gaussian.ray_precision.astype(np.float32), LANES).reshape(
             -1, LANES
@@ -194,9 +200,9 @@ class ScalableEngine(Engine):
             smoothed = self._factor.solve(residual, team)
             before, energy = energy, lanes.dot(residual, smoothed)
             if energy[0] <= goal:
-                return x, projected, True
+                return x, projected
             lanes.combine(_ratio(energy, before), direction, smoothed, direction)
-        return x, projected, False
+        return x, projected
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

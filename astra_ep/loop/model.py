@@ -11,11 +11,22 @@ from astra_ep.engines.base import Engine
 from astra_ep.engines.choice import ENGINES, choose_engine
 from astra_ep.engines.dense import DenseEngine
 from astra_ep.loop.noise import NoiseModel
+from astra_ep.loop.outline import fit_outline, outline_bounds
 from astra_ep.loop.problem import Problem
 from astra_ep.options import Options
-from astra_ep.priors import Adaptive, Interval, Laplacian, Levels, Sparse, SpikeSlab, Transform
+from astra_ep.priors import (
+    Adaptive,
+    Interval,
+    Laplacian,
+    Levels,
+    SoftLevels,
+    Sparse,
+    SpikeSlab,
+    Transform,
+)
 from astra_ep.priors.base import PairPrior, Prior
 from astra_ep.priors.pairs import Differences, Independent
+from astra_ep.priors.pixels import BOUND_TEMPERATURE
 
 _PIXEL_PRIORS = {
     "EP_INT": "interval",
@@ -23,7 +34,6 @@ _PIXEL_PRIORS = {
     "EP_BIN": "binary",
     "EP_DIFF": "interval",
 }
-_BOUND_TEMPERATURE = 0.01
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class Model:
     pair_prior: PairPrior
     transform_priors: tuple[Prior, ...]
     held: Mapping[str, Any]
+    learns_levels: bool
 
 
 def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
@@ -47,8 +58,9 @@ def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
     if options.grey_levels is not None:
         held["grey_levels"] = list(options.grey_levels)
     pixel_prior = _pixel_prior(problem, algorithm, options, held)
-    pair_prior = _pair_prior(problem, algorithm, options)
+    pair_prior = _pair_prior(problem, algorithm, options, pixel_prior)
     _check_held(held, {"noise_std": 0.0} | pixel_prior.parameters() | pair_prior.parameters())
+    is_named = not isinstance(options.pixel_prior, Prior)
     fixed = held.get("noise_std") if options.noise_std is None else options.noise_std
     return Model(
         problem=problem,
@@ -61,6 +73,9 @@ def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
         pair_prior=pair_prior.holding(held),
         transform_priors=tuple(transform.prior for transform in options.transforms),
         held=held,
+        learns_levels=is_named
+        and "grey_levels" in pixel_prior.learned
+        and "grey_levels" not in held,
     )
 
 
@@ -79,22 +94,50 @@ def _pixel_prior(problem: Problem, algorithm: str, options: Options, held: dict[
     if choice == "interval":
         if published:
             return Interval(problem.lower, top, 1.0, rising)
-        return Interval(problem.lower, np.inf if rising else top, _BOUND_TEMPERATURE)
+        return Interval(problem.lower, np.inf if rising else top, BOUND_TEMPERATURE)
     if choice == "sparse":
         if not np.isfinite(top - problem.lower).all():
             raise ValueError("bounds: the sparse prior needs finite ones, got an infinite bound")
         return Sparse(problem.lower, top, rising=rising, published=published)
     if choice == "binary":
-        levels = held.get("grey_levels", (0.0, 1.0))
-        return Levels(levels, [1 / len(levels)] * len(levels), published)
+        return _level_prior(problem, options, held)
     raise TypeError(f"pixel_prior: expected a name or an astra_ep.priors.Prior, got {choice!r}")
 
 
-def _pair_prior(problem: Problem, algorithm: str, options: Options) -> PairPrior:
+def _has_hard_levels(options: Options, held: Mapping[str, Any]) -> bool:
+    """Only the published method and noiseless data with known levels can afford pure spikes."""
+    return options.preset == "paper" or (options.noise_std == 0 and "grey_levels" in held)
+
+
+def _level_prior(problem: Problem, options: Options, held: Mapping[str, Any]) -> Prior:
+    known = "grey_levels" in held
+    count = options.num_levels or (np.size(held["grey_levels"]) if known else 2)
+    levels = held["grey_levels"] if known else np.linspace(0, 2 * problem.scale, count).tolist()
+    _check_held({"grey_levels": levels}, {"grey_levels": [0.0] * max(count, 2)})
+    if (np.diff(levels) <= 0).any():
+        raise ValueError(f"parameters: expected rising grey_levels, got {levels!r}")
+    lower = problem.lower
+    if known and (options.bounds is None or options.bounds[0] is None):
+        lower = np.minimum(lower, levels[0])
+    upper = np.full(len(lower), np.inf) if problem.upper is None else problem.upper
+    if _has_hard_levels(options, held):
+        return Levels(levels, [1 / count] * count, options.preset == "paper")
+    if options.outline is not False and levels[0] == 0:
+        circle = fit_outline(problem, levels[1:] if known else None, bool(options.outline))
+        if circle:
+            lower, upper = outline_bounds(problem, circle, lower, upper)
+    return SoftLevels(lower, upper, grey_levels=levels, confined=known)
+
+
+def _pair_prior(
+    problem: Problem, algorithm: str, options: Options, pixel_prior: Prior
+) -> PairPrior:
     published = options.preset == "paper"
     choice = options.pair_prior
     if choice is None and algorithm == "EP_DIFF":
         choice = "spike-slab" if published else "adaptive"
+    elif choice is None and isinstance(pixel_prior, SoftLevels):
+        choice = "adaptive"
     named = {
         None: Laplacian(published=published),
         "laplacian": Laplacian(published=published),

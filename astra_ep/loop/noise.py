@@ -40,7 +40,7 @@ class NoiseModel:
         if self.kind == "transmission" and typical > _MOST_ATTENUATION:
             raise ValueError(
                 "noise_model: 'transmission' expects -log(counts / flat), up to about "
-                f"{_MOST_ATTENUATION:g}, but the sinogram reaches {typical:.3g}; pass weights instead"
+                f"{_MOST_ATTENUATION:g}, but the sinogram reaches {typical:.3g}; use weights"
             )
 
     def first(self) -> Noise:

@@ -16,9 +16,10 @@ from astra_ep.loop.step import TOLERANCE, step
 from astra_ep.loop.truncation import truncation_warning
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm, checked_value
-from astra_ep.priors import Levels
+from astra_ep.priors import Levels, SoftLevels
 
 MAX_ITERATIONS = 300
+_CONTRADICTION = 10  # misfit over the stated noise
 _QUIET_SECONDS = 3  # before a progress bar that nobody asked for appears
 
 
@@ -87,7 +88,23 @@ class Solver:
         self._result = self._report()
         if not self.state.converged and (iterations == 0 or len(self.state.history) == 1):
             self._warn(self._unconverged(iterations))
+        if self.state.converged and (contradiction := self._contradiction()):
+            self._warn(contradiction)
         return self._result
+
+    def _contradiction(self) -> Warning | None:
+        """Object if the image misses the data by far more than the noise that was stated."""
+        assert self.state is not None and self.state.solution is not None
+        noise, residual = self.state.noise, self.state.solution.posterior.residual
+        misfit = np.sqrt(
+            (noise.weights * noise.trust * residual**2).sum() / self.model.problem.rays
+        )
+        if misfit <= _CONTRADICTION * noise.std:
+            return None
+        return UserWarning(
+            f"noise_std: the image misses the data by {misfit:.3g}, far more than the stated "
+            f"{self.model.noise.fixed}; omit noise_std to learn it, or check the bounds and levels"
+        )
 
     def _unconverged(self, iterations: int) -> ConvergenceWarning:
         assert self.state is not None
@@ -110,7 +127,7 @@ class Solver:
         inflation = solution.estimate.variance / solution.posterior.pixels.variance
         estimate = Marginal(solution.estimate.mean, inflation * gaussian_variance)
         probabilities = None
-        if isinstance(state.pixel_prior, Levels):
+        if isinstance(state.pixel_prior, Levels | SoftLevels):
             probabilities = state.pixel_prior.probabilities(solution.cavity, estimate)
         return Result(
             mean=grid.image(estimate.mean),
@@ -129,7 +146,7 @@ class Solver:
         problem, prior = self.model.problem, self.model.pixel_prior
         mean = np.clip(np.zeros(problem.grid.size), problem.lower, problem.upper)
         probabilities = None
-        if isinstance(prior, Levels):
+        if isinstance(prior, Levels | SoftLevels):
             nearest = abs(np.array(prior.grey_levels)[:, None] - mean).argmin(0)
             probabilities = np.eye(len(prior.grey_levels))[:, nearest]
         return Result(

@@ -7,6 +7,7 @@ import numpy as np
 
 from astra_ep.engines.base import Gaussian, Posterior
 from astra_ep.gaussians import Marginal, Site
+from astra_ep.loop.grey_levels import refit_levels
 from astra_ep.loop.model import Model
 from astra_ep.loop.noise import Noise
 from astra_ep.priors.base import PairPrior, Prior, Scene, match
@@ -62,6 +63,7 @@ class State:
     pixel_prior: Prior
     pair_prior: PairPrior
     transform_priors: tuple[Prior, ...]
+    warm: Any = None  # where the engine starts its solve
     history: tuple[Record, ...] = ()
     solution: Solution | None = None
     converged: bool = False
@@ -75,14 +77,15 @@ class State:
 def step(model: Model, state: State) -> State:
     """Solve for the posterior, match moments, learn the parameters and test for convergence."""
     problem, options, gaussian = model.problem, model.options, state.gaussian
-    last, iteration = state.solution, len(state.history) + 1
-    posterior = model.engine.infer(gaussian, last and last.posterior)
+    iteration = len(state.history) + 1
+    posterior = model.engine.infer(gaussian, state.warm)
     noise = model.noise.update(state.noise, posterior.residual, posterior.freedom, iteration)
 
     pixels = match(
         state.pixel_prior, posterior.pixels, gaussian.pixels, options.damping, problem.scale
     )
-    scene = make_scene(model, gaussian, posterior, noise)
+    pinned = gaussian.pixels.precision * posterior.pixels.variance
+    scene = make_scene(model, noise, posterior.edges, gaussian.edges, pinned, posterior.freedom)
     pairs = state.pair_prior.update(scene, options.strength, options.damping, model.held)
     transforms = [
         match(*each, options.damping, problem.scale)
@@ -104,19 +107,25 @@ def step(model: Model, state: State) -> State:
         freedom=posterior.freedom,
         wild_rays=int(np.count_nonzero(noise.trust < 0.5)),
     )
+    pixel_prior = state.pixel_prior.learn(pixels.cavity).holding(model.held)
+    if model.learns_levels:
+        pixel_prior = refit_levels(
+            problem, pixel_prior, posterior, gaussian.ray_precision, iteration
+        )
     sites: tuple[Site, ...] = tuple(found.site for found in transforms)
     return State(
         gaussian=Gaussian(pixels.site, pairs.site, noise.precision, sites),
         noise=noise,
-        pixel_prior=state.pixel_prior.learn(pixels.cavity).holding(model.held),
+        pixel_prior=pixel_prior,
         pair_prior=pairs.prior,
         transform_priors=tuple(
             prior.learn(found.cavity)
             for prior, found in zip(state.transform_priors, transforms, strict=True)
         ),
+        warm=posterior.warm,
         history=(*state.history, record),
         solution=Solution(gaussian, posterior, pixels.cavity, estimate),
-        converged=record.change <= (options.tolerance or TOLERANCE),
+        converged=state.pixel_prior.settled and record.change <= (options.tolerance or TOLERANCE),
     )
 
 
@@ -126,15 +135,17 @@ def pixel_noise(model: Model, noise: Noise) -> float:
     return noise.std / np.sqrt((noise.weights * problem.ray_energy).sum() / problem.grid.size)
 
 
-def make_scene(model: Model, gaussian: Gaussian, posterior: Posterior, noise: Noise) -> Scene:
+def make_scene(
+    model: Model, noise: Noise, edges: Marginal, site: Site, pinned: np.ndarray, freedom: float
+) -> Scene:
     """Gather what a pair prior needs."""
     problem = model.problem
     return Scene(
         grid=problem.grid,
-        edges=posterior.edges,
-        site=gaussian.edges,
-        pinned=gaussian.pixels.precision * posterior.pixels.variance,
-        freedom=max(posterior.freedom, 1e-6),
+        edges=edges,
+        site=site,
+        pinned=pinned,
+        freedom=max(freedom, 1e-6),
         rays=problem.rays,
         scale=problem.scale,
         pixel_noise=pixel_noise(model, noise),

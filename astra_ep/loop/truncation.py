@@ -22,7 +22,7 @@ def truncation_warning(problem: Problem) -> Warning | None:
     if (shadowed & ~padded).mean() < 0.1:
         return None
     return UserWarning(
-        f"sinogram: the detector's ends are in shadow in {shadowed.any(0).mean():.0%} of the views, "
+        f"sinogram: a detector end is in shadow in {shadowed.any(0).mean():.0%} of the views, "
         "so the object may be wider than the detector. What lies outside the grid gives a bright "
         "rim; if the grid does not hold the whole object, use one about 1.5 times as wide"
     )

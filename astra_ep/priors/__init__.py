@@ -4,7 +4,7 @@ from astra_ep.gaussians import Marginal
 from astra_ep.priors.adaptive import Adaptive
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.fitted import FittedPrior
-from astra_ep.priors.levels import Levels
+from astra_ep.priors.levels import Levels, SoftLevels
 from astra_ep.priors.pairs import Laplacian, SpikeSlab
 from astra_ep.priors.pixels import Interval, Sparse
 from astra_ep.priors.transforms import Transform
@@ -17,6 +17,7 @@ __all__ = [
     "Levels",
     "Marginal",
     "Prior",
+    "SoftLevels",
     "Sparse",
     "SpikeSlab",
     "Tilted",

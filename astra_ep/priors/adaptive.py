@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.gaussians import Site
+from astra_ep.grid import Grid
 from astra_ep.priors import cells, network
 from astra_ep.priors.base import PairPrior, PairUpdate, Scene, gaussian_evidence, straight_edges
 
@@ -24,6 +25,13 @@ class Adaptive(PairPrior):
     """
 
     damping = 0.2
+
+    def first_precision(
+        self, grid: Grid, guess: np.ndarray, scale: float, pixel_noise: float
+    ) -> np.ndarray:
+        # The weights of a total variation penalty, for steps of a tenth of the grey scale or more.
+        steps = 0.1 * scale + abs(grid.differences(guess))
+        return straight_edges(grid) * 0.3 / (pixel_noise * steps)
 
     def update(
         self, scene: Scene, strength: float, damping: float | None, held: Mapping[str, Any]

@@ -13,8 +13,7 @@ from astra_ep.kernels.threads import Team
 
 Self = TypeVar("Self", bound="Learner")
 
-_LEAST_PRECISION = 1e-4  # of a site, in units of the grey scale
-_MOST_PRECISION = 1e10
+_MOST_PRECISION = 1e10  # of a site, over the squared grey scale
 
 
 class Tilted(NamedTuple):
@@ -49,6 +48,13 @@ class Prior(Learner, ABC):
     damping: float = 0.8
     """The weight on the old site when the caller gives none."""
 
+    loosest: float = 1e-4
+    """The least precision of a site, over the squared grey scale. A prior with several modes
+    needs about 1: looser sites keep pushing long after their cavities have moved."""
+
+    settled: bool = True
+    """False while the prior is still following a schedule, during which a run may not stop."""
+
     @abstractmethod
     def tilt(self, cavity: Marginal) -> Tilted:
         """Return the moments of each Gaussian cavity times the prior."""
@@ -70,13 +76,8 @@ class Prior(Learner, ABC):
     ) -> Site:
         """Return the damped site that matches the tilted moments; ``scale`` is the grey scale."""
         target = Marginal(tilted.mean, tilted.variance)
-        new = matching_site(cavity, target, least_precision(scale), _MOST_PRECISION / scale**2)
+        new = matching_site(cavity, target, self.loosest / scale**2, _MOST_PRECISION / scale**2)
         return blend_variances(old, new, damping)
-
-
-def least_precision(scale: float) -> float:
-    """Return the precision of a site that says nothing, for an image of this grey scale."""
-    return _LEAST_PRECISION / scale**2
 
 
 class Match(NamedTuple):
@@ -137,9 +138,11 @@ class PairPrior(Learner, ABC):
     ) -> PairUpdate:
         """Return the next edge sites, and the prior after learning all that is not ``held``."""
 
-    def first_precision(self, grid: Grid, suggested: np.ndarray) -> np.ndarray:
-        """Return the edge precisions to start from."""
-        return suggested * straight_edges(grid)
+    def first_precision(
+        self, grid: Grid, guess: np.ndarray, scale: float, pixel_noise: float
+    ) -> np.ndarray:
+        """Return edge precisions to start from: loose, or wrong pixels get pinned at once."""
+        return straight_edges(grid) * 0.5 / scale**2
 
 
 def straight_edges(grid: Grid) -> np.ndarray:

@@ -40,6 +40,8 @@ class FittedPrior(Prior):
     scales: np.ndarray
     weights: np.ndarray
 
+    loosest = 1.0
+
     @classmethod
     def fit(cls, images: Sequence[np.ndarray], smoothing: float | None = None) -> "FittedPrior":
         """Fit the mixture to example images by EM.

@@ -27,7 +27,9 @@ _GRADIENT_STEP = 0.1
 class Independent(PairPrior):
     """No coupling between pixels."""
 
-    def first_precision(self, grid: Grid, suggested: np.ndarray) -> np.ndarray:
+    def first_precision(
+        self, grid: Grid, guess: np.ndarray, scale: float, pixel_noise: float
+    ) -> np.ndarray:
         return np.zeros(grid.has_edge.shape)
 
     def update(
@@ -79,6 +81,7 @@ class SpikeSlab(Prior):
     published: bool = False
 
     learned = ("flat_fraction", "slab_precision")
+    loosest = 1.0
 
     def tilt(self, cavity: Marginal) -> Tilted:
         return mix(self._parts(cavity), self._weights())[0]

@@ -6,11 +6,12 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal, Site, blend_precisions, matching_site
 from astra_ep.kernels.truncated import truncated_moments
-from astra_ep.priors.base import Prior, Tilted, least_precision
+from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.mixtures import gaussian_part, mix, next_weights
 
 Bound = float | np.ndarray
 
+BOUND_TEMPERATURE = 0.01
 _HARDEST = 30  # a sharpened bound's site, over its cavity's precision
 
 
@@ -84,7 +85,7 @@ class Interval(Prior):
         target = Marginal(tilted.mean, tilted.variance)
         most = (_HARDEST if self.temperature < 1 else 1e6) / cavity.variance
         return blend_precisions(
-            old, matching_site(cavity, target, least_precision(scale), most), damping
+            old, matching_site(cavity, target, self.loosest / scale**2, most), damping
         )
 
 
@@ -103,6 +104,7 @@ class Sparse(Prior):
     published: bool = False
 
     learned = ("sparsity",)
+    loosest = 1.0
 
     def tilt(self, cavity: Marginal) -> Tilted:
         return self._mix(cavity)[0]

@@ -5,7 +5,7 @@
 Many reconstructions run side by side with the network as it stands. After each iteration the
 error of the new mean is differentiated, by one more linear solve, with respect to the edge
 precisions that gave it, and from there with respect to the network. The last output learns the
-error's variance by maximum likelihood. Workers share the weights without locks, so two runs
+error's size by maximum likelihood. Workers share the weights without locks, so two runs
 differ a little.
 """
 
@@ -93,8 +93,8 @@ class Lesson:
         self.model, self.state = solver.model, solver.state
         self.truth = case.truth[self.model.problem.grid.mask]
 
-    def loss(self) -> tuple[torch.Tensor, float]:
-        """Do two iterations; return a loss with the right gradient, and the log error."""
+    def loss(self) -> torch.Tensor:
+        """Do two iterations; return a loss with the gradient of the log error."""
         model, grid = self.model, self.model.problem.grid
         self.steps_left -= 2
         first = step(model, self.state)
@@ -117,9 +117,11 @@ class Lesson:
         mean, variance = first.solution.estimate
         plain = torch.from_numpy(variance).float() / inflation.detach().exp()
         squares = torch.from_numpy(np.square(mean - self.truth)).float()
-        predicted = plain * inflation.exp() + 0.02 * squares.mean()
-        honesty = (predicted.log() + (squares + 0.05 * squares.mean()) / predicted).mean()
-        return fit + 0.03 * honesty + 1e-4 * controls.square().mean(), float(np.log(total))
+        floor = 0.02 * squares.mean()
+        # Student's t with 4 degrees of freedom, scaled so that 1.96 std is its 95% interval.
+        spread = (plain * inflation.exp() + floor) / 2
+        honesty = (spread.log() + 5 * torch.log1p((squares + floor / 2) / spread / 4)).mean()
+        return fit + 0.05 * honesty + 1e-4 * controls.square().mean()
 
 
 def work(worker: int, net: Network, arguments: argparse.Namespace) -> None:
@@ -137,7 +139,7 @@ def work(worker: int, net: Network, arguments: argparse.Namespace) -> None:
         gradients = []
         for index in rng.choice(POOL, BATCH, replace=False):
             try:
-                parts = torch.autograd.grad(lessons[index].loss()[0], list(own.parameters()))
+                parts = torch.autograd.grad(lessons[index].loss(), list(own.parameters()))
             except (np.linalg.LinAlgError, FloatingPointError) as error:
                 print(f"dropped a scan: {error}", flush=True)
                 lessons[index] = Lesson(rng, own)
