@@ -74,7 +74,8 @@ def read_tiff_folder(folder: Path) -> Scan:
     others = sorted(set(paths) - {*flats, *darks}, key=_natural_key)
     if not others:
         raise ValueError("the folder holds only flat and dark fields")
-    return Scan(_joined(others), *(_joined(found) if found else None for found in (flats, darks)))
+    flat_stack, dark_stack = (_joined(found) if found else None for found in (flats, darks))
+    return Scan(_joined(others), flat_stack, dark_stack)
 
 
 def _natural_key(path: Path) -> tuple[list[Any], str]:

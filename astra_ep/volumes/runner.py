@@ -16,8 +16,8 @@ from astra_ep.kernels.threads import usable_cores
 from astra_ep.scans.scan import import_extra
 from astra_ep.volumes.slices import CONVERGED, FAILED, UNCONVERGED, Plan, Slice, Task, marked, solve
 
-# A slice's working memory apart from the shared matrix, rounded up from measurements.
-_BYTES_PER_PIXEL = 2000
+# A slice's working memory apart from the shared matrix, measured at 2200 for 400 x 400 pixels.
+_BYTES_PER_PIXEL = 3000
 _CANDIDATES = 9
 
 Slices = Generator[Slice, None, None]
@@ -38,6 +38,7 @@ def run_slices(plan: Plan, tasks: Iterable[Task], count: int, client: Any = None
         return _on_dask(_with_options(plan, threads=threads, progress=False), tasks, client)
     threads = plan.options.threads or usable_cores()
     pixels = math.prod(side + 2 * plan.padding for side in plan.shape)
+    # The other half of the budget is left for the matrix.
     fitting = plan.options.memory_bytes // (2 * _BYTES_PER_PIXEL * pixels)
     workers = max(1, min(threads, count, fitting))
     progress = plan.options.progress if count == 1 else False

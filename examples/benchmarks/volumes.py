@@ -1,0 +1,149 @@
+"""Measure volumes on a local Dask cluster, and estimate a 2048^3 volume from the figures."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+
+import astra_ep
+
+from . import scans
+
+VIEWS = 60
+TARGET = 2048
+CLUSTER = 256  # slices in progress at once, in the estimate
+COMMAND = "import sys; from astra_ep.cli import main; sys.exit(main())"
+
+
+def volume(size: int, slices: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return (views, slices, columns) of the phantom, a little denser in each slice, and theta."""
+    scan = scans.simulated("phantom", size, VIEWS)
+    tomo = scan.sinogram[:, None] * np.linspace(1, 1.5, slices)[:, None]
+    return tomo.astype(np.float32), scan.proj_geom["ProjectionAngles"]
+
+
+@contextmanager
+def cluster(workers: int) -> Iterator[tuple[Client, list[int]]]:
+    """Yield a client of single-threaded worker processes with loaded kernels, and their ids."""
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=None,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as local,
+        Client(local) as client,
+    ):
+        client.run(astra_ep.recon, *volume(48, 1), engine="scalable", ncore=1)
+        yield client, [worker.pid for worker in local.workers.values()]
+
+
+@contextmanager
+def watching(pids: list[int]) -> Iterator[list[float]]:
+    """Yield a list that holds each process's peak resident memory in MiB, sampled every 20 ms."""
+    peaks, done = [0.0] * len(pids), threading.Event()
+
+    def sample() -> None:
+        while not done.wait(0.02):
+            for k, pid in enumerate(pids):
+                with suppress(psutil.NoSuchProcess):
+                    peaks[k] = max(peaks[k], psutil.Process(pid).memory_info().rss / 2**20)
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield peaks
+    finally:
+        done.set()
+        sampler.join()
+
+
+def seconds(client: Client, size: int, slices: int) -> float:
+    """Return the time to reconstruct a volume to convergence, the matrix's building included."""
+    data, start = volume(size, slices), time.perf_counter()
+    astra_ep.recon(*data, client=client, return_std=True, progress=False)
+    return time.perf_counter() - start
+
+
+def speed_up(size: int, slices: int) -> float:
+    """Print the time on one worker and on two, and return their ratio."""
+    times = []
+    for workers in (1, 2):
+        with cluster(workers) as (client, _):
+            times.append(seconds(client, size, slices))
+    ratio = times[0] / times[1]
+    print(f"{slices} slices of {size} x {size} pixels, {VIEWS} views, to convergence:")
+    print(f"one worker {times[0]:.1f} s, two workers {times[1]:.1f} s: {ratio:.2f} times as fast")
+    return ratio
+
+
+def memory(size: int, counts: Sequence[int]) -> None:
+    """Print the peak memory of the command and of its workers, from a file to a file."""
+    print(f"\nastra-ep recon on two workers, {size} x {size} pixels, one iteration a slice:\n")
+    print("| Slices | Result, MiB | Command, MiB | Larger worker, MiB |\n|---|---|---|---|")
+    with cluster(2) as (client, pids), tempfile.TemporaryDirectory() as folder:
+        for count in counts:
+            scan, out = Path(folder, f"{count}.npy"), Path(folder, f"{count}.h5")
+            np.save(scan, volume(size, count)[0])
+            flags = f"--angles 0:180 --iterations 1 --scheduler {client.scheduler.address}"
+            command = [sys.executable, "-c", COMMAND, "recon", scan, "-o", out, *flags.split()]
+            process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+            with watching([process.pid, *pids]) as peaks:
+                printed = process.communicate()[0]
+            if process.returncode:
+                raise RuntimeError(printed.decode())
+            result = out.stat().st_size / 2**20
+            print(f"| {count} | {result:.0f} | {peaks[0]:.0f} | {max(peaks[1:]):.0f} |", flush=True)
+
+
+def estimate(size: int, efficiency: float) -> None:
+    """Print one slice's cost at `size` and twice that, and extrapolate to the large volume."""
+    print(f"\nOne slice on one thread, {VIEWS} views:")
+    times, peaks = [], []
+    with cluster(1) as (client, pids):
+        for side in (size, 2 * size):
+            with watching(pids) as peak:
+                times.append(seconds(client, side, 1))
+            peaks += peak
+            print(f"{side} x {side} pixels: {times[-1]:.1f} s, {peaks[-1]:.0f} MiB", flush=True)
+    growth = (TARGET / (2 * size)) ** 2
+    power = max(1, math.log(times[1] / times[0], 4))  # never better than linear in the pixels
+    each = times[1] * growth**power
+    gib = (peaks[1] + (peaks[1] - peaks[0]) * 4 / 3 * (growth - 1)) / 1024
+    hours = each * math.ceil(TARGET / CLUSTER) / efficiency / 3600
+    print(f"\nESTIMATE, not a measurement, for {TARGET}^3 voxels and {VIEWS} views:")
+    print(
+        f"time grows as pixels^{power:.2f}, so a slice takes {each / 60:.0f} min and {gib:.1f} GiB"
+    )
+    print(f"the volume takes {each * TARGET / 3600:.0f} core-hours")
+    print(f"{CLUSTER} workers at {efficiency:.0%} efficiency take {hours:.1f} hours")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line."""
+    prog = "python -m examples.benchmarks.volumes"
+    parser = argparse.ArgumentParser(prog=prog, description=__doc__)
+    parser.add_argument("--size", type=int, default=128, help="pixels a side (default: 128)")
+    parser.add_argument("--slices", type=int, default=20, help="default: 20, and 10 times that")
+    args = parser.parse_args(arguments)
+    ratio = speed_up(args.size, args.slices)
+    memory(args.size, (args.slices, 10 * args.slices))
+    estimate(2 * args.size, min(1, ratio / 2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Volumes on a real Dask cluster of two worker processes."""
+
+import os
+import signal
+
+import h5py
+import numpy as np
+import pytest
+from scan_samples import disc_stack, write_exchange
+
+import astra_ep
+from astra_ep.cli import main
+from astra_ep.volumes import slices
+
+distributed = pytest.importorskip("distributed")
+
+TOMO, THETA = disc_stack(10, views=8, columns=12)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def local():
+    return astra_ep.recon(TOMO, THETA, ncore=1, return_std=True)
+
+
+def record_operators():
+    real, slices.used = slices.operator_for, []
+
+    def recording(*args, **keywords):
+        slices.used.append(real(*args, **keywords))
+        return slices.used[-1]
+
+    slices.operator_for = recording
+
+
+def count_operators():
+    return len(slices.used), len(set(map(id, slices.used)))
+
+
+def test_same_numbers_from_one_operator_a_worker(client, local):
+    client.run(record_operators)
+    assert np.array_equal(astra_ep.recon(TOMO, THETA, client=client, return_std=True), local)
+    calls, operators = zip(*client.run(count_operators).values(), strict=True)
+    assert sum(calls) == 10 and operators == (1, 1)
+
+
+def test_shared_parameters_and_warnings_cross_the_cluster(client):
+    tomo = TOMO[:, :3].copy()
+    tomo[0, 1, 0] = np.nan
+    volumes = []
+    for where in (client, None):
+        with pytest.warns(RuntimeWarning, match="Slice 1: .*NaN"):
+            volumes.append(
+                astra_ep.recon(tomo, THETA, ncore=1, client=where, share_parameters=True)
+            )
+    assert np.array_equal(*volumes)
+
+
+def test_command_line(client, tmp_path):
+    scan = write_exchange(tmp_path / "scan.h5", TOMO[:, :3] / 20, THETA)
+    for name, flags in (("a", ["--scheduler", client.scheduler.address]), ("b", [])):
+        assert main(["recon", str(scan), "-o", f"{tmp_path}/{name}.h5", "--threads=1", *flags]) == 0
+    with h5py.File(tmp_path / "a.h5") as a, h5py.File(tmp_path / "b.h5") as b:
+        assert np.array_equal(a["mean"], b["mean"]) and np.array_equal(a["std"], b["std"])
+
+
+def test_worker_killed_midway(client, local):
+    victim = min(client.run(os.getpid).values())
+
+    class Killing:
+        """Kills a worker when slice 6 is read, at which time both have slices in hand."""
+
+        shape, dtype = TOMO.shape, TOMO.dtype
+
+        def __getitem__(self, where):
+            if where[1].start == 6:
+                os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+            return TOMO[where]
+
+    found = astra_ep.recon(Killing(), THETA, client=client, nchunk=1, return_std=True)
+    assert np.array_equal(found, local)
+    assert victim not in client.run(os.getpid).values()
