@@ -10,10 +10,9 @@ from astra_ep.kernels.merging import merge
 from astra_ep.loop.problem import Problem, make_problem
 from astra_ep.operators import StoredOperator
 from astra_ep.options import Options
-from astra_ep.priors.pixels import Bound
 
 
-def coarsen(problem: Problem, options: Options, lower: Bound, upper: Bound) -> Problem:
+def coarsen(problem: Problem, options: Options) -> Problem:
     """Merge 2 x 2 pixels, and sum neighbouring detectors in pairs."""
     operator, grid = problem.operator, problem.grid
     assert isinstance(operator, StoredOperator)
@@ -34,8 +33,9 @@ def coarsen(problem: Problem, options: Options, lower: Bound, upper: Bound) -> P
     with np.errstate(divide="ignore"):
         weights = 1 / np.bincount(ray_group, 1 / problem.weights)
     mask = members.max(-1) >= 0
-    lowest = _blocks(grid, np.broadcast_to(lower, grid.size), np.inf).min(-1)
-    highest = _blocks(grid, np.broadcast_to(upper, grid.size), -np.inf).max(-1)
+    lowest = _blocks(grid, problem.lower, np.inf).min(-1)
+    upper = np.full(grid.size, np.inf) if problem.upper is None else problem.upper
+    highest = _blocks(grid, upper, -np.inf).max(-1)
     coarse_options = replace(
         options,
         mask=mask,

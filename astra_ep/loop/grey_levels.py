@@ -22,7 +22,7 @@ def refit_levels(
     assert isinstance(prior, Levels | SoftLevels)
     mean, levels = posterior.pixels.mean, np.array(prior.grey_levels)
     if iteration <= _FREE_ITERATIONS:
-        levels = _cluster(mean, len(levels))
+        levels = _cluster(mean, len(levels), problem.scale)
     else:
         labels = np.searchsorted((levels[1:] + levels[:-1]) / 2, mean)
         block = np.eye(len(levels), -(-len(levels) // 4) * 4)[labels]
@@ -42,9 +42,10 @@ def refit_levels(
     return prior
 
 
-def _cluster(values: np.ndarray, count: int) -> np.ndarray:
+def _cluster(values: np.ndarray, count: int, scale: float) -> np.ndarray:
     """Return the centres of the best ``count`` clusters of a histogram, by dynamic programming."""
-    weights, edges = np.histogram(values, max(_BINS, 2 * count))
+    span = (values.min() - 1e-3 * scale, values.max() + 1e-3 * scale)
+    weights, edges = np.histogram(values, max(_BINS, 2 * count), span)
     centres = (edges[1:] + edges[:-1]) / 2
     mass, moment = (
         np.r_[0, np.cumsum(each)] for each in (weights + 1e-9, (weights + 1e-9) * centres)

@@ -1,6 +1,6 @@
 """Turn an algorithm's name and the options into priors, a noise model and an engine."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ from astra_ep.engines.base import Engine
 from astra_ep.engines.choice import ENGINES, choose_engine
 from astra_ep.engines.dense import DenseEngine
 from astra_ep.loop.noise import NoiseModel
-from astra_ep.loop.outline import fit_outline, outline_bounds
+from astra_ep.loop.outline import fit_outline, within_outline
 from astra_ep.loop.problem import Problem
 from astra_ep.options import Options
 from astra_ep.priors import (
@@ -25,7 +25,7 @@ from astra_ep.priors import (
     Transform,
 )
 from astra_ep.priors.base import PairPrior, Prior
-from astra_ep.priors.pairs import Differences, Independent
+from astra_ep.priors.pairs import Differences, Independent, Staged
 from astra_ep.priors.pixels import BOUND_TEMPERATURE
 
 _PIXEL_PRIORS = {
@@ -34,6 +34,7 @@ _PIXEL_PRIORS = {
     "EP_BIN": "binary",
     "EP_DIFF": "interval",
 }
+_SMOOTH_ITERATIONS = 18
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,12 @@ def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
     if options.grey_levels is not None:
         held["grey_levels"] = list(options.grey_levels)
     pixel_prior = _pixel_prior(problem, algorithm, options, held)
+    is_named = not isinstance(options.pixel_prior, Prior)
+    if is_named and isinstance(pixel_prior, SoftLevels) and options.outline is not False:
+        problem = _outlined(problem, held.get("grey_levels"), always=bool(options.outline))
+        pixel_prior = _level_prior(problem, options, held)
     pair_prior = _pair_prior(problem, algorithm, options, pixel_prior)
     _check_held(held, {"noise_std": 0.0} | pixel_prior.parameters() | pair_prior.parameters())
-    is_named = not isinstance(options.pixel_prior, Prior)
     fixed = held.get("noise_std") if options.noise_std is None else options.noise_std
     return Model(
         problem=problem,
@@ -117,16 +121,20 @@ def _level_prior(problem: Problem, options: Options, held: Mapping[str, Any]) ->
     if (np.diff(levels) <= 0).any():
         raise ValueError(f"parameters: expected rising grey_levels, got {levels!r}")
     lower = problem.lower
-    if known and (options.bounds is None or options.bounds[0] is None):
+    if levels[0] < 0 and (options.bounds is None or options.bounds[0] is None):
         lower = np.minimum(lower, levels[0])
     upper = np.full(len(lower), np.inf) if problem.upper is None else problem.upper
     if _has_hard_levels(options, held):
         return Levels(levels, [1 / count] * count, options.preset == "paper")
-    if options.outline is not False and levels[0] == 0:
-        circle = fit_outline(problem, levels[1:] if known else None, bool(options.outline))
-        if circle:
-            lower, upper = outline_bounds(problem, circle, lower, upper)
     return SoftLevels(lower, upper, grey_levels=levels, confined=known)
+
+
+def _outlined(problem: Problem, levels: Sequence[float] | None, always: bool) -> Problem:
+    """Confine the object to a round outline, if it stands in empty space and has one."""
+    if levels is not None and levels[0] != 0:
+        return problem
+    circle = fit_outline(problem, levels and levels[1:], always)
+    return within_outline(problem, circle, levels[-1] if levels else None) if circle else problem
 
 
 def _pair_prior(
@@ -137,7 +145,8 @@ def _pair_prior(
     if choice is None and algorithm == "EP_DIFF":
         choice = "spike-slab" if published else "adaptive"
     elif choice is None and isinstance(pixel_prior, SoftLevels):
-        choice = "adaptive"
+        # Contours freeze under the adaptive prior, so a smooth one lets them find their place.
+        choice = Staged(Laplacian(), Adaptive(), _SMOOTH_ITERATIONS)
     named = {
         None: Laplacian(published=published),
         "laplacian": Laplacian(published=published),

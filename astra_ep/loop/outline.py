@@ -5,6 +5,7 @@ cylinders, and for those the rays that graze the visible sides fix the whole cir
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ _SHADOW = 0.1  # of the strongest attenuation: where a shadow begins
 _GRAZING = np.arange(-2, 3)  # detectors around that place, counted inwards
 _WORST_FIT = 0.06  # root mean square misfit over the grazing rays' own
 _LEAST_ARC, _MOST_ARC = np.radians(20), np.radians(150)
+_MOST_GAIN = 1.1
 _RIM = 2.0  # pixels taken as solid just inside the outline
 
 
@@ -79,14 +81,27 @@ def fit_outline(problem: Problem, levels: Sequence[float] | None, always: bool) 
     return Circle(*fit.x, best_density(chords(fit.x)))
 
 
-def outline_bounds(
-    problem: Problem, circle: Circle, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Tighten the bounds: empty outside the circle, and solid just inside it."""
+def within_outline(problem: Problem, circle: Circle, top: float | None) -> Problem:
+    """Tighten the bounds: empty outside the circle, and solid just inside it.
+
+    Stated grey levels are rarely exact. If some rays are darker than a solid disc of the ``top``
+    level could make them, the data are scaled down, by a tenth at most, until they are not.
+    """
     rows, columns = np.nonzero(problem.grid.mask)
     depth = circle.radius - np.hypot(rows - circle.row, columns - circle.column)
+    lower, upper = problem.lower, np.inf if problem.upper is None else problem.upper
     solid = np.clip(0.9 * circle.density * np.clip(depth, 0, 1), lower, upper)
-    return np.where(depth < 1 + _RIM, solid, lower), np.where(depth < -1, lower, upper)
+    gain = 1.0
+    if top is not None:
+        full = top * problem.operator.forward(problem.grid.image(np.clip(depth + 0.5, 0, 1)))
+        long = (full > full.max() / 3) & (problem.weights > 0)
+        gain = float(np.clip(np.quantile(problem.data[long] / full[long], 0.99), 1, _MOST_GAIN))
+    return replace(
+        problem,
+        data=problem.data / gain,
+        lower=np.where(depth < 1 + _RIM, solid, lower),
+        upper=np.where(depth < -1, lower, upper),
+    )
 
 
 def _ray_lines(problem: Problem) -> tuple[np.ndarray, np.ndarray, float]:

@@ -11,8 +11,7 @@ from astra_ep.loop.model import Model, make_model
 from astra_ep.loop.step import State, make_scene, pixel_noise, step
 from astra_ep.operators import StoredOperator
 from astra_ep.options import Options
-from astra_ep.priors import Adaptive, SoftLevels
-from astra_ep.priors.pixels import Bound
+from astra_ep.priors import Adaptive
 
 _LEAST_FINE_PIXELS = 12_000  # below this a coarse start saves nothing
 _COARSE_ITERATIONS = 4
@@ -35,15 +34,7 @@ def _from_coarse(model: Model) -> State:
     plain = Options(robust=options.robust, seed=options.seed, threads=options.threads)
     if options.noise_model == "multiplicative":
         plain = replace(plain, noise_model=options.noise_model)
-    bounds: tuple[Bound, Bound] = (
-        problem.lower,
-        np.inf if problem.upper is None else problem.upper,
-    )
-    if isinstance(model.pixel_prior, SoftLevels):
-        bounds = model.pixel_prior.limits()
-    coarse = make_model(
-        coarsen(problem, plain, *bounds), "EP_DIFF", replace(plain, engine="scalable")
-    )
+    coarse = make_model(coarsen(problem, plain), "EP_DIFF", replace(plain, engine="scalable"))
     if not coarse.problem.signal:
         return _from_guess(model, None)
     rough = first_state(coarse)

@@ -125,7 +125,9 @@ def step(model: Model, state: State) -> State:
         warm=posterior.warm,
         history=(*state.history, record),
         solution=Solution(gaussian, posterior, pixels.cavity, estimate),
-        converged=state.pixel_prior.settled and record.change <= (options.tolerance or TOLERANCE),
+        converged=state.pixel_prior.settled
+        and state.pair_prior.settled
+        and record.change <= (options.tolerance or TOLERANCE),
     )
 
 

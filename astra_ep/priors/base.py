@@ -29,6 +29,9 @@ class Learner:
 
     learned: ClassVar[tuple[str, ...]] = ()
 
+    settled: bool = True
+    """False while the prior is still following a schedule, during which a run may not stop."""
+
     def parameters(self) -> dict[str, Any]:
         """Return the learned values as plain numbers and lists."""
         return {name: np.asarray(getattr(self, name), float).tolist() for name in self.learned}
@@ -51,9 +54,6 @@ class Prior(Learner, ABC):
     loosest: float = 1e-4
     """The least precision of a site, over the squared grey scale. A prior with several modes
     needs about 1: looser sites keep pushing long after their cavities have moved."""
-
-    settled: bool = True
-    """False while the prior is still following a schedule, during which a run may not stop."""
 
     @abstractmethod
     def tilt(self, cavity: Marginal) -> Tilted:

@@ -12,7 +12,7 @@ from astra_ep.priors.mixtures import gaussian_part, mix, next_weights
 from astra_ep.priors.pixels import BOUND_TEMPERATURE, Bound, Interval
 
 _WAIT, _RAMP = 4, 8  # iterations before soft levels begin to pull, and until they pull fully
-_HARDNESS = 0.5  # the slope of their cost at a level is half this, in nats over the gap
+_HARDNESS = 10  # the slope of their cost at a level is half this, in nats over the gap
 _SCATTER = 0.05  # of the gap: how far measured values stray from their level
 
 
@@ -76,13 +76,13 @@ class SoftLevels(Interval):
         pull = hardness * (0.5 - distance) / (distance + _SCATTER) / gap**2
         variance = 1 / (1 / cavity.variance + pull)
         pulled = Marginal(cavity.mean + variance * pull * (nearest - cavity.mean), variance)
-        return Interval(*self.limits(), self.temperature).tilt(pulled)
+        return Interval(*self._limits(), self.temperature).tilt(pulled)
 
     def learn(self, cavity: Marginal) -> Prior:
         return replace(self, age=self.age + 1)
 
     def estimate(self, cavity: Marginal, tilted: Tilted) -> Marginal:
-        return Interval(*self.limits(), self.temperature).estimate(cavity, tilted)
+        return Interval(*self._limits(), self.temperature).estimate(cavity, tilted)
 
     def probabilities(self, cavity: Marginal, estimate: Marginal) -> np.ndarray:
         """Return the probability that each level is the pixel's nearest, (levels, pixels)."""
@@ -91,7 +91,7 @@ class SoftLevels(Interval):
         below = special.ndtr((cuts - estimate.mean) / np.sqrt(estimate.variance))
         return np.diff(below, axis=0, prepend=0, append=1)
 
-    def limits(self) -> tuple[Bound, Bound]:
+    def _limits(self) -> tuple[Bound, Bound]:
         """Return the least and greatest value that a pixel may take."""
         if not self.confined:
             return self.lower, self.upper

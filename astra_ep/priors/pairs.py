@@ -141,3 +141,22 @@ class Differences(PairPrior):
         site.precision[edges], site.shift[edges] = blend_variances(old, wanted, keep)
         learned = Differences(self.prior.learn(found.cavity).holding(held))
         return PairUpdate(site, learned, found.log_evidence)
+
+
+@dataclass(frozen=True)
+class Staged(PairPrior):
+    """One pair prior for the first ``iterations``, whose learning is dropped, then another."""
+
+    opening: PairPrior
+    final: PairPrior
+    iterations: int
+
+    settled = False
+
+    def update(
+        self, scene: Scene, strength: float, damping: float | None, held: Mapping[str, Any]
+    ) -> PairUpdate:
+        if self.iterations <= 1:
+            return self.final.update(scene, strength, damping, held)
+        update = self.opening.update(scene, strength, damping, held)
+        return update._replace(prior=Staged(update.prior, self.final, self.iterations - 1))

@@ -1,0 +1,161 @@
+"""What the defaults achieve on scans that do not fit the pixel model."""
+
+import warnings
+
+import numpy as np
+import pytest
+from core_tools import error, rms, scan
+from scipy import ndimage
+
+from astra_ep import parallel_matrix, reconstruct
+from astra_ep.baselines import Problem, isotropic_tv
+from astra_ep.phantoms import binary_clusters, disc, grey_clusters, shepp_logan
+from astra_ep.priors import FittedPrior
+
+SIZE = 48
+SINOGRAM, MATRIX, TRUTH = scan(grey_clusters(3 * SIZE, 4), 3, views=16, noise=0.01)
+
+
+def run(sinogram=SINOGRAM, matrix=MATRIX, algorithm="EP_DIFF", **keywords):
+    common = {"shape": (SIZE, SIZE), "mask": disc(SIZE), "engine": "scalable"}
+    return reconstruct(sinogram, matrix, algorithm, **common | keywords)
+
+
+@pytest.fixture(scope="module")
+def default():
+    return run()
+
+
+def test_defaults_beat_the_best_tv(default):
+    problem = Problem(SINOGRAM, MATRIX, TRUTH.shape, mask=disc(SIZE))
+    images = [isotropic_tv(problem, weight).image for weight in np.geomspace(0.1, 5, 7)]
+    assert default.converged
+    assert error(default, TRUTH) < 0.9 * min(rms((x - TRUTH)[disc(SIZE)]) for x in images)
+
+
+def test_error_bars_cover_the_error(default):
+    miss, std = (default.mean - TRUTH)[TRUTH > 0.02], default.std[TRUTH > 0.02]
+    assert np.mean(abs(miss) < 1.96 * std) > 0.88
+    assert 0.6 < rms(std) / rms(miss) < 1.6
+
+
+def test_running_longer_does_no_harm(default):
+    assert error(run(tolerance=1e-9, iterations=80), TRUTH) < 1.03 * error(default, TRUTH)
+
+
+def test_strength_leans_either_way(default):
+    freedom = [run(strength=s).history[-1].freedom for s in (0.25, 4)]
+    assert freedom[0] > default.history[-1].freedom > freedom[1]
+
+
+@pytest.mark.parametrize("keywords", [{"coarse_start": True}, {"initial": TRUTH.T}])
+def test_the_start_matters_little(default, keywords):
+    assert error(run(**keywords), TRUTH) < 1.15 * error(default, TRUTH)
+
+
+def test_the_scalable_engine_follows_the_exact_one(default):
+    exact = run(engine="exact")
+    assert error(default, TRUTH) == pytest.approx(error(exact, TRUTH), rel=0.04)
+    assert np.mean(abs(default.std[disc(SIZE)] / exact.std[disc(SIZE)] - 1) < 0.25) > 0.85
+
+
+def test_error_bars_grow_at_the_edges_that_a_wedge_hides():
+    round_object = np.pad(disc(96), 24) * 1.0
+    result = run(*scan(round_object, 3, views=20, noise=0.01, arc=np.pi / 2)[:2])
+    rows, columns = np.mgrid[:SIZE, :SIZE] - (SIZE - 1) / 2
+    rim = abs(np.hypot(rows, columns) - 16) < 1.5
+    # Views from 0 to 90 degrees graze the rim at the upper right and the lower left.
+    assert rms(result.std[rim & (rows * columns > 60)]) > 1.2 * rms(
+        result.std[rim & (rows * columns < -60)]
+    )
+
+
+@pytest.mark.parametrize("fault", ["zingers", "dead column"])
+def test_wild_rays_draw_no_streaks(default, fault):
+    spoiled = SINOGRAM.copy()
+    if fault == "zingers":
+        spoiled[[1, 5, 11], [20, 31, 12]] += 2 * SINOGRAM.max()
+    else:
+        spoiled[:, 30] = 1.5 * SINOGRAM.max()
+    assert error(run(spoiled), TRUTH) < 1.2 * error(default, TRUTH)
+    assert error(run(spoiled, robust=False, iterations=30), TRUTH) > 2 * error(default, TRUTH)
+
+
+def test_a_thin_dense_wire_is_not_taken_for_wild_rays():
+    truth = TRUTH.copy()
+    truth[20, 30] = 15
+    result = run(SINOGRAM + (MATRIX @ (truth - TRUTH).ravel()).reshape(SINOGRAM.shape))
+    assert result.mean[19:22, 29:32].sum() == pytest.approx(truth[19:22, 29:32].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("model", ["transmission", "multiplicative", "weights"])
+def test_the_right_noise_model_helps(model):
+    rng, unit = np.random.default_rng(0), 4.5 / SINOGRAM.max()
+    clean = (MATRIX @ TRUTH.ravel()).reshape(SINOGRAM.shape) * unit
+    std = {
+        "transmission": 0.02 * np.exp(clean / 2),
+        "multiplicative": 0.05 * clean,
+        "weights": rng.choice([0.02, 0.3], clean.shape),
+    }[model]
+    noisy = clean + std * rng.normal(size=clean.shape)
+    told = run(noisy, **({"weights": std**-2} if model == "weights" else {"noise_model": model}))
+    assert error(told, unit * TRUTH) < 0.97 * error(run(noisy), unit * TRUTH)
+    expected = {"transmission": 0.02, "multiplicative": 0.05 * rms(clean), "weights": 1}[model]
+    assert told.parameters["noise_std"] == pytest.approx(expected, rel=0.3)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_three_grey_levels_with_partly_filled_pixels(known):
+    labels = np.pad(disc(120), 12) * (1 + binary_clusters(144, 3)).astype(int)
+    levels = np.array([0, 0.02, 0.05])
+    sinogram, matrix, truth = scan(levels[labels], 3, views=12, noise=0.01)
+    result = run(
+        sinogram, matrix, "EP_BIN", **({"grey_levels": levels} if known else {"num_levels": 3})
+    )
+    assert result.parameters["grey_levels"] == pytest.approx(levels, abs=0.002)
+    nearest = abs(truth - levels[:, None, None]).argmin(0)
+    assert np.mean(result.labels == nearest) > 0.975
+    np.testing.assert_allclose(result.probabilities.sum(0), 1)
+    confidence = result.probabilities.max(0)
+    assert confidence[result.labels != nearest].mean() < 0.85 < confidence.mean()
+
+
+@pytest.mark.parametrize(("squash", "helps"), [(1.0, True), (0.75, False)])
+def test_an_outline_is_fitted_to_a_cylinder_only(squash, helps):
+    rows, columns = np.mgrid[:144, :144] - 70.0
+    solid = np.hypot(rows / squash, columns) < 60
+    fine = solid & (np.hypot(rows - 15, columns + 20) > 14) & (np.hypot(rows + 9, columns - 25) > 9)
+    sinogram, matrix, truth = scan(fine * 1.0, 3, views=15, noise=0.003, arc=np.radians(40))
+    fitted, free = (
+        run(sinogram, matrix, "EP_BIN", grey_levels=[0, 1], outline=outline, iterations=24)
+        for outline in (None, False)
+    )
+    if helps:
+        assert error(fitted, truth) < 0.8 * error(free, truth)
+    else:
+        np.testing.assert_array_equal(fitted.mean, free.mean)
+
+
+def test_a_prior_fitted_to_aligned_examples_beats_one_that_is_the_same_everywhere():
+    rng = np.random.default_rng(0)
+    regions = ndimage.label(binary_clusters(24, 3))[0]
+    images = [np.r_[0, rng.uniform(0.3, 1, regions.max())][regions] for _ in range(9)]
+    matrix = parallel_matrix(24, [0.2, 1.7])
+    data = matrix @ images[0].ravel() + 0.05 * rng.normal(size=matrix.shape[0])
+    local, uniform = (
+        reconstruct(data, matrix, shape=(24, 24), noise_std=0.05, pair_prior=prior, iterations=40)
+        for prior in (FittedPrior.fit(images[1:], smoothing=0), FittedPrior.fit(images[1:]))
+    )
+    assert error(local, images[0]) < min(0.02, error(uniform, images[0]) / 2)
+
+
+def test_an_object_wider_than_the_detector_is_reported_unless_the_grid_is_padded():
+    matrix, angles = parallel_matrix(SIZE, np.arange(8) * np.pi / 8, 28), np.arange(8) * np.pi / 8
+    sinogram = (matrix @ shepp_logan(SIZE).ravel()).reshape(8, 28)
+    with pytest.warns(UserWarning, match="wider than the detector"):
+        reconstruct(sinogram, parallel_matrix(28, angles), shape=(28, 28), iterations=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = run(sinogram, matrix, iterations=8)
+    centre = np.pad(disc(20), 14)
+    assert rms(result.std[disc(SIZE) & ~np.pad(disc(32), 8)]) > rms(result.std[centre])
