@@ -22,6 +22,7 @@ import astra_ep
 from . import scans
 
 VIEWS = 60
+ENGINE = "scalable"  # the one that large slices use
 TARGET = 2048
 CLUSTER = 256  # slices in progress at once, in the estimate
 COMMAND = "import sys; from astra_ep.cli import main; sys.exit(main())"
@@ -48,7 +49,7 @@ def cluster(workers: int) -> Iterator[tuple[Client, list[int]]]:
         ) as local,
         Client(local) as client,
     ):
-        client.run(astra_ep.recon, *volume(48, 1), engine="scalable", ncore=1)
+        client.run(astra_ep.recon, *volume(48, 1), engine=ENGINE, ncore=1)
         yield client, [worker.pid for worker in local.workers.values()]
 
 
@@ -75,7 +76,7 @@ def watching(pids: list[int]) -> Iterator[list[float]]:
 def seconds(client: Client, size: int, slices: int) -> float:
     """Return the time to reconstruct a volume to convergence, the matrix's building included."""
     data, start = volume(size, slices), time.perf_counter()
-    astra_ep.recon(*data, client=client, return_std=True, progress=False)
+    astra_ep.recon(*data, client=client, return_std=True, progress=False, engine=ENGINE)
     return time.perf_counter() - start
 
 
@@ -99,7 +100,8 @@ def memory(size: int, counts: Sequence[int]) -> None:
         for count in counts:
             scan, out = Path(folder, f"{count}.npy"), Path(folder, f"{count}.h5")
             np.save(scan, volume(size, count)[0])
-            flags = f"--angles 0:180 --iterations 1 --scheduler {client.scheduler.address}"
+            flags = f"--angles 0:180 --engine {ENGINE} --iterations 1 --no-coarse-start"
+            flags += f" --scheduler {client.scheduler.address}"
             command = [sys.executable, "-c", COMMAND, "recon", scan, "-o", out, *flags.split()]
             process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
             with watching([process.pid, *pids]) as peaks:
@@ -123,7 +125,7 @@ def estimate(size: int, efficiency: float) -> None:
     growth = (TARGET / (2 * size)) ** 2
     power = max(1, math.log(times[1] / times[0], 4))  # never better than linear in the pixels
     each = times[1] * growth**power
-    gib = (peaks[1] + (peaks[1] - peaks[0]) * 4 / 3 * (growth - 1)) / 1024
+    gib = (peaks[1] + max(0, peaks[1] - peaks[0]) * 4 / 3 * (growth - 1)) / 1024
     hours = each * math.ceil(TARGET / CLUSTER) / efficiency / 3600
     print(f"\nESTIMATE, not a measurement, for {TARGET}^3 voxels and {VIEWS} views:")
     print(
@@ -137,11 +139,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
     prog = "python -m examples.benchmarks.volumes"
     parser = argparse.ArgumentParser(prog=prog, description=__doc__)
-    parser.add_argument("--size", type=int, default=128, help="pixels a side (default: 128)")
+    parser.add_argument("--size", type=int, default=96, help="of the smallest slices (default: 96)")
     parser.add_argument("--slices", type=int, default=20, help="default: 20, and 10 times that")
     args = parser.parse_args(arguments)
     ratio = speed_up(args.size, args.slices)
-    memory(args.size, (args.slices, 10 * args.slices))
+    memory(4 * args.size // 3, (args.slices, 10 * args.slices))
     estimate(2 * args.size, min(1, ratio / 2))
 
 
