@@ -106,9 +106,10 @@ class StoredOperator(Operator):
         return sparse.csc_matrix(arrays, shape=(self.ray_count, self.pixel_count))
 
     def project(self, x: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
-        # The parts depend on the matrix alone, so any number of threads gives the same sums.
-        parts = 2 ** int(np.log2(np.clip(len(self.rays) / self.ray_count / 100, 1, _MOST_PARTS)))
-        parts = max(parts, 2 if len(self.rays) > 200_000 else 1)
+        # The parts depend on the problem alone, so any number of threads gives the same sums.
+        entries = len(self.rays) * len(columns) / self.pixel_count
+        parts = 2 ** int(np.log2(np.clip(entries / self.ray_count / 100, 1, _MOST_PARTS)))
+        parts = max(parts, 2 if entries > 400_000 else 1)
 
         def part(k: int) -> np.ndarray:
             out = np.zeros((self.ray_count, x.shape[1]), x.dtype)

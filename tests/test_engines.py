@@ -115,7 +115,7 @@ def test_overlapping_blas_limits_are_undone():
     def counts():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-    before, first, second = counts(), blas_threads(1), blas_threads(2)
+    before, first, second = counts(), blas_threads(1, 5000), blas_threads(2, 5000)
     first.__enter__()
     second.__enter__()
     assert min(counts()) == 1

@@ -32,7 +32,7 @@ class DenseEngine(Engine):
         for transform, site in zip(self.transforms, gaussian.transforms, strict=True):
             shift += transform.T @ site.shift
         prior = self._prior_precision(gaussian)
-        with blas_threads(self.team.size):
+        with blas_threads(self.team.size, self.grid.size):
             root = self._root(gaussian, prior)
             log_determinant = 2 * np.log(root.diagonal()).sum()
             mean = linalg.cho_solve((root, True), shift, check_finite=False)
@@ -61,12 +61,12 @@ class DenseEngine(Engine):
         self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         white = rng.standard_normal((self.grid.size, count))
-        with blas_threads(self.team.size):
+        with blas_threads(self.team.size, self.grid.size):
             root = self._root(gaussian, self._prior_precision(gaussian))
             return linalg.solve_triangular(root, white, trans="T", lower=True)
 
     def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
-        with blas_threads(self.team.size):
+        with blas_threads(self.team.size, self.grid.size):
             root = self._root(gaussian, self._prior_precision(gaussian))
             return float(np.square(linalg.solve_triangular(root, vector, lower=True)).sum())
 

@@ -27,7 +27,7 @@ class _Rays(NamedTuple):
     """The rays that carry weight and meet the mask."""
 
     used: np.ndarray
-    operator: StoredOperator
+    transpose: StoredOperator  # stored ray by ray, so that a range of rays is cheap
     scale: np.ndarray
 
 
@@ -49,15 +49,15 @@ class ExactEngine(Engine):
         shift[:, 0] = self._prior_shift(gaussian)
         target[:, 0] = self._rays.scale * self.data[self._rays.used]
         mean = self._condition(self._factor.solve(shift, self.team), target, root)[:, 0].copy()
-        with blas_threads(self.team.size):
+        with blas_threads(self.team.size, len(root)):
             inverse = linalg.lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
 
         def explained(part: int) -> np.ndarray:
             squares = np.zeros((self.grid.size, 5))
             for first in range(part * _BLOCK, len(inverse), _PARTS * _BLOCK):
-                rows = inverse[first : first + _BLOCK]
-                block = np.zeros((len(inverse), _BLOCK))
-                block[:, : len(rows)] = rows.T
+                end = min(first + _BLOCK, len(inverse))
+                block = np.zeros((end, _BLOCK))
+                block[:, : end - first] = inverse[first:end, :end].T
                 lanes.add_squares(self.grid.neighbours, self._pull(block), squares)
             return squares
 
@@ -93,39 +93,40 @@ class ExactEngine(Engine):
     def _select_rays(self, precision: np.ndarray) -> None:
         used = precision > 0
         if hasattr(self, "_rays") and np.array_equal(used, self._rays.used):
-            operator = self._rays.operator
+            transpose = self._rays.transpose
         else:
-            operator = StoredOperator.from_matrix(self._masked_matrix()[used], (self.grid.size,))
-        self._rays = _Rays(used, operator, np.sqrt(precision[used]))
+            transpose = StoredOperator.from_matrix(self._masked_matrix()[used].T, (used.sum(),))
+        self._rays = _Rays(used, transpose, np.sqrt(precision[used]))
 
-    def _pull(self, block: np.ndarray) -> np.ndarray:
-        """Return ``K^-1 B^T block``."""
-        scaled = np.ascontiguousarray(self._rays.scale[:, None] * block)
-        image = self._rays.operator.back_project(scaled, np.arange(self.grid.size), _ALONE)
-        return self._factor.solve(image, _ALONE)
+    def _pull(self, block: np.ndarray, first: int = 0) -> np.ndarray:
+        """Return ``K^-1 B^T y``, where y is ``block`` from ray ``first`` on and zero elsewhere."""
+        rays = np.arange(first, first + len(block))
+        scaled = np.ascontiguousarray(self._rays.scale[rays, None] * block)
+        return self._factor.solve(self._rays.transpose.project(scaled, rays, _ALONE), _ALONE)
 
-    def _push(self, block: np.ndarray) -> np.ndarray:
-        """Return ``B block``."""
-        projected = self._rays.operator.project(block, np.arange(self.grid.size), _ALONE)
-        return self._rays.scale[:, None] * projected
+    def _push(self, block: np.ndarray, first: int = 0) -> np.ndarray:
+        """Return ``B block`` from ray ``first`` on."""
+        rays = np.arange(first, len(self._rays.scale))
+        return self._rays.scale[rays, None] * self._rays.transpose.back_project(block, rays, _ALONE)
 
     def _ray_root(self, gaussian: Gaussian) -> np.ndarray:
         """Return L, given the factor of K."""
         self._select_rays(gaussian.ray_precision)
         count = len(self._rays.scale)
-        coupling = np.empty((count, count), order="F")
+        coupling = np.zeros((count, count), order="F")
 
         def fill(first: int) -> None:
-            block = self._push(self._pull(np.eye(count, _BLOCK, -first)))
-            coupling[:, first : first + _BLOCK] = block[:, : count - first]
+            width = min(_BLOCK, count - first)
+            block = self._push(self._pull(np.eye(width, _BLOCK), first), first)
+            coupling[first:, first : first + width] = block[:, :width]
 
         self.team.map(fill, range(0, count, _BLOCK))
         coupling[np.diag_indices(count)] += 1
-        with blas_threads(self.team.size):
+        with blas_threads(self.team.size, count):
             return linalg.cholesky(coupling, lower=True, overwrite_a=True, check_finite=False)
 
     def _condition(self, prior: np.ndarray, target: np.ndarray, root: np.ndarray) -> np.ndarray:
         """Move the prior images by the Kalman gain, so that ``B x`` comes near ``target``."""
-        with blas_threads(1):
+        with blas_threads(1, len(root)):
             pulls = linalg.cho_solve((root, True), target - self._push(prior), check_finite=False)
         return prior + self._pull(pulls)

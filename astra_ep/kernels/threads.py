@@ -60,34 +60,38 @@ class Team:
         return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
 
+_LEAST_SHARED_ORDER = 1200  # on smaller matrices BLAS's threads mostly wait, by spinning
 _blas_lock = threading.Lock()
 _blas_requests: list[int] = []
-_blas_original: list[Any] = []
+_blas_original: list[int] = []
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    """Limit BLAS to ``count`` threads.
+def blas_threads(count: int, order: int) -> Iterator[None]:
+    """Allow BLAS at most ``count`` threads for a matrix of this order, and no more than it has.
 
     The limit is global, so overlapping callers get the smallest of their requests, and the
     last one out restores the original.
     """
+    count = count if order >= _LEAST_SHARED_ORDER else 1
     with _blas_lock:
+        if not _blas_requests:
+            _blas_original[:] = [library.num_threads for library in _blas()]
         _blas_requests.append(count)
-        limiter = _blas().limit(limits=min(_blas_requests))
-        if len(_blas_requests) == 1:
-            _blas_original.append(limiter)
+        _apply_blas_requests()
     try:
         yield
     finally:
         with _blas_lock:
             _blas_requests.remove(count)
-            if _blas_requests:
-                _blas().limit(limits=min(_blas_requests))
-            else:
-                _blas_original.pop().restore_original_limits()
+            _apply_blas_requests()
+
+
+def _apply_blas_requests() -> None:
+    for library, original in zip(_blas(), _blas_original, strict=True):
+        library.set_num_threads(min([original, *_blas_requests]))

@@ -8,7 +8,9 @@ from astra_ep.loop.problem import Problem
 
 FLOOR = 1e-4  # the least noise, over the data's root mean square; it stands for "noiseless"
 _WILD = 5.0  # standard deviations of the residual beyond which a ray loses weight
+_HARMLESS = 0.02  # of the data's root mean square: a smaller misfit draws no streak
 _MOST_ATTENUATION = 30.0
+_QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class NoiseModel:
         """Start from the scatter between neighbouring detectors, erring on the large side."""
         problem = self.problem
         weights = self._weights(problem.data)
+        if self.fixed == 0:
+            return Noise(FLOOR * problem.signal, weights, np.ones(len(weights)))
         std = 0.01 * problem.signal
         shape = problem.operator.sinogram_shape
         if len(shape) == 2 and shape[1] >= 8:
@@ -66,7 +70,7 @@ class NoiseModel:
         misfit = abs(residual) * np.sqrt(weights)
         spare = problem.rays if self.published else max(problem.rays - freedom, 1e-3)
         trust = noise.trust
-        if self.robust:
+        if self.robust and self.fixed != 0:
             limit = self._wild_limit(misfit, noise.std * np.sqrt(spare / problem.rays))
             # At first a ray's pull is only capped, so that a thin wire, seen in every view, can
             # still emerge. Later the pull of what stays unexplained falls away.
@@ -83,9 +87,8 @@ class NoiseModel:
     def _wild_limit(self, misfit: np.ndarray, expected: float) -> float:
         """Sharp edges give the misfit a heavy tail, which must not pass for wild rays."""
         problem = self.problem
-        inside = (problem.weights > 0) & (abs(problem.data) >= 0.1 * np.median(abs(problem.data)))
-        inside &= problem.data != 0
-        return max(_WILD * expected, 2.5 * np.quantile(misfit[inside], 0.95))
+        tail = np.quantile(misfit[problem.data != 0], 0.95)
+        return max(_WILD * expected, 2.5 * tail, _HARMLESS * problem.signal)
 
     def _weights(self, signal: np.ndarray) -> np.ndarray:
         problem = self.problem
@@ -93,5 +96,5 @@ class NoiseModel:
             return problem.weights * np.exp(-np.clip(signal, 0, _MOST_ATTENUATION))
         if self.kind == "multiplicative":
             typical = np.square(problem.data[problem.weights > 0]).mean()
-            return problem.weights / (signal**2 / typical + 0.03**2)
+            return problem.weights / (signal**2 / typical + _QUIETEST**2)
         return problem.weights

@@ -23,9 +23,8 @@ class Problem:
     team: Team
     data: np.ndarray  # zero at the rays left out
     weights: np.ndarray  # relative ray precisions, zero at the rays left out
-    measured: np.ndarray  # the rays given a weight, even those that miss the mask
     lengths: np.ndarray  # of each ray inside the mask
-    ray_energy: np.ndarray  # about the sum of each ray's squared entries
+    pixel_energy: float  # the mean over pixels of the sum of their squared entries
     lower: np.ndarray
     upper: np.ndarray | None  # None: taken from the data
     initial: np.ndarray | None
@@ -63,8 +62,6 @@ def make_problem(sinogram: Any, operator: Operator, options: Options, warn: Warn
     weights[lost] = 0
     if not weights.any():
         raise ValueError("ray_mask, weights: no finite ray is left; expected some above 0")
-    measured = weights > 0
-    data[~measured] = 0
 
     mask = np.ones(operator.pixel_count, bool)
     if options.mask is not None:
@@ -76,6 +73,7 @@ def make_problem(sinogram: Any, operator: Operator, options: Options, warn: Warn
     if not weights[lengths > 0].any():
         raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
     weights[lengths == 0] = 0
+    data[weights == 0] = 0
 
     def on_grid(name: str, values: Any, finite: bool) -> np.ndarray:
         whole = np.broadcast_to(values, image_shape) if np.ndim(values) == 0 else values
@@ -86,7 +84,7 @@ def make_problem(sinogram: Any, operator: Operator, options: Options, warn: Warn
     upper = None if high is None else on_grid("bounds (max)", high, False)
     _check_bounds(lower, upper, defaulted=low is None)
     team = Team(options.threads)
-    squares = operator.gram_diagonal(np.ones(len(data)), grid.columns, team).sum()
+    squares = operator.gram_diagonal(1.0 * (weights > 0), grid.columns, team)
     power = (weights * data**2).sum()
     scale = power / (weights * abs(data) * lengths).sum() if power else 1.0
     return Problem(
@@ -95,9 +93,8 @@ def make_problem(sinogram: Any, operator: Operator, options: Options, warn: Warn
         team=team,
         data=data,
         weights=weights,
-        measured=measured,
         lengths=lengths,
-        ray_energy=lengths * squares / lengths.sum(),
+        pixel_energy=float(squares.mean()),
         lower=lower,
         upper=upper,
         initial=None if options.initial is None else on_grid("initial", options.initial, True),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Joint:
-    """The correlations of the Gaussian posterior, stretched to the reported variances."""
+    """The correlations of the Gaussian posterior, stretched, plus the independent detail."""
 
     engine: Engine
     solution: Solution
@@ -24,12 +24,16 @@ class Joint:
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return (count, rows, columns) deviations from the mean."""
         draws = self.engine.sample(self.solution.gaussian, self.solution.posterior, count, rng)
-        return np.moveaxis(self.engine.grid.image(self.stretch[:, None] * draws), -1, 0)
+        detail = np.sqrt(self.solution.detail) * rng.standard_normal(draws.shape[::-1])
+        return np.moveaxis(self.engine.grid.image(self.stretch[:, None] * draws + detail.T), -1, 0)
 
     def variance_along(self, image: np.ndarray) -> float:
         """Return the variance of ``sum(image * x)``."""
-        vector = self.stretch * image[self.engine.grid.mask]
-        return self.engine.variance_along(self.solution.gaussian, self.solution.posterior, vector)
+        vector, solution = image[self.engine.grid.mask], self.solution
+        smooth = self.engine.variance_along(
+            solution.gaussian, solution.posterior, self.stretch * vector
+        )
+        return smooth + float((solution.detail * vector**2).sum())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,11 +8,12 @@ from tqdm import tqdm
 
 from astra_ep import checks
 from astra_ep.gaussians import Marginal
+from astra_ep.loop.exactness import noiseless_trial
 from astra_ep.loop.model import make_model
 from astra_ep.loop.problem import Warn, make_problem
 from astra_ep.loop.result import Joint, Result
 from astra_ep.loop.start import first_state
-from astra_ep.loop.step import TOLERANCE, step
+from astra_ep.loop.step import TOLERANCE, State, step
 from astra_ep.loop.truncation import truncation_warning
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm, checked_value
@@ -58,14 +59,18 @@ class Solver:
         self.model = make_model(problem, algorithm, options)
         if truncated := truncation_warning(problem):
             self._warn(truncated)
-        self.state = first_state(self.model) if problem.signal else None
+        self._algorithm = algorithm
+        self.state: State | None = None
         self._result: Result | None = None
 
     def run(self, iterations: int = 0) -> Result:
         """Do up to ``iterations`` more, stopping once converged; 0 runs to convergence."""
         iterations = checked_value("iterations", checks.integer(0), iterations)
-        if self.state is None:
+        if not self.model.problem.signal:
             return self._blank_result()
+        if self.state is None:
+            trial = noiseless_trial(self.model, self._algorithm)
+            self.model, self.state = trial or (self.model, first_state(self.model))
         if self.state.converged and self._result:
             return self._result
         options, grid = self.model.options, self.model.problem.grid
@@ -124,8 +129,9 @@ class Solver:
         assert state is not None and state.solution is not None
         solution = state.solution
         gaussian_variance = engine.final_variance(solution.gaussian, solution.posterior)
-        inflation = solution.estimate.variance / solution.posterior.pixels.variance
-        estimate = Marginal(solution.estimate.mean, inflation * gaussian_variance)
+        correlated = np.maximum(solution.estimate.variance - solution.detail, 0)
+        inflation = correlated / solution.posterior.pixels.variance
+        estimate = Marginal(solution.estimate.mean, inflation * gaussian_variance + solution.detail)
         probabilities = None
         if isinstance(state.pixel_prior, Levels | SoftLevels):
             probabilities = state.pixel_prior.probabilities(solution.cavity, estimate)

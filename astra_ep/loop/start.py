@@ -8,7 +8,7 @@ from astra_ep.engines.base import Gaussian
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.loop.coarse import coarsen, refine
 from astra_ep.loop.model import Model, make_model
-from astra_ep.loop.step import State, make_scene, pixel_noise, step
+from astra_ep.loop.step import State, make_scene, scales_of, step
 from astra_ep.operators import StoredOperator
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive
@@ -69,7 +69,7 @@ def _from_guess(model: Model, image: np.ndarray | None) -> State:
     noise = model.noise.first()
     guess = np.zeros(grid.size) + problem.scale if image is None else image
     precision = np.full(grid.size, 0.1 / problem.scale**2)
-    edges = model.pair_prior.first_precision(grid, guess, problem.scale, pixel_noise(model, noise))
+    edges = model.pair_prior.first_precision(grid, guess, scales_of(model, noise))
     transforms = []
     for matrix in getattr(model.engine, "transforms", ()):
         spread = np.asarray(matrix.power(2).sum(1)).ravel() * problem.scale**2

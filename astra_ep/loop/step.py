@@ -10,7 +10,7 @@ from astra_ep.gaussians import Marginal, Site
 from astra_ep.loop.grey_levels import refit_levels
 from astra_ep.loop.model import Model
 from astra_ep.loop.noise import Noise
-from astra_ep.priors.base import PairPrior, Prior, Scene, match
+from astra_ep.priors.base import PairPrior, Prior, Scales, Scene, match
 
 TOLERANCE = 0.05
 _RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
@@ -52,6 +52,7 @@ class Solution:
     posterior: Posterior
     cavity: Marginal
     estimate: Marginal
+    detail: np.ndarray | float  # the part of its variance that is independent from pixel to pixel
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def step(model: Model, state: State) -> State:
     mean, variance = state.pixel_prior.estimate(pixels.cavity, pixels.tilted)
     if not (np.isfinite(mean).all() and np.isfinite(variance).all()):
         raise FloatingPointError(f"EP diverged in iteration {iteration}; try a higher damping")
-    estimate = Marginal(mean, variance * pairs.inflation)
+    estimate = Marginal(mean, variance * pairs.inflation + pairs.detail)
 
     evidence = _gaussian_evidence(gaussian, posterior) + pixels.log_evidence + pairs.log_evidence
     record = Record(
@@ -124,17 +125,20 @@ def step(model: Model, state: State) -> State:
         ),
         warm=posterior.warm,
         history=(*state.history, record),
-        solution=Solution(gaussian, posterior, pixels.cavity, estimate),
+        solution=Solution(gaussian, posterior, pixels.cavity, estimate, pairs.detail),
         converged=state.pixel_prior.settled
         and state.pair_prior.settled
         and record.change <= (options.tolerance or TOLERANCE),
     )
 
 
-def pixel_noise(model: Model, noise: Noise) -> float:
-    """Return the standard deviation of a typical pixel, were all the others known."""
+def scales_of(model: Model, noise: Noise) -> Scales:
+    """Return the sizes of the signal and of the noise."""
     problem = model.problem
-    return noise.std / np.sqrt((noise.weights * problem.ray_energy).sum() / problem.grid.size)
+    # The rays through the object count most: those through air may be far more precise.
+    typical = (noise.weights * problem.data**2).sum() / np.square(problem.data).sum()
+    pixel_noise = noise.std / np.sqrt(typical * problem.pixel_energy)
+    return Scales(problem.scale, pixel_noise, noise.std / problem.signal)
 
 
 def make_scene(
@@ -149,9 +153,7 @@ def make_scene(
         pinned=pinned,
         freedom=max(freedom, 1e-6),
         rays=problem.rays,
-        scale=problem.scale,
-        pixel_noise=pixel_noise(model, noise),
-        relative_noise=noise.std / problem.signal,
+        scales=scales_of(model, noise),
         team=problem.team,
     )
 

@@ -1,7 +1,7 @@
 """The adaptive prior: zero-mean Gaussian differences whose precisions follow the image."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,17 @@ import numpy as np
 from astra_ep.gaussians import Site
 from astra_ep.grid import Grid
 from astra_ep.priors import cells, network
-from astra_ep.priors.base import PairPrior, PairUpdate, Scene, gaussian_evidence, straight_edges
+from astra_ep.priors.base import (
+    PairPrior,
+    PairUpdate,
+    Scales,
+    Scene,
+    gaussian_evidence,
+    straight_edges,
+)
 
-_EXACT_BELOW = 5e-4  # relative noise at which the noiseless rule takes half the weight
+_FULL_STEPS = 16
+_EXACT_BELOW, _NOISY_ABOVE = 1.2e-4, 3e-4  # relative noise between which the two rules blend
 
 
 @dataclass(frozen=True)
@@ -24,38 +32,56 @@ class Adaptive(PairPrior):
     learning, which recovers a piecewise constant image exactly.
     """
 
+    age: float = 0  # iterations under the trained rule
+
     damping = 0.2
 
-    def first_precision(
-        self, grid: Grid, guess: np.ndarray, scale: float, pixel_noise: float
-    ) -> np.ndarray:
+    def first_precision(self, grid: Grid, guess: np.ndarray, scales: Scales) -> np.ndarray:
+        if _exactness(scales) > 0.5:  # wide variances keep the noiseless rule out of local minima
+            return super().first_precision(grid, guess, scales)
         # The weights of a total variation penalty, for steps of a tenth of the grey scale or more.
-        steps = 0.1 * scale + abs(grid.differences(guess))
-        return straight_edges(grid) * 0.3 / (pixel_noise * steps)
+        steps = 0.1 * scales.grey + abs(grid.differences(guess))
+        return straight_edges(grid) * 0.3 / (scales.pixel_noise * steps)
 
     def update(
         self, scene: Scene, strength: float, damping: float | None, held: Mapping[str, Any]
     ) -> PairUpdate:
-        seen = cells.survey(scene)
-        controls = self.controls(seen, scene)
-        weights = cells.to_edges(scene.grid, cells.cell_weights(controls, seen.basis))
-        precision = weights.astype(float) / scene.pixel_noise**2
-        exactness = 1 / (1 + (scene.relative_noise / _EXACT_BELOW) ** 4)
-        if exactness > 1e-3:
-            precision += exactness * (_sparse_precision(scene) - precision)
-        keep = self.damping if damping is None else damping
-        precision = keep * scene.site.precision + (1 - keep) * strength * precision
-        inflation = np.exp((1 - exactness) * controls[-1][scene.grid.mask].astype(float))
+        exactness = _exactness(scene.scales)
+        precision = exactness * _sparse_precision(scene) if exactness > 0 else 0.0
+        inflation, detail = 1.0, 0.0
+        if exactness < 1:
+            seen = cells.survey(scene)
+            controls = self.controls(seen, scene)
+            weights = cells.to_edges(scene.grid, cells.cell_weights(controls, seen.basis))
+            precision += (1 - exactness) / scene.scales.pixel_noise**2 * weights.astype(float)
+            on_grid = controls[:, scene.grid.mask].astype(float)
+            inflation, detail = cells.calibration(on_grid, scene.scales.pixel_noise)
+            inflation, detail = inflation ** (1 - exactness), (1 - exactness) * detail
+        move = 1 - (self.damping if damping is None else damping)
+        # The trained rule takes shrinking steps, so it cannot cycle or drift however long it runs.
+        age = self.age + 1 - exactness
+        move *= min(1, (_FULL_STEPS / max(age, 1)) ** 3)
+        precision = (1 - move) * scene.site.precision + move * strength * precision
         site = Site(precision, scene.site.shift)
-        return PairUpdate(site, self, gaussian_evidence(scene), inflation)
+        return PairUpdate(site, replace(self, age=age), gaussian_evidence(scene), inflation, detail)
 
     def controls(self, seen: cells.Survey, scene: Scene) -> np.ndarray:
-        """Return the network's output; the last one is the log of the variances' inflation."""
+        """Return the network's output."""
         return network.controls_for(seen, network.packaged_weights(), scene.team)
 
 
+def _exactness(scales: Scales) -> float:
+    """Return the noiseless rule's share of the precisions."""
+    ends = np.log([_EXACT_BELOW, _NOISY_ABOVE])
+    return float(np.interp(np.log(scales.relative_noise), ends, [1, 0]))
+
+
 def _sparse_precision(scene: Scene) -> np.ndarray:
-    """Return the EM precisions, each to the power pixels / edges so that flatness counts once."""
+    """Return the EM precisions.
+
+    A grid has two edges a pixel, so their densities count flatness twice: hence the power
+    pixels / edges. At that power flat edges barely harden, and a little more speeds them up.
+    """
     edges = straight_edges(scene.grid)
-    moment = scene.edges.mean**2 + scene.edges.variance + (1e-5 * scene.scale) ** 2
-    return edges * (scene.grid.size / max(edges.sum(), scene.grid.size)) / moment
+    moment = scene.edges.mean**2 + scene.edges.variance + (1e-5 * scene.scales.grey) ** 2
+    return edges * 1.25 * (scene.grid.size / max(edges.sum(), scene.grid.size)) / moment

@@ -53,7 +53,7 @@ class Prior(Learner, ABC):
 
     loosest: float = 1e-4
     """The least precision of a site, over the squared grey scale. A prior with several modes
-    needs about 1: looser sites keep pushing long after their cavities have moved."""
+    needs more: very loose sites keep pushing long after their cavities have moved."""
 
     @abstractmethod
     def tilt(self, cavity: Marginal) -> Tilted:
@@ -103,6 +103,14 @@ def match(
     return Match(new, cavity, tilted, float(evidence.sum()))
 
 
+class Scales(NamedTuple):
+    """The sizes of the signal and of the noise."""
+
+    grey: float  # a typical grey value
+    pixel_noise: float  # the standard deviation of one pixel, were all others known
+    relative_noise: float  # the noise over the sinogram's root mean square
+
+
 class Scene(NamedTuple):
     """What a pair prior sees of the current posterior."""
 
@@ -112,9 +120,7 @@ class Scene(NamedTuple):
     pinned: np.ndarray  # the share of each pixel's precision that its own prior gives
     freedom: float  # degrees of freedom that the data fix
     rays: int
-    scale: float  # a typical grey value
-    pixel_noise: float  # the standard deviation of one pixel, were all others known
-    relative_noise: float  # the noise over the sinogram's root mean square
+    scales: Scales
     team: Team
 
 
@@ -125,6 +131,7 @@ class PairUpdate(NamedTuple):
     prior: "PairPrior"
     log_evidence: float
     inflation: np.ndarray | float = 1.0  # factor on the reported pixel variances
+    detail: np.ndarray | float = 0.0  # variance to add to them, independent from pixel to pixel
 
 
 class PairPrior(Learner, ABC):
@@ -138,11 +145,9 @@ class PairPrior(Learner, ABC):
     ) -> PairUpdate:
         """Return the next edge sites, and the prior after learning all that is not ``held``."""
 
-    def first_precision(
-        self, grid: Grid, guess: np.ndarray, scale: float, pixel_noise: float
-    ) -> np.ndarray:
+    def first_precision(self, grid: Grid, guess: np.ndarray, scales: Scales) -> np.ndarray:
         """Return edge precisions to start from: loose, or wrong pixels get pinned at once."""
-        return straight_edges(grid) * 0.5 / scale**2
+        return straight_edges(grid) * 0.5 / scales.grey**2
 
 
 def straight_edges(grid: Grid) -> np.ndarray:

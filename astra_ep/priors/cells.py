@@ -14,7 +14,7 @@ from scipy import ndimage
 from astra_ep.grid import Grid
 from astra_ep.priors.base import Scene
 
-FEATURES, CONTROLS = 24, 10
+FEATURES, CONTROLS = 24, 11  # the last two controls calibrate the error bars
 _VARIANCE_SHARE = 0.2  # of an edge's variance, added to its squared mean
 _FLOOR = 0.02  # the least scale of a difference, over the pixel noise
 _NEAR = np.float32([0.17, 0.66, 0.17])
@@ -50,8 +50,8 @@ class Survey(NamedTuple):
 def survey(scene: Scene) -> Survey:
     """Describe the neighbourhood of each cell."""
     grid = scene.grid
-    means = to_cells(grid, scene.edges.mean / scene.pixel_noise)
-    spreads = to_cells(grid, _VARIANCE_SHARE * scene.edges.variance / scene.pixel_noise**2)
+    means = to_cells(grid, scene.edges.mean / scene.scales.pixel_noise)
+    spreads = to_cells(grid, _VARIANCE_SHARE * scene.edges.variance / scene.scales.pixel_noise**2)
     spreads += _FLOOR**2
     present = to_cells(grid, grid.has_edge)
     whole = present[2] * present[3]
@@ -119,6 +119,11 @@ def cell_weights(controls: Any, basis: Basis, exp: Callable[[Any], Any] = np.exp
         for k, product in enumerate((a * b, a * c, a * d, b * c, c * d, b * d)):
             weights[k] = weights[k] - factor / 4 * product
     return weights
+
+
+def calibration(controls: Any, pixel_noise: float, exp: Callable[[Any], Any] = np.exp) -> Any:
+    """Return a factor on each pixel's variance, and the variance of the detail smoothed away."""
+    return exp(controls[9]), pixel_noise**2 * exp(1.5 * controls[10] - 4)
 
 
 def to_edges(grid: Grid, weights: list[np.ndarray]) -> np.ndarray:

@@ -28,7 +28,7 @@ class Levels(Prior):
     published: bool = False
 
     learned = ("grey_levels", "level_weights")
-    loosest = 0.3
+    loosest = 0.01
 
     def tilt(self, cavity: Marginal) -> Tilted:
         return self._mix(cavity)[0]

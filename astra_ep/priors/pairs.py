@@ -12,6 +12,7 @@ from astra_ep.priors.base import (
     PairPrior,
     PairUpdate,
     Prior,
+    Scales,
     Scene,
     Tilted,
     gaussian_evidence,
@@ -27,9 +28,7 @@ _GRADIENT_STEP = 0.1
 class Independent(PairPrior):
     """No coupling between pixels."""
 
-    def first_precision(
-        self, grid: Grid, guess: np.ndarray, scale: float, pixel_noise: float
-    ) -> np.ndarray:
+    def first_precision(self, grid: Grid, guess: np.ndarray, scales: Scales) -> np.ndarray:
         return np.zeros(grid.has_edge.shape)
 
     def update(
@@ -59,7 +58,9 @@ class Laplacian(PairPrior):
         count = float(scene.grid.size)
         if not self.published:
             count = max(count - (scene.site.precision * scene.edges.variance).sum(), 1.0)
-        roughness = np.square(scene.edges.mean[edges]).sum() + count * scene.scale**2 / _STIFFEST
+        roughness = (
+            np.square(scene.edges.mean[edges]).sum() + count * scene.scales.grey**2 / _STIFFEST
+        )
         keep = self.damping if damping is None else damping
         target = count / roughness
         coupling = (self.coupling or target) ** keep * target ** (1 - keep)
@@ -134,7 +135,7 @@ class Differences(PairPrior):
         # Match without damping: strength scales the new site before it meets the old one.
         marginal = Marginal(*(values[edges] for values in scene.edges))
         old = Site(*(values[edges] for values in scene.site))
-        found = match(self.prior, marginal, old, 0.0, scene.scale)
+        found = match(self.prior, marginal, old, 0.0, scene.scales.grey)
         wanted = Site(*(strength * values for values in found.site))
         keep = self.damping if damping is None else damping
         site = Site(np.zeros(edges.shape), np.zeros(edges.shape))

@@ -4,7 +4,7 @@
 
 Many reconstructions run side by side with the network as it stands. After each iteration the
 error of the new mean is differentiated, by one more linear solve, with respect to the edge
-precisions that gave it, and from there with respect to the network. The last output learns the
+precisions that gave it, and from there with respect to the network. The last outputs learn the
 error's size by maximum likelihood. Workers share the weights without locks, so two runs
 differ a little.
 """
@@ -22,6 +22,7 @@ from scenes import random_case
 from torch import nn
 
 from astra_ep.loop import Solver
+from astra_ep.loop.start import first_state
 from astra_ep.loop.step import step
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, cells, network
@@ -67,7 +68,7 @@ class Network(nn.Module):
 class Pupil(Adaptive):
     """The adaptive prior with the network in training, which keeps its last output."""
 
-    net: Network
+    net: Network | None = None
     last: dict = field(default_factory=dict)
 
     def controls(self, seen, scene):
@@ -87,16 +88,19 @@ class Lesson:
 
     def __init__(self, rng: np.random.Generator, net: Network) -> None:
         case = random_case(rng)
-        self.pupil, self.steps_left = Pupil(net), rng.integers(8, 26)
+        self.pupil, self.steps_left = Pupil(net=net), rng.integers(6, 20)
+        self.rng = rng
         options = Options(**case.options, pair_prior=self.pupil, engine="scalable", threads=1)
         solver = Solver(case.sinogram, case.operator, options=options, warn=lambda _: None)
-        self.model, self.state = solver.model, solver.state
+        self.model, self.state = solver.model, first_state(solver.model)
         self.truth = case.truth[self.model.problem.grid.mask]
 
     def loss(self) -> torch.Tensor:
         """Do two iterations; return a loss with the gradient of the log error."""
         model, grid = self.model, self.model.problem.grid
         self.steps_left -= 2
+        if self.rng.random() < 0.3:  # or the network learns a cycle that is good on even steps only
+            self.state = step(model, self.state)
         first = step(model, self.state)
         seen, scene, controls = (self.pupil.last[name] for name in ("seen", "scene", "controls"))
         with torch.no_grad():
@@ -106,22 +110,26 @@ class Lesson:
         error = solution.estimate.mean - self.truth
         total = np.square(error).sum() + 1e-6 * np.square(self.truth).sum()
         adjoint = model.engine.solve(solution.gaussian, 2 * error / total, 0.05)
-        slope = -grid.differences(adjoint) * solution.posterior.edges.mean / scene.pixel_noise**2
+        slope = (
+            -grid.differences(adjoint) * solution.posterior.edges.mean / scene.scales.pixel_noise**2
+        )
         top, left, diagonal, across = cells.to_cells(grid, slope)
         slopes = (top, left, diagonal, across, np.roll(top, -1, 0), np.roll(left, -1, 1))
         weights = cells.cell_weights(controls, as_tensors(seen.basis), torch.exp)
         fit = sum((w * torch.from_numpy(s)).sum() for w, s in zip(weights, slopes, strict=True))
 
-        # The error bars, with a floor so that an exactly empty background teaches nothing.
-        inflation = controls[-1][torch.from_numpy(grid.mask)]
+        # The error bars, once the image has formed. The floor keeps an exactly empty background
+        # from teaching that no error is possible.
+        factor, detail = cells.calibration(
+            controls[:, torch.from_numpy(grid.mask)], float(scene.scales.pixel_noise), torch.exp
+        )
         mean, variance = first.solution.estimate
-        plain = torch.from_numpy(variance).float() / inflation.detach().exp()
+        plain = torch.from_numpy(variance - first.solution.detail).float() / factor.detach()
         squares = torch.from_numpy(np.square(mean - self.truth)).float()
-        floor = 0.02 * squares.mean()
-        # Student's t with 4 degrees of freedom, scaled so that 1.96 std is its 95% interval.
-        spread = (plain * inflation.exp() + floor) / 2
-        honesty = (spread.log() + 5 * torch.log1p((squares + floor / 2) / spread / 4)).mean()
-        return fit + 0.05 * honesty + 1e-4 * controls.square().mean()
+        squares += 0.01 * squares.mean()
+        spread = (plain.clamp(min=0) * factor + detail) / 1.25  # Student's t, 8 degrees of freedom
+        honesty = (spread.log() + 9 * torch.log1p(squares / spread / 8)).mean()
+        return fit + 0.08 * (len(first.history) > 4) * honesty + 1e-4 * controls.square().mean()
 
 
 def work(worker: int, net: Network, arguments: argparse.Namespace) -> None:
