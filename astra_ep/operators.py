@@ -182,5 +182,5 @@ def _by_lane(
     def fill(lane: int) -> None:
         out[:, lane] = function(np.ascontiguousarray(block[:, lane]))
 
-    team.map(fill, np.flatnonzero(block.any(0)))
+    team.map(fill, np.flatnonzero(block.any(0)).tolist())
     return out

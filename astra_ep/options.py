@@ -158,14 +158,14 @@ class Options:
     tolerance: float | None = _option(
         "Tolerance",
         _positive,
-        "Relative change in an iteration below which the run has converged.",
-        "suited to the noise",
+        "Movement in an iteration, in standard deviations, at which the run has converged.",
+        "0.1",
     )
     max_iterations: int | None = _option(
         "MaxIterations",
         checks.integer(1),
         "Iterations after which a run to convergence gives up, with a warning.",
-        "suited to the prior",
+        "300",
     )
     seed: int = _option("Seed", checks.integer(0), "Seed of random probes and samples.", "0", 0)
     progress: bool | None = _option(

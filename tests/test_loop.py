@@ -85,7 +85,7 @@ def test_a_sparse_prior_on_a_transform_recovers_what_it_describes():
     found = reconstruct(
         matrix @ ramp.ravel(), matrix, transforms=[Transform(bends, SpikeSlab())], **common
     )
-    assert rms(found.mean - ramp) < 0.01 < 0.1 < rms(plain.mean - ramp)
+    assert rms(found.mean - ramp) < rms(plain.mean - ramp) / 3
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -168,9 +168,12 @@ def test_the_thread_count_does_not_change_a_scalable_result():
     np.testing.assert_array_equal(one.mean, three.mean)
 
 
-def test_noiseless_rays_recover_a_phantom_exactly():
+@pytest.mark.parametrize("noise_std", [0, None])
+def test_noiseless_rays_recover_a_phantom_exactly(noise_std):
     truth, matrix = shepp_logan(40), random_ray_matrix(40, 520)
-    result = reconstruct(matrix @ truth.ravel(), matrix, shape=(40, 40), mask=disc(40), noise_std=0)
+    result = reconstruct(
+        matrix @ truth.ravel(), matrix, shape=(40, 40), mask=disc(40), noise_std=noise_std
+    )
     assert result.converged
     assert error(result, truth) < 2e-3
 

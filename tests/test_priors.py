@@ -21,7 +21,7 @@ def normal(x, variance):
 CASES = [
     (Interval(-0.5, 2.0), [], lambda x: 0.4, (-0.5, 2)),
     (Interval(0.0, np.inf), [], lambda x: 1.0, (0, 40)),
-    (Sparse(0.0, 2.0, 0.3), [(0, 0.3)], lambda x: 0.35, (0, 2)),
+    (Sparse(0.0, 2.0, sparsity=0.3), [(0, 0.3)], lambda x: 0.35, (0, 2)),
     (Levels((0, 0.4, 1), (0.2, 0.3, 0.5)), [(0, 0.2), (0.4, 0.3), (1, 0.5)], lambda x: 0, (0, 1)),
     (SpikeSlab(0.7, 4.0), [(0, 0.7)], lambda x: 0.3 * normal(x, 0.25), (-9, 9)),
     (
@@ -68,7 +68,7 @@ def test_mixtures_stay_accurate_far_into_the_tails(mean):
     assert tilt(SpikeSlab(0.9, 1.0), mean, 1.0)[1:] == pytest.approx([mean / 2, 0.5])
     # Below zero the slab is an exponential of rate 1e4, with 1e-4 of the spike's mass.
     expected = [1 - 1e-4, 1e-8] if mean > 0 else [1e-8, 2e-12]
-    assert tilt(Sparse(0.0, 1.0, 0.5), mean, 1.0)[1:] == pytest.approx(expected, rel=1e-3, abs=0)
+    assert tilt(Sparse(), mean, 1.0)[1:] == pytest.approx(expected, rel=1e-3, abs=0)
 
 
 def test_bounds_that_meet_fix_the_pixel():

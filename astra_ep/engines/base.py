@@ -43,6 +43,8 @@ class Engine(ABC):
     """Linear algebra for one operator, grid and flat sinogram."""
 
     name: str
+    least_noise = 1e-4
+    """The least noise that it can solve for, over the data's root mean square."""
 
     def __init__(
         self, operator: Operator, grid: Grid, data: np.ndarray, team: Team, seed: int = 0

@@ -13,7 +13,7 @@ from astra_ep.operators import Operator, StoredOperator
 ENGINES: dict[str, type[Engine]] = {
     engine.name: engine for engine in (DenseEngine, ExactEngine, ScalableEngine)
 }
-_CHEAP = 4e9  # operations an iteration at which exact variances cost too little to forgo
+_CHEAP = 1e9  # operations an iteration at which exact variances cost too little to forgo
 _BEARABLE = 1e11  # the same where they decide the outcome, as for noiseless data
 
 

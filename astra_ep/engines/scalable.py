@@ -13,10 +13,12 @@ import numpy as np
 from scipy import ndimage
 
 from astra_ep.engines.base import Engine, Gaussian, Posterior
+from astra_ep.engines.broad import BroadCorrection
 from astra_ep.engines.factor import GridFactor
 from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
 from astra_ep.kernels.simd import LANES
+from astra_ep.operators import StoredOperator
 
 _FIRST_SHARE = 0.4
 _STEP_REDUCTION, _STEP_LIMIT = 0.2, 30  # of the residual, within one EP iteration
@@ -36,7 +38,9 @@ class ScalableEngine(Engine):
     """Approximate variances, with no dense matrix of pixels or rays."""
 
     name = "scalable"
+    least_noise = 5e-4
     steps = 0
+    _broad: BroadCorrection | None = None
 
     @functools.cached_property
     def _factor(self) -> GridFactor:
@@ -45,7 +49,7 @@ class ScalableEngine(Engine):
     @functools.cached_property
     def _probes(self) -> np.ndarray:
         shape = (self.operator.ray_count, self.operator.probes)
-        return np.random.default_rng(self.seed).choice(np.float32([-1, 1]), shape)
+        return np.random.default_rng(self.seed).choice([-1, 1], shape).astype(np.float32)
 
     def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
         start, share = warm or self.warm_start(np.zeros(self.grid.size))
@@ -154,7 +158,19 @@ class ScalableEngine(Engine):
             gaussian.ray_precision, self.grid.columns, self.team
         )
         self._factor.update(gaussian.pixels.precision + stand_in, gaussian.edges.precision)
+        if self._broad is None and isinstance(self.operator, StoredOperator):
+            self._broad = BroadCorrection(
+                self.operator, self.grid, gaussian.ray_precision, self.team
+            )
+        if self._broad:
+            self._broad.update(gaussian, stand_in)
         return stand_in
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        smoothed = self._factor.solve(residual, self.team)
+        if self._broad:
+            self._broad.add_to(smoothed, residual)
+        return smoothed
 
     def _solve(
         self,
@@ -186,7 +202,7 @@ class ScalableEngine(Engine):
         x = start.copy()
         projected = self.operator.project(x, columns, team)
         residual = shift - product(x, ray_precision * projected - pulls)
-        direction = self._factor.solve(residual, team)
+        direction = self._precondition(residual)
         energy = lanes.dot(residual, direction)
         goal = reduction**2 * energy[0]
         for _ in range(limit):
@@ -197,7 +213,7 @@ class ScalableEngine(Engine):
             lanes.combine(length, direction, x, x)
             lanes.combine(length, moved, projected, projected)
             lanes.combine(-length, change, residual, residual)
-            smoothed = self._factor.solve(residual, team)
+            smoothed = self._precondition(residual)
             before, energy = energy, lanes.dot(residual, smoothed)
             if energy[0] <= goal:
                 return x, projected

@@ -9,8 +9,10 @@ import functools
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which mypy cannot know
 
 VECTOR_BYTES = 32
 LANES = 8  # single-precision numbers in a vector

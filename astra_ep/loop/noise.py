@@ -6,7 +6,6 @@ import numpy as np
 
 from astra_ep.loop.problem import Problem
 
-FLOOR = 1e-4  # the least noise, over the data's root mean square; it stands for "noiseless"
 _WILD = 5.0  # standard deviations of the residual beyond which a ray loses weight
 _HARMLESS = 0.02  # of the data's root mean square: a smaller misfit draws no streak
 _MOST_ATTENUATION = 30.0
@@ -29,11 +28,16 @@ class Noise:
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """How the noise is learned. ``fixed`` is its standard deviation, if that is known."""
+    """How the noise is learned. ``fixed`` is its standard deviation, if that is known.
+
+    ``exact`` data are fitted at the ``floor`` from the first iteration, and every ray is trusted.
+    """
 
     problem: Problem
     kind: str
     fixed: float | None
+    floor: float
+    exact: bool
     robust: bool
     published: bool
 
@@ -49,8 +53,8 @@ class NoiseModel:
         """Start from the scatter between neighbouring detectors, erring on the large side."""
         problem = self.problem
         weights = self._weights(problem.data)
-        if self.fixed == 0:
-            return Noise(FLOOR * problem.signal, weights, np.ones(len(weights)))
+        if self.exact:
+            return Noise(self.floor, weights, np.ones(len(weights)))
         std = 0.01 * problem.signal
         shape = problem.operator.sinogram_shape
         if len(shape) == 2 and shape[1] >= 8:
@@ -70,7 +74,7 @@ class NoiseModel:
         misfit = abs(residual) * np.sqrt(weights)
         spare = problem.rays if self.published else max(problem.rays - freedom, 1e-3)
         trust = noise.trust
-        if self.robust and self.fixed != 0:
+        if self.robust and not self.exact:
             limit = self._wild_limit(misfit, noise.std * np.sqrt(spare / problem.rays))
             # At first a ray's pull is only capped, so that a thin wire, seen in every view, can
             # still emerge. Later the pull of what stays unexplained falls away.
@@ -82,7 +86,7 @@ class NoiseModel:
         else:
             std = np.sqrt(np.square(misfit).sum() / spare)
             std = np.clip(std**0.7 * noise.std**0.3, noise.std / 2, 1.5 * noise.std)
-        return Noise(float(max(std, FLOOR * problem.signal)), weights, trust)
+        return Noise(float(max(std, self.floor)), weights, trust)
 
     def _wild_limit(self, misfit: np.ndarray, expected: float) -> float:
         """Sharp edges give the misfit a heavy tail, which must not pass for wild rays."""

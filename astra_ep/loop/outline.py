@@ -78,7 +78,8 @@ def fit_outline(problem: Problem, levels: Sequence[float] | None, always: bool) 
     fit = optimize.least_squares(misfit, rough.x, loss="soft_l1", f_scale=_WORST_FIT)
     if np.sqrt(np.square(fit.fun).mean()) > _WORST_FIT:
         return None
-    return Circle(*fit.x, best_density(chords(fit.x)))
+    row, column, radius = fit.x
+    return Circle(row, column, radius, best_density(chords(fit.x)))
 
 
 def within_outline(problem: Problem, circle: Circle, top: float | None) -> Problem:

@@ -8,19 +8,19 @@ from tqdm import tqdm
 
 from astra_ep import checks
 from astra_ep.gaussians import Marginal
+from astra_ep.loop.diagnostics import misfit_warning
 from astra_ep.loop.exactness import noiseless_trial
+from astra_ep.loop.field_of_view import truncation_warning, unseen_variance
 from astra_ep.loop.model import make_model
 from astra_ep.loop.problem import Warn, make_problem
 from astra_ep.loop.result import Joint, Result
 from astra_ep.loop.start import first_state
 from astra_ep.loop.step import TOLERANCE, State, step
-from astra_ep.loop.truncation import truncation_warning
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm, checked_value
 from astra_ep.priors import Levels, SoftLevels
 
 MAX_ITERATIONS = 300
-_CONTRADICTION = 10  # misfit over the stated noise
 _QUIET_SECONDS = 3  # before a progress bar that nobody asked for appears
 
 
@@ -93,23 +93,9 @@ class Solver:
         self._result = self._report()
         if not self.state.converged and (iterations == 0 or len(self.state.history) == 1):
             self._warn(self._unconverged(iterations))
-        if self.state.converged and (contradiction := self._contradiction()):
-            self._warn(contradiction)
+        if self.state.converged and (misfit := misfit_warning(self.model, self.state)):
+            self._warn(misfit)
         return self._result
-
-    def _contradiction(self) -> Warning | None:
-        """Object if the image misses the data by far more than the noise that was stated."""
-        assert self.state is not None and self.state.solution is not None
-        noise, residual = self.state.noise, self.state.solution.posterior.residual
-        misfit = np.sqrt(
-            (noise.weights * noise.trust * residual**2).sum() / self.model.problem.rays
-        )
-        if misfit <= _CONTRADICTION * noise.std:
-            return None
-        return UserWarning(
-            f"noise_std: the image misses the data by {misfit:.3g}, far more than the stated "
-            f"{self.model.noise.fixed}; omit noise_std to learn it, or check the bounds and levels"
-        )
 
     def _unconverged(self, iterations: int) -> ConvergenceWarning:
         assert self.state is not None
@@ -131,6 +117,7 @@ class Solver:
         gaussian_variance = engine.final_variance(solution.gaussian, solution.posterior)
         correlated = np.maximum(solution.estimate.variance - solution.detail, 0)
         inflation = correlated / solution.posterior.pixels.variance
+        inflation += unseen_variance(self.model.problem, solution.estimate.mean) / gaussian_variance
         estimate = Marginal(solution.estimate.mean, inflation * gaussian_variance + solution.detail)
         probabilities = None
         if isinstance(state.pixel_prior, Levels | SoftLevels):

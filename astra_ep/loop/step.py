@@ -12,7 +12,7 @@ from astra_ep.loop.model import Model
 from astra_ep.loop.noise import Noise
 from astra_ep.priors.base import PairPrior, Prior, Scales, Scene, match
 
-TOLERANCE = 0.05
+TOLERANCE = 0.1
 _RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
 
 
@@ -136,7 +136,7 @@ def scales_of(model: Model, noise: Noise) -> Scales:
     """Return the sizes of the signal and of the noise."""
     problem = model.problem
     # The rays through the object count most: those through air may be far more precise.
-    typical = (noise.weights * problem.data**2).sum() / np.square(problem.data).sum()
+    typical = np.average(noise.weights, weights=abs(problem.data))
     pixel_noise = noise.std / np.sqrt(typical * problem.pixel_energy)
     return Scales(problem.scale, pixel_noise, noise.std / problem.signal)
 

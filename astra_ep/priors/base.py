@@ -29,6 +29,9 @@ class Learner:
 
     learned: ClassVar[tuple[str, ...]] = ()
 
+    damping: float = 0.8
+    """The weight on the old site when the caller gives none."""
+
     settled: bool = True
     """False while the prior is still following a schedule, during which a run may not stop."""
 
@@ -47,9 +50,6 @@ class Prior(Learner, ABC):
 
     A subclass needs only `tilt`. All numbers are in the image's units.
     """
-
-    damping: float = 0.8
-    """The weight on the old site when the caller gives none."""
 
     loosest: float = 1e-4
     """The least precision of a site, over the squared grey scale. A prior with several modes
@@ -137,7 +137,7 @@ class PairUpdate(NamedTuple):
 class PairPrior(Learner, ABC):
     """A prior on the differences of neighbouring pixels."""
 
-    damping: float = 0.0
+    damping = 0.0
 
     @abstractmethod
     def update(

@@ -17,8 +17,8 @@ from astra_ep.priors.base import Scene
 FEATURES, CONTROLS = 24, 11  # the last two controls calibrate the error bars
 _VARIANCE_SHARE = 0.2  # of an edge's variance, added to its squared mean
 _FLOOR = 0.02  # the least scale of a difference, over the pixel noise
-_NEAR = np.float32([0.17, 0.66, 0.17])
-_FAR = np.float32([1, 4, 8, 10, 8, 4, 1]) / 36
+_NEAR = np.array([0.17, 0.66, 0.17])
+_FAR = np.array([1, 4, 8, 10, 8, 4, 1]) / 36
 
 
 class Contour(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -41,12 +41,16 @@ class Independent(PairPrior):
 class Laplacian(PairPrior):
     """Gaussian differences with precision ``coupling`` (the paper's J), which is learned.
 
-    The update is ``J = n / |R mean|^2``. With ``published``, n counts all pixels; otherwise
-    only those that the coupling does not fix itself, which maximises the evidence.
+    The update is ``J = n / |R mean|^2``, and ``counting`` says what n is:
+
+    - "data": the degrees of freedom that the data fix. Pixels held at a bound are not counted,
+      or an empty background would pass for evidence that the object is smooth.
+    - "priors": those, and the ones that the pixel prior fixes. It suits grey levels.
+    - "pixels": all pixels, as in the paper.
     """
 
     coupling: float = 0.0
-    published: bool = False
+    counting: Literal["data", "priors", "pixels"] = "data"
 
     learned = ("coupling",)
     damping = 0.5
@@ -55,9 +59,10 @@ class Laplacian(PairPrior):
         self, scene: Scene, strength: float, damping: float | None, held: Mapping[str, Any]
     ) -> PairUpdate:
         edges = straight_edges(scene.grid)
-        count = float(scene.grid.size)
-        if not self.published:
-            count = max(count - (scene.site.precision * scene.edges.variance).sum(), 1.0)
+        count = scene.freedom if self.counting == "data" else float(scene.grid.size)
+        if self.counting == "priors":
+            count -= (scene.site.precision * scene.edges.variance).sum()
+        count = max(count, 1.0)
         roughness = (
             np.square(scene.edges.mean[edges]).sum() + count * scene.scales.grey**2 / _STIFFEST
         )

@@ -27,14 +27,6 @@ def uniform_part(cavity: Marginal, lower: Bound, upper: Bound) -> Tilted:
     return Tilted(log_mass - np.log(np.where(np.isfinite(span), span, 1)), mean, variance)
 
 
-def _with_room(prior: "Interval | Sparse", cavity: Marginal) -> "Interval | Sparse":
-    """Keep a top that comes from the data at twice the brightest sure pixel, or more."""
-    if not prior.rising:
-        return prior
-    brightest = np.max(cavity.mean - 2 * np.sqrt(cavity.variance))
-    return replace(prior, upper=np.maximum(prior.upper, 2 * brightest))
-
-
 @dataclass(frozen=True, eq=False)
 class Interval(Prior):
     """A flat prior between two bounds.
@@ -47,7 +39,7 @@ class Interval(Prior):
         Below 1 the bounds act on a narrower cavity. At 1 the moments are the posterior's, whose
         mean lifts an empty background off its bound; towards 0 the mean becomes the mode.
     rising : bool
-        Whether ``upper`` moves up to stay clear of the image.
+        Whether ``upper`` moves up, to stay at twice the brightest sure pixel or more.
     """
 
     lower: Bound = 0.0
@@ -57,11 +49,10 @@ class Interval(Prior):
 
     @property
     def damping(self) -> float:  # type: ignore[override]
-        return 0.3 if self.temperature < 1 else 0.7
+        return 0.3 if self.temperature < 1 else 0.8
 
     def tilt(self, cavity: Marginal) -> Tilted:
-        cooled = Marginal(cavity.mean, self.temperature * cavity.variance)
-        tilted = uniform_part(cooled, self.lower, self.upper)
+        tilted = self._moments(self._cooled(cavity))
         if self.temperature == 1:
             return tilted
         return Tilted(
@@ -69,7 +60,10 @@ class Interval(Prior):
         )
 
     def learn(self, cavity: Marginal) -> Prior:
-        return _with_room(self, cavity)
+        if not self.rising:
+            return self
+        brightest = np.max(cavity.mean - 2 * np.sqrt(cavity.variance))
+        return replace(self, upper=np.maximum(self.upper, 2 * brightest))
 
     def estimate(self, cavity: Marginal, tilted: Tilted) -> Marginal:
         if self.temperature == 1:
@@ -88,30 +82,45 @@ class Interval(Prior):
             old, matching_site(cavity, target, self.loosest / scale**2, most), damping
         )
 
+    def _cooled(self, cavity: Marginal) -> Marginal:
+        return Marginal(cavity.mean, self.temperature * cavity.variance)
+
+    def _moments(self, cavity: Marginal) -> Tilted:
+        return uniform_part(cavity, self.lower, self.upper)
+
 
 @dataclass(frozen=True, eq=False)
-class Sparse(Prior):
+class Sparse(Interval):
     """A spike at zero with weight ``sparsity`` (the paper's s), beside a flat interval.
 
     Where the bounds exclude zero, the spike sits on the nearer one. ``published`` selects the
-    paper's gradient step for the weight instead of EM.
+    paper's gradient step for the weight instead of EM. On noisy data it needs a ``temperature``
+    well below 1, or empty regions eat into faint ones until the image is lost.
     """
 
-    lower: Bound = 0.0
     upper: Bound = 1.0
     sparsity: float = 0.5
-    rising: bool = False
     published: bool = False
 
     learned = ("sparsity",)
-    loosest = 1.0
-
-    def tilt(self, cavity: Marginal) -> Tilted:
-        return self._mix(cavity)[0]
 
     def learn(self, cavity: Marginal) -> Prior:
-        weights = next_weights(self._weights(), self._mix(cavity)[1], self.published)
-        return _with_room(replace(self, sparsity=float(weights[0])), cavity)
+        shares = self._mix(self._cooled(cavity))[1]
+        sparsity = float(next_weights(self._weights(), shares, self.published)[0])
+        return Interval.learn(replace(self, sparsity=sparsity), cavity)
+
+    def next_site(
+        self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, scale: float
+    ) -> Site:
+        kind = Prior if self.temperature == 1 else Interval  # uncooled, it has two modes
+        return kind.next_site(self, cavity, tilted, old, damping, scale)
+
+    @property
+    def loosest(self) -> float:  # type: ignore[override]
+        return 1.0 if self.temperature == 1 else Interval.loosest
+
+    def _moments(self, cavity: Marginal) -> Tilted:
+        return self._mix(cavity)[0]
 
     def _weights(self) -> np.ndarray:
         return np.array([self.sparsity, 1 - self.sparsity])

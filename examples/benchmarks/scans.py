@@ -34,7 +34,7 @@ class Scan:
 
     def projector(self) -> Projector:
         """Return the projector that the methods share."""
-        return Projector.create(self.proj_geom, astra.create_vol_geom(self.size), "linear")
+        return Projector.create(self.proj_geom, astra.create_vol_geom(self.size), None)
 
     def psnr(self, image: np.ndarray) -> float:
         """Return the peak signal-to-noise ratio in dB, within the inscribed disc."""
@@ -42,19 +42,36 @@ class Scan:
         return float(20 * np.log10(self.truth.max() / np.sqrt(np.mean(errors**2))))
 
 
-def simulated(subject: str, size: int, views: int) -> Scan:
-    """Scan a finer copy of "phantom" or "head", so that no method's model fits exactly."""
+def picture(subject: str, size: int) -> np.ndarray:
+    """Return "phantom", "clusters", "head" with a slice number or none, or a scikit-image name."""
     if subject == "phantom":
-        fine = phantoms.shepp_logan(FINER * size)
+        return phantoms.shepp_logan(size)
+    if subject == "clusters":
+        return phantoms.grey_clusters(size, seed=7)
+    if subject.startswith("head"):
+        image = head_slice(int(subject[4:] or 38), HEAD_SIZE)
     else:
-        picture, zoom = head_slice(38, HEAD_SIZE), FINER * size / HEAD_SIZE
-        fine = ndimage.zoom(picture, zoom, grid_mode=True, mode="grid-constant").clip(0)
-        fine *= np.pad(phantoms.disc(FINER * (size - 4)), 2 * FINER)
-    angles = np.linspace(0, np.pi, views, endpoint=False)
+        from skimage import data
+
+        image = getattr(data, subject)()
+        image = image[: min(image.shape), : min(image.shape)] / image.max()
+    image = ndimage.zoom(image, size / len(image), grid_mode=True, mode="grid-constant").clip(0)
+    return image * np.pad(phantoms.disc(size - 4 * FINER), 2 * FINER)
+
+
+def simulated(
+    subject: str, size: int, views: int, noise: float = NOISE, arc: float = 180, fan: bool = False
+) -> Scan:
+    """Scan a finer copy of a `picture`, so that no method's model fits exactly."""
+    fine = picture(subject, FINER * size)
+    angles = np.radians(np.arange(views) * arc / views)
     proj_geom = astra.create_proj_geom("parallel", 1.0, size, angles)
+    if fan:
+        proj_geom = astra.create_proj_geom("fanflat", 2.1, size, angles, 2 * size, 2 * size)
     fine_grid = astra.create_vol_geom(*fine.shape, *[-size / 2, size / 2] * 2)
-    clean = Projector.create(proj_geom, fine_grid, "strip").forward(fine).reshape(views, size)
-    noisy = np.random.default_rng(0).normal(clean, NOISE * clean.max())
+    projector = Projector.create(proj_geom, fine_grid, "strip_fanflat" if fan else "strip")
+    clean = projector.forward(fine).reshape(views, size)
+    noisy = np.random.default_rng(0).normal(clean, noise * clean.max())
     return Scan(noisy, proj_geom, fine.reshape(size, FINER, size, FINER).mean((1, 3)))
 
 
