@@ -23,7 +23,7 @@ from astra_ep.operators import StoredOperator
 _FIRST_SHARE = 0.4
 _STEP_REDUCTION, _STEP_LIMIT = 0.2, 30  # of the residual, within one EP iteration
 _FULL_REDUCTION, _FULL_LIMIT = 1e-4, 400
-_CORRECTION_REDUCTION = 1e-2
+_CORRECTION_REDUCTION = 0.02
 _POOLING = 3.0  # pixels over which samples correct the variances
 
 
@@ -39,7 +39,6 @@ class ScalableEngine(Engine):
 
     name = "scalable"
     least_noise = 5e-4
-    steps = 0
     _broad: BroadCorrection | None = None
 
     @functools.cached_property
@@ -206,7 +205,6 @@ class ScalableEngine(Engine):
         energy = lanes.dot(residual, direction)
         goal = reduction**2 * energy[0]
         for _ in range(limit):
-            self.steps += 1
             moved = self.operator.project(direction, columns, team)
             change = product(direction, ray_precision * moved)
             length = _ratio(energy, lanes.dot(direction, change))

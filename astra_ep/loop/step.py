@@ -97,7 +97,10 @@ def step(model: Model, state: State) -> State:
     mean, variance = state.pixel_prior.estimate(pixels.cavity, pixels.tilted)
     if not (np.isfinite(mean).all() and np.isfinite(variance).all()):
         raise FloatingPointError(f"EP diverged in iteration {iteration}; try a higher damping")
-    estimate = Marginal(mean, variance * pairs.inflation + pairs.detail)
+    variance = variance * pairs.inflation
+    in_object = np.sqrt(abs(mean) + 1e-6 * problem.scale)
+    detail = pairs.detail + pairs.floor * np.average(variance, weights=in_object)
+    estimate = Marginal(mean, variance + detail)
 
     evidence = _gaussian_evidence(gaussian, posterior) + pixels.log_evidence + pairs.log_evidence
     record = Record(
@@ -125,7 +128,7 @@ def step(model: Model, state: State) -> State:
         ),
         warm=posterior.warm,
         history=(*state.history, record),
-        solution=Solution(gaussian, posterior, pixels.cavity, estimate, pairs.detail),
+        solution=Solution(gaussian, posterior, pixels.cavity, estimate, detail),
         converged=state.pixel_prior.settled
         and state.pair_prior.settled
         and record.change <= (options.tolerance or TOLERANCE),

@@ -35,6 +35,10 @@ class Adaptive(PairPrior):
     age: float = 0  # iterations under the trained rule
 
     damping = 0.2
+    # Real images have fewer errors at contours, and more in flat regions, than the generated ones
+    # that the network saw. These two even the error bars out; docs/error-bars.md has the method.
+    shrinkage = 0.35
+    floor = 0.5
 
     def first_precision(self, grid: Grid, guess: np.ndarray, scales: Scales) -> np.ndarray:
         if _exactness(scales) > 0.5:  # wide variances keep the noiseless rule out of local minima
@@ -56,14 +60,22 @@ class Adaptive(PairPrior):
             precision += (1 - exactness) / scene.scales.pixel_noise**2 * weights.astype(float)
             on_grid = controls[:, scene.grid.mask].astype(float)
             inflation, detail = cells.calibration(on_grid, scene.scales.pixel_noise)
-            inflation, detail = inflation ** (1 - exactness), (1 - exactness) * detail
+            inflation = (self.shrinkage * inflation) ** (1 - exactness)
+            detail *= 1 - exactness
         move = 1 - (self.damping if damping is None else damping)
         # The trained rule takes shrinking steps, so it cannot cycle or drift however long it runs.
         age = self.age + 1 - exactness
         move *= min(1, (_FULL_STEPS / max(age, 1)) ** 3)
         precision = (1 - move) * scene.site.precision + move * strength * precision
         site = Site(precision, scene.site.shift)
-        return PairUpdate(site, replace(self, age=age), gaussian_evidence(scene), inflation, detail)
+        return PairUpdate(
+            site,
+            replace(self, age=age),
+            gaussian_evidence(scene),
+            inflation,
+            detail,
+            (1 - exactness) * self.floor,
+        )
 
     def controls(self, seen: cells.Survey, scene: Scene) -> np.ndarray:
         """Return the network's output."""

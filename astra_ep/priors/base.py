@@ -132,6 +132,7 @@ class PairUpdate(NamedTuple):
     log_evidence: float
     inflation: np.ndarray | float = 1.0  # factor on the reported pixel variances
     detail: np.ndarray | float = 0.0  # variance to add to them, independent from pixel to pixel
+    floor: float = 0.0  # share of the object's typical variance to add to that detail
 
 
 class PairPrior(Learner, ABC):

@@ -71,6 +71,8 @@ class Pupil(Adaptive):
     net: Network | None = None
     last: dict = field(default_factory=dict)
 
+    shrinkage, floor = 1.0, 0.0
+
     def controls(self, seen, scene):
         self.last.update(seen=seen, scene=scene, controls=self.net(seen))
         return self.last["controls"].detach().numpy()
