@@ -48,10 +48,10 @@ def test_tooth_example_predicts_unseen_views_better_than_sirt(data_dir, tmp_path
 
 
 def test_benchmarks_print_their_tables():
-    flags = "--size", "24", "--views", "10", "--methods", "EP", "SIRT", "TV"
+    flags = "--size", "48", "--views", "10", "--methods", "EP", "SIRT", "TV"
     text = python("-m", "examples.benchmarks", "phantom", "2048", *flags)
     rows = {cells[0]: cells for line in text.splitlines() if (cells := line[2:-2].split(" | "))}
     best = rows["method"].index("best dB")
     assert all(len(rows[name]) == len(rows["method"]) for name in ("EP", "SIRT", "TV"))
     assert min(float(rows[name][best]) for name in ("EP", "TV")) > float(rows["SIRT"][best]) > 15
-    assert rows["2048"][1:4] == ["24 x 24", "10", "3"]
+    assert rows["2048"][1:4] == ["48 x 48", "10", "3"]

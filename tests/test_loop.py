@@ -129,12 +129,15 @@ def test_dense_and_exact_agree(algorithm, preset):
     st.floats(1e-6, 1e3),
 )
 def test_results_scale_with_the_units(algorithm, engine, data_unit, length_unit):
+    if engine == "scalable":  # its inexact solves magnify rounding, which powers of two avoid
+        data_unit, length_unit = 2.0 ** np.round(np.log2([data_unit, length_unit]))
+
     def run(data_unit, length_unit):
         keywords = {"shape": TRUTH.shape, "engine": engine, "iterations": 4}
         return reconstruct(data_unit * SINOGRAM, length_unit * MATRIX, algorithm, **keywords)
 
     plain, scaled, unit = run(1, 1), run(data_unit, length_unit), data_unit / length_unit
-    close = 2e-3 if engine == "scalable" else 1e-5  # single against double precision
+    close = 1e-5
     np.testing.assert_allclose(scaled.mean / unit, plain.mean, atol=close)
     np.testing.assert_allclose(scaled.std / unit, plain.std, atol=close)
     noise = scaled.parameters["noise_std"] / data_unit

@@ -172,4 +172,5 @@ def test_an_empty_background_does_not_smooth_the_object_away(algorithm):
 
 
 def test_noiseless_data_stay_stable_in_the_scalable_engine():
-    assert error(run(MATRIX @ TRUTH.ravel(), noise_std=0), TRUTH) < 0.03
+    truth = TRUTH * disc(SIZE)
+    assert error(run(MATRIX @ truth.ravel(), noise_std=0), truth) < 0.02
