@@ -54,7 +54,7 @@ def _steps(first: float, last: float, step: float) -> tuple[float, ...]:
 
 
 _BINARY, _GREY = ("EP_BIN", "EP_INT"), ("EP_DIFF", "EP_INT")
-_CONVEX, _WITH_BP = tuple(CONVEX), (*CONVEX, "BP")
+_CONVEX, _WITH_BP = tuple(CONVEX), (*CONVEX, "BP", "BP-random")
 _HEADS = tuple(f"head-{number}" for number in HEAD_SLICES)
 _NOISES = (0.001, 0.003, 0.01, 0.03)
 _PHASE_GRID = (0.125, 0.255, 0.4), (0.001, 0.01, 0.03)

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 def run(method: str, case: Case) -> tuple[Outcome, np.ndarray]:
     """Run a baseline, or EP named like ``EP_DIFF/paper``; return its outcome and image."""
-    sinogram, matrix = case.measure(parallel=method == "BP")
+    sinogram, matrix = case.measure(parallel=method == "BP")  # BP-random gets the others' rays
     mask = phantoms.disc(case.size)
     setting = {"shape": mask.shape, "mask": mask, "bounds": BOUNDS}
     began = time.perf_counter()
@@ -64,7 +64,7 @@ def run(method: str, case: Case) -> tuple[Outcome, np.ndarray]:
 
 
 def _baseline(method: str, problem: baselines.Problem, case: Case) -> tuple[float, Estimate]:
-    if method == "BP":
+    if method.startswith("BP"):
 
         def propagate(weight: float, _: Estimate | None) -> Estimate:
             # Never warm-started: BP's fixed point depends on where it begins.

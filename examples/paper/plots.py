@@ -27,6 +27,7 @@ _STYLES = {
     "TV-iso": ("grey", "D"),
     "QP": ("tab:brown", "v"),
     "BP": ("tab:purple", "^"),
+    "BP-random": ("orchid", "<"),
     "EP_BIN": ("tab:red", "o"),
     "EP_DIFF": ("tab:red", "o"),
     "EP_INT": ("tab:blue", "o"),
@@ -57,11 +58,11 @@ def curves(figure: Figure, results: Results) -> Picture:
                 if found := points(figure, results, subject, method):
                     _curve(axes, method.split("/")[0], found, swept)
             if axes.containers:
-                axes.legend(fontsize=7, title="method (images)", title_fontsize=7)
+                axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         _error_axis(row, figure)
     for axes in grid[-1]:
         axes.set(xlabel=_LABELS[swept], xscale="log" if swept == "noise" else "linear")
-    picture.supxlabel("hollow: at least one run did not converge", fontsize=8)
+    picture.supxlabel("(images); hollow: at least one run did not converge", fontsize=8)
     return picture
 
 
