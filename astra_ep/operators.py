@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from astra_ep.kernels import projections
-from astra_ep.kernels.simd import LANES
+from astra_ep.kernels.simd import LANES, aligned
 from astra_ep.kernels.threads import Team
 
 _MOST_PARTS = 16
@@ -112,7 +112,7 @@ class StoredOperator(Operator):
         parts = max(parts, 2 if entries > 400_000 else 1)
 
         def part(k: int) -> np.ndarray:
-            out = np.zeros((self.ray_count, x.shape[1]), x.dtype)
+            out = aligned((self.ray_count, x.shape[1]), x.dtype, 0)
             first, last = len(x) * k // parts, len(x) * (k + 1) // parts
             projections.project(self._arrays, columns, first, last, x, out)
             return out
@@ -123,7 +123,7 @@ class StoredOperator(Operator):
         return total
 
     def back_project(self, y: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
-        out = np.empty((len(columns), y.shape[1]), y.dtype)
+        out = aligned((len(columns), y.shape[1]), y.dtype)
         team.map(
             lambda span: projections.back_project(self._arrays, columns, *span, y, out),
             team.spans(len(columns)),

@@ -17,7 +17,7 @@ from astra_ep.kernels import lanes
 from astra_ep.kernels.threads import Team, blas_threads
 from astra_ep.operators import StoredOperator
 
-_BLOCK = 32  # right-hand sides solved side by side
+_BLOCK = 16  # right-hand sides solved side by side
 _PARTS = 8  # fixed, so that any number of threads gives the same sums
 _RESOLUTION = 1e-13  # of a difference of two variances, relative to the larger
 _ALONE = Team(1)

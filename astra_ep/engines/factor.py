@@ -7,6 +7,7 @@ import numpy as np
 from astra_ep.grid import Grid
 from astra_ep.kernels import fronts
 from astra_ep.kernels.dissection import Tree, dissect
+from astra_ep.kernels.simd import aligned
 from astra_ep.kernels.threads import Team
 
 _PIXELS_A_THREAD = 2000
@@ -27,7 +28,7 @@ class GridFactor:
         size = np.diff(tree.start)
         front_size = (size + fronts.SPARE_ROWS) * fronts.front_stride(size, tree.own)
         self._front_slots, total = _lay_out(slot, front_size)
-        self._fronts = np.zeros(total)
+        self._fronts = aligned((total,), float, 0)
         self._solve_slots, self._solve_rows = _lay_out(slot, size + tree.own)
         self._gain_start = np.r_[0, np.cumsum(size * tree.own)]
         self._gains = np.empty(self._gain_start[-1])
@@ -62,7 +63,7 @@ class GridFactor:
 
     def solve(self, block: np.ndarray, team: Team) -> np.ndarray:
         """Return ``K^-1 block`` in the block's precision. Threads may call this side by side."""
-        x, tables = np.empty_like(block), self._solve_tables(block)
+        x, tables = aligned(block.shape, block.dtype), self._solve_tables(block)
         _run(team, self._stages, lambda span: fronts.sweep_up(self._tree, *span, *tables, block, x))
         self._sweep_down(tables, x, team)
         return x
@@ -88,7 +89,7 @@ class GridFactor:
             if self._single_gains is None:
                 self._single_gains = gains.astype(np.float32)
             gains = self._single_gains
-        work = np.empty(self._solve_rows * block.shape[1], block.dtype)
+        work = aligned((self._solve_rows * block.shape[1],), block.dtype)
         return self._solve_slots, work, self._gain_start, gains
 
     def _sweep_down(self, tables: tuple[np.ndarray, ...], x: np.ndarray, team: Team) -> None:

@@ -17,11 +17,14 @@ from astra_ep.engines.broad import BroadCorrection
 from astra_ep.engines.factor import GridFactor
 from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
-from astra_ep.kernels.simd import LANES
+from astra_ep.kernels.simd import LANES, aligned
 from astra_ep.operators import StoredOperator
 
 _FIRST_SHARE = 0.4
-_STEP_REDUCTION, _STEP_LIMIT = 0.2, 30  # of the residual, within one EP iteration
+LARGE_IMAGE = 40_000
+"""Pixels from which a coarse start pays. It settles the broad features, which converge most
+slowly, so a large image's own solves can be looser."""
+_STEP_REDUCTION, _LOOSE_REDUCTION, _STEP_LIMIT = 0.06, 0.25, 40  # of the error, in one iteration
 _FULL_REDUCTION, _FULL_LIMIT = 1e-4, 400
 _CORRECTION_REDUCTION = 0.02
 _POOLING = 3.0  # pixels over which samples correct the variances
@@ -61,14 +64,10 @@ class ScalableEngine(Engine):
         pulls[:, 0], pulls[:, probed] = gaussian.ray_precision * self.data, root * self._probes
         shift = np.zeros_like(start)
         shift[:, 0] = self._prior_shift(gaussian)
-        solutions, projected = self._solve(
-            gaussian,
-            shift,
-            pulls,
-            start,
-            _STEP_REDUCTION ** (1 if start[:, 1].any() else 1.5),
-            _STEP_LIMIT,
-        )
+        reduction = _LOOSE_REDUCTION if self.grid.size >= LARGE_IMAGE else _STEP_REDUCTION
+        if not start[:, 1].any():  # the probes start from zero
+            reduction /= 2
+        solutions, projected = self._solve(gaussian, shift, pulls, start, reduction, _STEP_LIMIT)
         freedom = max(float(lanes.dot(pulls, projected)[probed].mean()), 1e-6)
 
         # The surrogate's count grows more slowly than the share, hence the bolder step.
@@ -191,19 +190,20 @@ class ScalableEngine(Engine):
         )
 
         def product(x: np.ndarray, rays: np.ndarray) -> np.ndarray:
-            out = self.operator.back_project(rays, columns, team)
+            out = self.operator.back_project(aligned(rays.shape, np.float32, rays), columns, team)
             team.map(
                 lambda span: lanes.add_grid_product(self.grid.neighbours, *weights, *span, x, out),
                 team.spans(len(x)),
             )
             return out
 
-        x = start.copy()
+        x = aligned(start.shape, np.float32, start)
         projected = self.operator.project(x, columns, team)
-        residual = shift - product(x, ray_precision * projected - pulls)
+        residual = product(x, ray_precision * projected - pulls)
+        np.subtract(shift, residual, out=residual)
         direction = self._precondition(residual)
         energy = lanes.dot(residual, direction)
-        goal = reduction**2 * energy[0]
+        gains = []  # how far each step lowers the quadratic that the solution minimises
         for _ in range(limit):
             moved = self.operator.project(direction, columns, team)
             change = product(direction, ray_precision * moved)
@@ -211,10 +211,11 @@ class ScalableEngine(Engine):
             lanes.combine(length, direction, x, x)
             lanes.combine(length, moved, projected, projected)
             lanes.combine(-length, change, residual, residual)
+            gains.append(length[0] * energy[0])
+            if sum(gains[-2:]) <= reduction**2 * sum(gains):
+                break
             smoothed = self._precondition(residual)
             before, energy = energy, lanes.dot(residual, smoothed)
-            if energy[0] <= goal:
-                return x, projected
             lanes.combine(_ratio(energy, before), direction, smoothed, direction)
         return x, projected
 

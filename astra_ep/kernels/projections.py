@@ -6,8 +6,9 @@
 
 import numpy as np
 
+from astra_ep.kernels.blocks import axpy
 from astra_ep.kernels.jit import kernel
-from astra_ep.kernels.simd import add, fma, load, pointer, splat, store, width
+from astra_ep.kernels.simd import add, advance, fma, load, pointer, splat, store, width
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -21,11 +22,16 @@ def project(
     source, target, lanes = pointer(x), pointer(out), x.shape[1]
     for row in range(first, last):
         begin, end = starts[columns[row]], starts[columns[row] + 1]
-        for lane in range(0, lanes, width(source)):
-            pixel = load(source, row * lanes + lane)
+        if lanes > width(source):  # a wide row spans cache lines, so finish one ray at a time
             for k in range(begin, end):
-                at = rays[k] * lanes + lane
-                store(target, at, fma(splat(values[k], target), pixel, load(target, at)))
+                axpy(
+                    lanes, values[k], advance(source, row * lanes), advance(target, rays[k] * lanes)
+                )
+            continue
+        pixel = load(source, row * lanes)
+        for k in range(begin, end):
+            at = rays[k] * lanes
+            store(target, at, fma(splat(values[k], target), pixel, load(target, at)))
 
 
 @kernel

@@ -6,8 +6,10 @@ that the caller keeps alive, never from one allocated inside the kernel.
 """
 
 import functools
+import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
@@ -16,6 +18,17 @@ intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which 
 
 VECTOR_BYTES = 32
 LANES = 8  # single-precision numbers in a vector
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, fill: Any = None) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    array = raw[skip : skip + size].view(dtype).reshape(shape)
+    if fill is not None:
+        array[:] = fill
+    return array
 
 
 class Vector(types.Type):

@@ -60,7 +60,7 @@ class Team:
         return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
 
-_LEAST_SHARED_ORDER = 1200  # on smaller matrices BLAS's threads mostly wait, by spinning
+_LEAST_SHARED_ORDER = 3000  # below it, BLAS's threads waste more by spinning than they save
 _blas_lock = threading.Lock()
 _blas_requests: list[int] = []
 _blas_original: list[int] = []

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from astra_ep.engines.base import Gaussian
+from astra_ep.engines.scalable import LARGE_IMAGE
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.loop.coarse import coarsen, refine
 from astra_ep.loop.model import Model, make_model
@@ -13,7 +14,6 @@ from astra_ep.operators import StoredOperator
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive
 
-_LEAST_FINE_PIXELS = 12_000  # below this a coarse start saves nothing
 _COARSE_ITERATIONS = 4
 
 
@@ -21,7 +21,7 @@ def first_state(model: Model) -> State:
     """Return the state before the first iteration."""
     wanted = model.options.coarse_start
     if wanted is None:
-        wanted = model.engine.name == "scalable" and model.problem.grid.size >= _LEAST_FINE_PIXELS
+        wanted = model.engine.name == "scalable" and model.problem.grid.size >= LARGE_IMAGE
         wanted &= isinstance(model.pair_prior, Adaptive) and model.problem.initial is None
     if wanted and isinstance(model.problem.operator, StoredOperator):
         return _from_coarse(model)

@@ -18,7 +18,7 @@ from astra_ep.priors.base import (
     straight_edges,
 )
 
-_FULL_STEPS = 16
+_FULL_STEPS, _STEADY_STEPS = 5, 16
 _EXACT_BELOW, _NOISY_ABOVE = 1.2e-4, 3e-4  # relative noise between which the two rules blend
 
 
@@ -65,7 +65,7 @@ class Adaptive(PairPrior):
         move = 1 - (self.damping if damping is None else damping)
         # The trained rule takes shrinking steps, so it cannot cycle or drift however long it runs.
         age = self.age + 1 - exactness
-        move *= min(1, (_FULL_STEPS / max(age, 1)) ** 3)
+        move *= 1 if age <= _FULL_STEPS else 0.65 * min(1, (_STEADY_STEPS / age) ** 3)
         precision = (1 - move) * scene.site.precision + move * strength * precision
         site = Site(precision, scene.site.shift)
         return PairUpdate(

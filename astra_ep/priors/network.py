@@ -11,6 +11,7 @@ from importlib import resources
 import numpy as np
 
 from astra_ep.kernels.convolution import convolve
+from astra_ep.kernels.simd import aligned
 from astra_ep.kernels.threads import Team
 from astra_ep.priors.cells import CONTROLS, Survey
 
@@ -30,7 +31,8 @@ def controls_for(seen: Survey, weights: Mapping[str, np.ndarray], team: Team) ->
 
     def layer(name: str, source: np.ndarray, dilation: int = 1, offset: object = 0) -> np.ndarray:
         taps, bias = weights[f"{name}_taps"], weights[f"{name}_bias"] + offset
-        out = np.empty((*source.shape[:2], len(bias)), np.float32)
+        taps = aligned(taps.shape, np.float32, taps)
+        out = aligned((*source.shape[:2], len(bias)), np.float32)
         spans = team.spans(len(source), least=32)
         team.map(lambda span: convolve(source, taps, bias, dilation, *span, out), spans)
         return out
