@@ -42,6 +42,10 @@ class ScalableEngine(Engine):
 
     name = "scalable"
     least_noise = 5e-4
+    hurries_broad_features = True
+    """Under a loose prior this should be False: pixels then flip on and off their bounds in whole
+    patches, unless broad features take several iterations to follow."""
+
     _broad: BroadCorrection | None = None
 
     @functools.cached_property
@@ -156,7 +160,8 @@ class ScalableEngine(Engine):
             gaussian.ray_precision, self.grid.columns, self.team
         )
         self._factor.update(gaussian.pixels.precision + stand_in, gaussian.edges.precision)
-        if self._broad is None and isinstance(self.operator, StoredOperator):
+        wanted = self.hurries_broad_features and self._broad is None
+        if wanted and isinstance(self.operator, StoredOperator):
             self._broad = BroadCorrection(
                 self.operator, self.grid, gaussian.ray_precision, self.team
             )

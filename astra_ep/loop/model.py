@@ -17,6 +17,7 @@ from astra_ep.loop.outline import fit_outline, within_outline
 from astra_ep.loop.problem import Problem
 from astra_ep.options import Options
 from astra_ep.priors import (
+    Adaptive,
     SoftLevels,
     Transform,
 )
@@ -63,6 +64,8 @@ def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
     engine = engine_kind(problem.operator, problem.grid, problem.data, problem.team, options.seed)
     if isinstance(engine, DenseEngine):
         engine.transforms = [_on_grid(transform, problem) for transform in options.transforms]
+    if isinstance(engine, ScalableEngine):
+        engine.hurries_broad_features = isinstance(pair_prior, Adaptive)
     floor, robust = engine.least_noise * problem.signal, options.robust and not published
     return Model(
         problem=problem,
