@@ -14,11 +14,13 @@ from astra_ep.engines.base import Engine, Gaussian, Posterior
 from astra_ep.engines.factor import GridFactor
 from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
+from astra_ep.kernels.simd import aligned
 from astra_ep.kernels.threads import Team, blas_threads
+from astra_ep.kernels.triangular import inverse_columns
 from astra_ep.operators import StoredOperator
 
 _BLOCK = 16  # right-hand sides solved side by side
-_PARTS = 8  # fixed, so that any number of threads gives the same sums
+_PARTS = 16  # fixed, so that any number of threads gives the same sums
 _RESOLUTION = 1e-13  # of a difference of two variances, relative to the larger
 _ALONE = Team(1)
 
@@ -49,19 +51,18 @@ class ExactEngine(Engine):
         shift[:, 0] = self._prior_shift(gaussian)
         target[:, 0] = self._rays.scale * self.data[self._rays.used]
         mean = self._condition(self._factor.solve(shift, self.team), target, root)[:, 0].copy()
-        with blas_threads(self.team.size, len(root)):
-            inverse = linalg.lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
 
-        def explained(part: int) -> np.ndarray:
-            squares = np.zeros((self.grid.size, 5))
-            for first in range(part * _BLOCK, len(inverse), _PARTS * _BLOCK):
-                end = min(first + _BLOCK, len(inverse))
-                block = np.zeros((end, _BLOCK))
-                block[:, : end - first] = inverse[first:end, :end].T
+        def explained(part: int) -> tuple[np.ndarray, float]:
+            squares, trace = np.zeros((self.grid.size, 5)), 0.0
+            for first in range(part * _BLOCK, len(root), _PARTS * _BLOCK):
+                block = aligned((min(first + _BLOCK, len(root)), _BLOCK), float, 0)
+                inverse_columns(root.T, first, block)
+                trace += np.einsum("ij,ij->", block, block)
                 lanes.add_squares(self.grid.neighbours, self._pull(block), squares)
-            return squares
+            return squares, trace
 
-        squares = np.sum(self.team.map(explained, range(_PARTS)), axis=0)
+        parts, traces = zip(*self.team.map(explained, range(_PARTS)), strict=True)
+        squares = functools.reduce(np.add, parts)
         pixel, edge = self._factor.variances()
         pixel = np.maximum(pixel - squares[:, 4], _RESOLUTION * pixel)
         edge = np.maximum(edge - squares[:, :4], _RESOLUTION * edge)
@@ -69,7 +70,7 @@ class ExactEngine(Engine):
             pixels=Marginal(mean, pixel),
             edges=Marginal(self.grid.differences(mean), edge),
             residual=self.data - self.operator.forward(self.grid.image(mean)),
-            freedom=float(len(inverse) - np.einsum("ij,ij->", inverse, inverse)),
+            freedom=float(len(root) - sum(traces)),
             log_determinant=float(log_determinant),
         )
 
@@ -110,7 +111,7 @@ class ExactEngine(Engine):
         return self._rays.scale[rays, None] * self._rays.transpose.back_project(block, rays, _ALONE)
 
     def _ray_root(self, gaussian: Gaussian) -> np.ndarray:
-        """Return L, given the factor of K."""
+        """Return L in the lower triangle of a Fortran-ordered array, given the factor of K."""
         self._select_rays(gaussian.ray_precision)
         count = len(self._rays.scale)
         coupling = np.zeros((count, count), order="F")
@@ -123,7 +124,10 @@ class ExactEngine(Engine):
         self.team.map(fill, range(0, count, _BLOCK))
         coupling[np.diag_indices(count)] += 1
         with blas_threads(self.team.size, count):
-            return linalg.cholesky(coupling, lower=True, overwrite_a=True, check_finite=False)
+            root, failed = linalg.lapack.dpotrf(coupling, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            raise np.linalg.LinAlgError("the rays' covariance matrix is not positive definite")
+        return root
 
     def _condition(self, prior: np.ndarray, target: np.ndarray, root: np.ndarray) -> np.ndarray:
         """Move the prior images by the Kalman gain, so that ``B x`` comes near ``target``."""

@@ -1,0 +1,25 @@
+"""Columns of the inverse of a dense triangular matrix, without BLAS and without the GIL."""
+
+import numpy as np
+
+from astra_ep.kernels.blocks import axpy, multiply_add
+from astra_ep.kernels.jit import kernel
+from astra_ep.kernels.simd import advance, pointer
+
+
+@kernel
+def inverse_columns(upper: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Fill the zeroed ``out`` with the leading rows of ``upper^-1[:, first:len(out)]``."""
+    (end, lanes), stride, y = out.shape, len(upper), pointer(out)
+    for i in range(first, end):
+        out[i, i - first] = 1
+    for stop in range(end, 0, -8):  # back substitution, eight rows at a time
+        top = max(stop - 8, 0)
+        beside, solved = advance(pointer(upper), top * stride + stop), advance(y, stop * lanes)
+        shape, rows = (stop - top, lanes, end - stop), advance(y, top * lanes)
+        multiply_add(shape, -1.0, beside, (stride, 1), solved, lanes, rows, lanes)
+        for i in range(stop - 1, top - 1, -1):
+            for k in range(i + 1, stop):
+                axpy(lanes, -upper[i, k], advance(y, k * lanes), advance(y, i * lanes))
+            for lane in range(lanes):
+                out[i, lane] /= upper[i, i]
