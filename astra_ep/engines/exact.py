@@ -41,7 +41,7 @@ class ExactEngine(Engine):
 
     @functools.cached_property
     def _factor(self) -> GridFactor:
-        return GridFactor(self.grid, self.team)
+        return GridFactor(self.grid, self.team, leaf=36)  # wide solves favour larger fronts
 
     def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
         self._factor.update(gaussian.pixels.precision, gaussian.edges.precision)

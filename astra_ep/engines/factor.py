@@ -20,9 +20,9 @@ class GridFactor:
     them level by level; the result does not depend on how many there are.
     """
 
-    def __init__(self, grid: Grid, team: Team) -> None:
+    def __init__(self, grid: Grid, team: Team, leaf: int = 20) -> None:
         self._grid, self._team = grid, team
-        self._tree = tree = dissect(grid.index, grid.neighbours)
+        self._tree = tree = dissect(grid.index, grid.neighbours, leaf)
         threads = max(1, min(team.size, grid.size // _PIXELS_A_THREAD))
         self._stages, slot = _schedule(tree, int(np.ceil(np.log2(threads))))
         size = np.diff(tree.start)

@@ -12,8 +12,6 @@ from numba.extending import register_jitable
 
 from astra_ep.kernels.jit import kernel
 
-LEAF_PIXELS = 20
-
 
 class Tree(NamedTuple):
     """The elimination tree, children before parents."""
@@ -35,7 +33,7 @@ def _count(table: np.ndarray, top: Any, bottom: Any, left: Any, right: Any) -> A
 
 
 @kernel
-def _cut(table: np.ndarray, box: tuple[int, int, int, int]) -> list[tuple[int, ...]]:
+def _cut(table: np.ndarray, box: tuple[int, int, int, int], leaf: int) -> list[tuple[int, ...]]:
     """List (rectangle, own rectangle, parent, depth) for each node, parents first."""
     nodes: list[tuple[int, ...]] = []
     waiting = [(box[0], box[1], box[2], box[3], -1, 0)]
@@ -45,12 +43,12 @@ def _cut(table: np.ndarray, box: tuple[int, int, int, int]) -> list[tuple[int, .
         if count == 0:
             continue
         own = (top, bottom, left, right)
-        if count > LEAF_PIXELS and bottom - top >= right - left:
+        if count > leaf and bottom - top >= right - left:
             middle = (top + bottom) // 2
             own = (middle, middle + 1, left, right)
             waiting.append((top, middle, left, right, len(nodes), depth + 1))
             waiting.append((middle + 1, bottom, left, right, len(nodes), depth + 1))
-        elif count > LEAF_PIXELS:
+        elif count > leaf:
             middle = (left + right) // 2
             own = (top, bottom, middle, middle + 1)
             waiting.append((top, bottom, left, middle, len(nodes), depth + 1))
@@ -117,14 +115,17 @@ def _link_fronts(tree: Tree, neighbours: np.ndarray) -> None:
                     tree.in_parent[k] = place[tree.pixels[k]]
 
 
-def dissect(index: np.ndarray, neighbours: np.ndarray) -> Tree:
-    """Build the tree for the pixels numbered by ``index`` (-1 where masked out)."""
+def dissect(index: np.ndarray, neighbours: np.ndarray, leaf: int) -> Tree:
+    """Build the tree for the pixels numbered by ``index`` (-1 where masked out).
+
+    A rectangle of at most ``leaf`` pixels is not cut further.
+    """
     index = np.pad(index, 1, constant_values=-1)
     inside = index >= 0
     table = np.pad(inside.cumsum(0).cumsum(1), ((1, 0), (1, 0)))
     rows, columns = np.flatnonzero(inside.any(1)), np.flatnonzero(inside.any(0))
     box = (int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
-    nodes = np.array(_cut(table, box)[::-1])
+    nodes = np.array(_cut(table, box, leaf)[::-1])
     parent = np.where(nodes[:, 8] < 0, -1, len(nodes) - 1 - nodes[:, 8])
     own = _count(table, *nodes[:, 4:8].T)
     ring = _count(table, *(nodes[:, :4] + [-1, 1, -1, 1]).T) - _count(table, *nodes[:, :4].T)
