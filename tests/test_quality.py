@@ -131,7 +131,10 @@ def test_an_outline_is_fitted_to_a_cylinder_only(squash, helps):
         for outline in (None, False)
     )
     if helps:
-        assert error(fitted, truth) < 0.9 * error(free, truth)
+        depth = 20 - np.hypot(rows, columns)[1::3, 1::3] / 3  # in pixels, below the true outline
+        assert fitted.mean[depth < -1.5].max() == 0
+        assert fitted.mean[(depth > 1.5) & (depth < 2.5)].min() >= 0.9
+        assert error(fitted, truth) < error(free, truth)
     else:
         np.testing.assert_array_equal(fitted.mean, free.mean)
 
