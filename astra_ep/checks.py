@@ -19,6 +19,20 @@ class UnsuitableError(Exception):
     """A value failed its check. The arguments say what would work and, optionally, add a hint."""
 
 
+class OptionError(ValueError, TypeError):
+    """An option is unknown, or its value has the wrong type or range."""
+
+
+def checked_value(name: str, check: Check, value: Any) -> Any:
+    """Return `check(value)`, or raise an OptionError that names the argument."""
+    try:
+        return check(value)
+    except UnsuitableError as error:
+        wanted, *hint = error.args
+        message = f"{name} must be {wanted}; got {describe(value)}.{''.join(hint)}"
+        raise OptionError(message) from None
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return " Did you mean ...?" with the known name nearest to `name`, or "" if none is near."""
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from astra_ep.kernels import projections
-from astra_ep.kernels.simd import LANES, aligned
-from astra_ep.kernels.threads import Team
+from astra_ep.runtime.simd import LANES, aligned
+from astra_ep.runtime.threads import ThreadPool
 
 _MOST_PARTS = 16
 
@@ -32,23 +32,25 @@ class Operator(ABC):
     def forward(self, x: np.ndarray) -> np.ndarray:
         """Return ``A x`` as a flat array."""
         block = _as_block(x, self.pixel_count)
-        return self.project(block, np.arange(self.pixel_count), Team(1))[:, 0].copy()
+        return self.project(block, np.arange(self.pixel_count), ThreadPool(1))[:, 0].copy()
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         """Return ``A^T y`` as a flat array."""
         block = _as_block(y, self.ray_count)
-        return self.back_project(block, np.arange(self.pixel_count), Team(1))[:, 0].copy()
+        return self.back_project(block, np.arange(self.pixel_count), ThreadPool(1))[:, 0].copy()
 
     @abstractmethod
-    def project(self, x: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def project(self, x: np.ndarray, columns: np.ndarray, pool: ThreadPool) -> np.ndarray:
         """Return ``A x`` for a block."""
 
     @abstractmethod
-    def back_project(self, y: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def back_project(self, y: np.ndarray, columns: np.ndarray, pool: ThreadPool) -> np.ndarray:
         """Return ``A^T y`` for a block."""
 
     @abstractmethod
-    def gram_diagonal(self, weights: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def gram_diagonal(
+        self, weights: np.ndarray, columns: np.ndarray, pool: ThreadPool
+    ) -> np.ndarray:
         """Return ``diag(A^T diag(weights) A)``."""
 
 
@@ -105,7 +107,7 @@ class StoredOperator(Operator):
         arrays = (self.values.astype(float), self.rays.astype(np.int64), self.starts.copy())
         return sparse.csc_matrix(arrays, shape=(self.ray_count, self.pixel_count))
 
-    def project(self, x: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def project(self, x: np.ndarray, columns: np.ndarray, pool: ThreadPool) -> np.ndarray:
         # The parts depend on the problem alone, so any number of threads gives the same sums.
         entries = len(self.rays) * len(columns) / self.pixel_count
         parts = 2 ** int(np.log2(np.clip(entries / self.ray_count / 100, 1, _MOST_PARTS)))
@@ -117,24 +119,26 @@ class StoredOperator(Operator):
             projections.project(self._arrays, columns, first, last, x, out)
             return out
 
-        total, *others = team.map(part, range(parts))
+        total, *others = pool.map(part, range(parts))
         for other in others:
             total += other
         return total
 
-    def back_project(self, y: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def back_project(self, y: np.ndarray, columns: np.ndarray, pool: ThreadPool) -> np.ndarray:
         out = aligned((len(columns), y.shape[1]), y.dtype)
-        team.map(
+        pool.map(
             lambda span: projections.back_project(self._arrays, columns, *span, y, out),
-            team.spans(len(columns)),
+            pool.spans(len(columns)),
         )
         return out
 
-    def gram_diagonal(self, weights: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def gram_diagonal(
+        self, weights: np.ndarray, columns: np.ndarray, pool: ThreadPool
+    ) -> np.ndarray:
         out = np.empty(len(columns))
-        team.map(
+        pool.map(
             lambda span: projections.weighted_squares(self._arrays, columns, *span, weights, out),
-            team.spans(len(columns)),
+            pool.spans(len(columns)),
         )
         return out
 
@@ -158,23 +162,25 @@ class FunctionOperator(Operator):
         total = self.forward(np.ones(self.pixel_count)).sum()
         self._typical_entry = np.square(self.forward(signs)).sum() / total if total else 0.0
 
-    def project(self, x: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def project(self, x: np.ndarray, columns: np.ndarray, pool: ThreadPool) -> np.ndarray:
         def project_lane(values: np.ndarray) -> np.ndarray:
             image = np.zeros(self.pixel_count, x.dtype)
             image[columns] = values
             return self._forward(image)
 
-        return _by_lane(project_lane, x, self.ray_count, team)
+        return _by_lane(project_lane, x, self.ray_count, pool)
 
-    def back_project(self, y: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
-        return _by_lane(lambda values: self._adjoint(values)[columns], y, len(columns), team)
+    def back_project(self, y: np.ndarray, columns: np.ndarray, pool: ThreadPool) -> np.ndarray:
+        return _by_lane(lambda values: self._adjoint(values)[columns], y, len(columns), pool)
 
-    def gram_diagonal(self, weights: np.ndarray, columns: np.ndarray, team: Team) -> np.ndarray:
+    def gram_diagonal(
+        self, weights: np.ndarray, columns: np.ndarray, pool: ThreadPool
+    ) -> np.ndarray:
         return self._typical_entry * self.adjoint(weights)[columns]
 
 
 def _by_lane(
-    function: Callable[[np.ndarray], np.ndarray], block: np.ndarray, count: int, team: Team
+    function: Callable[[np.ndarray], np.ndarray], block: np.ndarray, count: int, pool: ThreadPool
 ) -> np.ndarray:
     """Apply a linear function to each lane that is not all zero."""
     out = np.zeros((count, block.shape[1]), block.dtype)
@@ -182,5 +188,5 @@ def _by_lane(
     def fill(lane: int) -> None:
         out[:, lane] = function(np.ascontiguousarray(block[:, lane]))
 
-    team.map(fill, np.flatnonzero(block.any(0)).tolist())
+    pool.map(fill, np.flatnonzero(block.any(0)).tolist())
     return out

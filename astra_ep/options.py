@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from astra_ep import checks
+from astra_ep.checks import OptionError, checked_value
+from astra_ep.runtime.memory import default_budget
 
 ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
 PIXEL_PRIORS = ("interval", "sparse", "binary")
@@ -20,10 +21,6 @@ PAIR_PRIORS = ("none", "laplacian", "spike-slab", "adaptive")
 NOISE_MODELS = ("gaussian", "transmission", "multiplicative")
 ENGINES = ("dense", "exact", "scalable")
 PRESETS = ("paper",)
-
-
-class OptionError(ValueError, TypeError):
-    """An option is unknown, or its value has the wrong type or range."""
 
 
 @dataclass(frozen=True)
@@ -220,7 +217,7 @@ class Options:
     def memory_bytes(self) -> int:
         """The memory budget in bytes."""
         if self.memory_budget is None:
-            return _machine_memory() // 2
+            return default_budget()
         return int(self.memory_budget * 2**30)
 
 
@@ -248,16 +245,6 @@ def check_algorithm(name: object) -> str:
     return checked_value("algorithm", checks.choice(ALGORITHMS), name)
 
 
-def checked_value(name: str, check: checks.Check, value: Any) -> Any:
-    """Return `check(value)`, or raise an OptionError that names the argument."""
-    try:
-        return check(value)
-    except checks.UnsuitableError as error:
-        wanted, *hint = error.args
-        message = f"{name} must be {wanted}; got {checks.describe(value)}.{''.join(hint)}"
-        raise OptionError(message) from None
-
-
 def help_text(astra: bool) -> str:
     """Return a paragraph on each option, under its ASTRA names or under its Python keyword."""
     paragraphs = []
@@ -279,14 +266,3 @@ def _both_names(keyword: str) -> str:
 
 def _checked(keyword: str, value: Any) -> Any:
     return checked_value(_both_names(keyword), DEFINITIONS[keyword].check, value)
-
-
-def _machine_memory() -> int:
-    """Return the memory in bytes: the container's limit if lower, and 16 GiB if unknown."""
-    sizes = []
-    with suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            sizes.append(int(Path(limit).read_text()))
-    return min(sizes, default=16 * 2**30)

@@ -13,7 +13,6 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from astra_ep import checks
-from astra_ep.kernels.threads import usable_cores
 from astra_ep.options import (
     DEFINITIONS,
     KEYWORDS,
@@ -23,6 +22,7 @@ from astra_ep.options import (
     checked_value,
     reject_unknown,
 )
+from astra_ep.runtime.threads import usable_cores
 from astra_ep.scans.angles import checked_theta
 from astra_ep.volumes import runner
 from astra_ep.volumes.report import Report

@@ -6,9 +6,9 @@ from scipy import ndimage
 from astra_ep.gaussians import Marginal
 from astra_ep.grid import Grid
 from astra_ep.kernels.convolution import convolve
-from astra_ep.kernels.threads import Team
 from astra_ep.priors import cells
 from astra_ep.priors.base import Scales, Scene
+from astra_ep.runtime.threads import ThreadPool
 
 
 def test_convolution_matches_scipy():
@@ -27,7 +27,9 @@ def test_any_controls_give_a_proper_prior_on_a_ragged_mask():
     rng = np.random.default_rng(0)
     grid = Grid(rng.random((12, 15)) < 0.8)
     edges = Marginal(grid.differences(rng.normal(size=grid.size)), 0.01 * grid.has_edge)
-    scene = Scene(grid, edges, None, np.zeros(grid.size), 20, 50, Scales(1, 0.1, 0.01), Team(1))
+    scene = Scene(
+        grid, edges, None, np.zeros(grid.size), 20, 50, Scales(1, 0.1, 0.01), ThreadPool(1)
+    )
     controls = rng.uniform(-6, 6, (cells.CONTROLS, 12, 15)).astype(np.float32)
     weights = cells.to_edges(grid, cells.cell_weights(controls, cells.survey(scene).basis))
     r = grid.difference_matrix().toarray()

@@ -8,8 +8,8 @@ from astra_ep.engines.base import Gaussian
 from astra_ep.engines.choice import ENGINES, choose_engine
 from astra_ep.gaussians import Site
 from astra_ep.grid import Grid
-from astra_ep.kernels.threads import Team, blas_threads
 from astra_ep.operators import FunctionOperator, StoredOperator
+from astra_ep.runtime.threads import ThreadPool, blas_threads
 
 
 class System:
@@ -36,7 +36,10 @@ class System:
         self.log_determinant = np.linalg.slogdet(precision)[1]
 
     def infer(self, name, operator=None):
-        engine, warm = ENGINES[name](operator or self.operator, self.grid, self.data, Team(2)), None
+        engine, warm = (
+            ENGINES[name](operator or self.operator, self.grid, self.data, ThreadPool(2)),
+            None,
+        )
         for _ in range(8 if name == "scalable" else 1):
             posterior = engine.infer(self.gaussian, warm)
             warm = posterior.warm
@@ -90,7 +93,7 @@ def test_products_match_scipy(system):
     x, y = rng.normal(size=22 * 22), rng.random(system.matrix.shape[0])
     np.testing.assert_allclose(system.operator.forward(x), system.matrix @ x, atol=1e-12)
     np.testing.assert_allclose(system.operator.adjoint(y), system.matrix.T @ y, atol=1e-12)
-    diagonal = system.operator.gram_diagonal(y, system.grid.columns, Team(1))
+    diagonal = system.operator.gram_diagonal(y, system.grid.columns, ThreadPool(1))
     np.testing.assert_allclose(diagonal, (system.matrix.power(2).T @ y)[system.grid.columns])
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from astra_ep.engines.factor import GridFactor
 from astra_ep.grid import Grid
-from astra_ep.kernels.threads import Team
+from astra_ep.runtime.threads import ThreadPool
 
 
 def random_system(shape, fill, seed=0):
@@ -27,8 +27,8 @@ def random_system(shape, fill, seed=0):
 def test_factor_matches_dense_algebra_on_ragged_masks(shape, fill, threads, monkeypatch):
     monkeypatch.setattr("astra_ep.engines.factor._PIXELS_A_THREAD", 1)
     grid, pixel, edge, differences, matrix = random_system(shape, fill)
-    inverse, team = np.linalg.inv(matrix), Team(threads)
-    factor = GridFactor(grid, team)
+    inverse, pool = np.linalg.inv(matrix), ThreadPool(threads)
+    factor = GridFactor(grid, pool)
     factor.update(2 * pixel, edge / 3)  # a factor is reused, so leave stale numbers in it
     factor.variances()
     factor.update(pixel, edge)
@@ -38,19 +38,19 @@ def test_factor_matches_dense_algebra_on_ragged_masks(shape, fill, threads, monk
     expected = np.asarray(differences.multiply(differences @ inverse).sum(1)).ravel()
     np.testing.assert_allclose(edge_variance.ravel(), expected, rtol=1e-8)
     block = np.random.default_rng(1).normal(size=(grid.size, 24))
-    np.testing.assert_allclose(factor.solve(block, team), inverse @ block, atol=1e-9)
-    single = factor.solve(block.astype(np.float32), team)
+    np.testing.assert_allclose(factor.solve(block, pool), inverse @ block, atol=1e-9)
+    single = factor.solve(block.astype(np.float32), pool)
     np.testing.assert_allclose(single, inverse @ block, atol=1e-4)
 
 
 def test_coloured_noise_has_the_inverse_as_its_covariance():
     grid, pixel, edge, _, matrix = random_system((13, 12), 0.9)
     white = np.eye(grid.size, -(-grid.size // 4) * 4)
-    root = GridFactor(grid, Team(1)).update_and_colour(pixel, edge, white)
+    root = GridFactor(grid, ThreadPool(1)).update_and_colour(pixel, edge, white)
     np.testing.assert_allclose(root @ root.T, np.linalg.inv(matrix), atol=1e-10)
 
 
 def test_an_indefinite_matrix_is_refused():
     grid, pixel, edge, _, _ = random_system((9, 9), 1)
     with pytest.raises(np.linalg.LinAlgError, match="positive definite"):
-        GridFactor(grid, Team(1)).update(pixel, -edge)
+        GridFactor(grid, ThreadPool(1)).update(pixel, -edge)

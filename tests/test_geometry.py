@@ -21,8 +21,8 @@ from astra_ep.geometry import (
 from astra_ep.geometry.cache import OperatorCache
 from astra_ep.geometry.projector import KERNELS, Projector, identify
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
-from astra_ep.kernels.threads import Team
 from astra_ep.operators import FunctionOperator, StoredOperator
+from astra_ep.runtime.threads import ThreadPool
 
 # Axes and diagonals, then unsorted angles outside one turn.
 ANGLES = np.r_[np.arange(8) * np.pi / 4, np.random.default_rng(0).uniform(-7, 7, 5)]
@@ -63,14 +63,14 @@ def test_both_builders_give_astras_weights(kind, kernel, width, detectors):
     proj_geom = scan(kind, width, detectors)
     expected = matrix_by_pixels(proj_geom, GRID, kernel)
     projector = Projector.create(proj_geom, GRID, kernel)
-    assert_stored_equals(combs.combed_matrix(projector, 10**9, Team(2)), expected)
+    assert_stored_equals(combs.combed_matrix(projector, 10**9, ThreadPool(2)), expected)
     if kernel in TRACED_KERNELS:
-        assert_stored_equals(traced_matrix(projector, 10**9, Team(2)), expected)
+        assert_stored_equals(traced_matrix(projector, 10**9, ThreadPool(2)), expected)
 
 
 def test_rays_along_pixel_edges_fall_on_astras_side():
     proj_geom, vol_geom = scan("parallel", 1.0, 9), astra.create_vol_geom(8, 8)
-    operator = traced_matrix(Projector.create(proj_geom, vol_geom, "line"), 10**9, Team(1))
+    operator = traced_matrix(Projector.create(proj_geom, vol_geom, "line"), 10**9, ThreadPool(1))
     assert_stored_equals(operator, matrix_by_pixels(proj_geom, vol_geom, "line"))
 
 
@@ -94,7 +94,7 @@ def test_right_where_astras_matrix_is_cut_short(kind, kernel, width, detectors):
 def test_threads_and_wide_ray_numbers():
     proj_geom = astra.create_proj_geom("parallel", 0.1, 1000, np.linspace(0, 3, 66))
     projector = Projector.create(proj_geom, astra.create_vol_geom(70, 96), "line")
-    one, three = (traced_matrix(projector, 10**9, Team(threads)) for threads in (1, 3))
+    one, three = (traced_matrix(projector, 10**9, ThreadPool(threads)) for threads in (1, 3))
     assert one.rays.dtype == np.uint32
     assert np.array_equal(one.rays, three.rays) and np.array_equal(one.values, three.values)
     image = projector.probe_image()

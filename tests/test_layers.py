@@ -8,11 +8,12 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "plugin", "tomopy_api", "cli"},
+    {"__init__", "api", "presets", "plugin", "tomopy_api", "cli"},
     {"geometry", "scans", "volumes"},
     {"loop", "options", "checks"},
     {"priors", "engines", "operators", "grid", "gaussians"},
     {"kernels"},
+    {"runtime"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 BESIDE = {"phantoms", "baselines"}

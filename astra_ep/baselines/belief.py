@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from astra_ep.baselines.problem import Estimate, Problem, check_settings, starting_state
-from astra_ep.kernels.jit import kernel
+from astra_ep.runtime.jit import kernel
 
 _DAMPING = 0.5
 _LARGEST_LOG_ODDS = 30.0

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from astra_ep.baselines.problem import Estimate, Problem, check_settings, starting_state
-from astra_ep.kernels.jit import kernel
+from astra_ep.runtime.jit import kernel
 
 _ISOTROPIC, _ANISOTROPIC, _QUADRATIC = range(3)
 _RELAXATION = 1.9

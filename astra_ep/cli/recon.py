@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 import astra_ep
+from astra_ep.cli.job import Job
 from astra_ep.cli.option_flags import add_option_flags, parse_options
 from astra_ep.cli.scan_flags import Selection, add_scan_flags, whole_number
 from astra_ep.options import ALGORITHMS
-from astra_ep.scans.scan import import_extra
-from astra_ep.volumes import runner
 from astra_ep.volumes.output import Output
 from astra_ep.volumes.report import Report
-from astra_ep.volumes.slices import FAILED, Plan, Task
+from astra_ep.volumes.slices import FAILED
 from astra_ep.volumes.store import SliceStore, fingerprint
 
 _SOME_SLICES_LOST = 3
@@ -59,15 +54,11 @@ def run(args: argparse.Namespace) -> int:
     selection = Selection(args)
     for finding in selection.findings:
         print(finding, flush=True)
-    shape = (selection.size, selection.size)
-    plan = Plan(
-        selection.theta, shape, args.algorithm, options, args.iterations or 0, selection.padding
-    )
-    sources = _sharing_sources(args.share_parameters, selection.rows)
+    job = Job(args, options, selection)
     settings = {
         "version": astra_ep.__version__,
-        "algorithm": plan.algorithm,
-        "iterations": plan.iterations,
+        "algorithm": args.algorithm,
+        "iterations": args.iterations or 0,
         "input": selection.sinograms.kind,
         "center": selection.center,
         "bin": selection.factor,
@@ -80,13 +71,7 @@ def run(args: argparse.Namespace) -> int:
     }
     store = SliceStore(output.path, settings, args.overwrite)
     try:
-        with _client(args.scheduler) as client:
-            if sources:
-                if store.shared_parameters is None:
-                    tasks = list(selection.tasks(sources))
-                    store.shared_parameters = runner.learn_parameters(plan, tasks, client)
-                plan = runner.sharing(plan, store.shared_parameters or {})
-            _reconstruct(plan, selection, store, client)
+        job.run(store)
         return _finish(output, selection, store, {**settings, "scan": str(args.scan)})
     except BaseException:
         if kept := len(store.indices()):
@@ -97,49 +82,6 @@ def run(args: argparse.Namespace) -> int:
         elif store.shared_parameters is None:
             store.remove()
         raise
-
-
-def _client(address: str | None) -> AbstractContextManager[Any]:
-    if address is None:
-        return nullcontext()
-    return import_extra("distributed", "dask").Client(address, set_as_default=False)
-
-
-def _sharing_sources(text: str | None, rows: list[int]) -> list[int]:
-    if text is None:
-        return []
-    if text == "auto":
-        return [rows[k] for k in runner.candidates(len(rows))]
-    if not (text.isdecimal() and int(text) in rows):
-        raise ValueError(
-            f"--share-parameters must name the first row of a selected slice, such as "
-            f"{rows[len(rows) // 2]}; got {text}."
-        )
-    return [int(text)]
-
-
-def _reconstruct(plan: Plan, selection: Selection, store: SliceStore, client: Any) -> None:
-    """Reconstruct and store the slices that the store does not hold yet."""
-    stored = sorted(set(store.indices()) & set(selection.rows))
-    done = {task.index for task in selection.tasks(stored) if store.holds(task)}
-    pending = [row for row in selection.rows if row not in done]
-    total = len(selection.rows)
-    if done:
-        print(f"Resuming: {len(done)} of {total} slices are done", flush=True)
-    sources = {}
-
-    def tasks() -> Iterator[Task]:
-        for task in selection.tasks(pending):
-            sources[task.index] = fingerprint(task.sinogram)
-            yield task
-
-    hidden = runner.bar_hidden(plan, len(pending), client)
-    with (
-        closing(runner.run_slices(plan, tasks(), len(pending), client)) as slices,
-        tqdm(slices, total=total, initial=len(done), unit="slice", disable=hidden) as bar,
-    ):
-        for finished in bar:
-            store.save(finished, sources.pop(finished.index))
 
 
 def _finish(

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.grid import Grid
-from astra_ep.kernels.threads import Team
 from astra_ep.operators import Operator, StoredOperator
+from astra_ep.runtime.threads import ThreadPool
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Engine(ABC):
     """The least noise that it can solve for, over the data's root mean square."""
 
     def __init__(
-        self, operator: Operator, grid: Grid, data: np.ndarray, team: Team, seed: int = 0
+        self, operator: Operator, grid: Grid, data: np.ndarray, pool: ThreadPool, seed: int = 0
     ) -> None:
-        self.operator, self.grid, self.data, self.team, self.seed = operator, grid, data, team, seed
+        self.operator, self.grid, self.data, self.pool, self.seed = operator, grid, data, pool, seed
 
     @abstractmethod
     def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:

@@ -12,8 +12,8 @@ from scipy import linalg
 from astra_ep.engines.base import Gaussian
 from astra_ep.grid import STEPS, Grid
 from astra_ep.kernels import tents
-from astra_ep.kernels.threads import Team, blas_threads
 from astra_ep.operators import StoredOperator
+from astra_ep.runtime.threads import ThreadPool, blas_threads
 
 _CELLS = 18  # along the image's longer side
 _LEAST_SPACING = 6
@@ -25,9 +25,9 @@ class BroadCorrection:
     """The correction for one operator, and for rays weighted in proportion to ``ray_precision``."""
 
     def __init__(
-        self, operator: StoredOperator, grid: Grid, ray_precision: np.ndarray, team: Team
+        self, operator: StoredOperator, grid: Grid, ray_precision: np.ndarray, pool: ThreadPool
     ) -> None:
-        self._grid, self._team = grid, team
+        self._grid, self._pool = grid, pool
         self._spacing = spacing = max(_LEAST_SPACING, -(-max(grid.mask.shape) // _CELLS))
         self._place = np.argwhere(grid.mask)
         cell, part = np.divmod(self._place, spacing)
@@ -77,10 +77,10 @@ class BroadCorrection:
 
     def add_to(self, smoothed: np.ndarray, residual: np.ndarray) -> None:
         """Add the correction for a block of residuals to the surrogate's solution."""
-        broad = self._transpose.project(residual, self._pixels, self._team)
+        broad = self._transpose.project(residual, self._pixels, self._pool)
         moved = np.einsum("ij,lj->il", self._change, broad.T.astype(float, order="C"))
         moved = moved.astype(np.float32, order="C")
-        smoothed += self._transpose.back_project(moved, self._pixels, self._team)
+        smoothed += self._transpose.back_project(moved, self._pixels, self._pool)
 
     def _pixel_blocks(self, precision: np.ndarray) -> np.ndarray:
         blocks = np.zeros((self._count, 4, 4))

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from astra_ep.engines.base import Engine, Gaussian, Posterior
 from astra_ep.gaussians import Marginal
-from astra_ep.kernels.threads import blas_threads
+from astra_ep.runtime.threads import blas_threads
 
 _ROWS_AT_ONCE = 512
 
@@ -32,7 +32,7 @@ class DenseEngine(Engine):
         for transform, site in zip(self.transforms, gaussian.transforms, strict=True):
             shift += transform.T @ site.shift
         prior = self._prior_precision(gaussian)
-        with blas_threads(self.team.size, self.grid.size):
+        with blas_threads(self.pool.size, self.grid.size):
             root = self._root(gaussian, prior)
             log_determinant = 2 * np.log(root.diagonal()).sum()
             mean = linalg.cho_solve((root, True), shift, check_finite=False)
@@ -61,12 +61,12 @@ class DenseEngine(Engine):
         self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         white = rng.standard_normal((self.grid.size, count))
-        with blas_threads(self.team.size, self.grid.size):
+        with blas_threads(self.pool.size, self.grid.size):
             root = self._root(gaussian, self._prior_precision(gaussian))
             return linalg.solve_triangular(root, white, trans="T", lower=True)
 
     def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
-        with blas_threads(self.team.size, self.grid.size):
+        with blas_threads(self.pool.size, self.grid.size):
             root = self._root(gaussian, self._prior_precision(gaussian))
             return float(np.square(linalg.solve_triangular(root, vector, lower=True)).sum())
 

@@ -14,15 +14,15 @@ from astra_ep.engines.base import Engine, Gaussian, Posterior
 from astra_ep.engines.factor import GridFactor
 from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
-from astra_ep.kernels.simd import aligned
-from astra_ep.kernels.threads import Team, blas_threads
 from astra_ep.kernels.triangular import inverse_columns
 from astra_ep.operators import StoredOperator
+from astra_ep.runtime.simd import aligned
+from astra_ep.runtime.threads import ThreadPool, blas_threads
 
 _BLOCK = 16  # right-hand sides solved side by side
 _PARTS = 16  # fixed, so that any number of threads gives the same sums
 _RESOLUTION = 1e-13  # of a difference of two variances, relative to the larger
-_ALONE = Team(1)
+_ALONE = ThreadPool(1)
 
 
 class _Rays(NamedTuple):
@@ -41,7 +41,7 @@ class ExactEngine(Engine):
 
     @functools.cached_property
     def _factor(self) -> GridFactor:
-        return GridFactor(self.grid, self.team, leaf=36)  # wide solves favour larger fronts
+        return GridFactor(self.grid, self.pool, leaf=36)  # wide solves favour larger fronts
 
     def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
         self._factor.update(gaussian.pixels.precision, gaussian.edges.precision)
@@ -50,7 +50,7 @@ class ExactEngine(Engine):
         shift, target = np.zeros((self.grid.size, 4)), np.zeros((len(root), 4))
         shift[:, 0] = self._prior_shift(gaussian)
         target[:, 0] = self._rays.scale * self.data[self._rays.used]
-        mean = self._condition(self._factor.solve(shift, self.team), target, root)[:, 0].copy()
+        mean = self._condition(self._factor.solve(shift, self.pool), target, root)[:, 0].copy()
 
         def explained(part: int) -> tuple[np.ndarray, float]:
             squares, trace = np.zeros((self.grid.size, 5)), 0.0
@@ -61,7 +61,7 @@ class ExactEngine(Engine):
                 lanes.add_squares(self.grid.neighbours, self._pull(block), squares)
             return squares, trace
 
-        parts, traces = zip(*self.team.map(explained, range(_PARTS)), strict=True)
+        parts, traces = zip(*self.pool.map(explained, range(_PARTS)), strict=True)
         squares = functools.reduce(np.add, parts)
         pixel, edge = self._factor.variances()
         pixel = np.maximum(pixel - squares[:, 4], _RESOLUTION * pixel)
@@ -88,7 +88,7 @@ class ExactEngine(Engine):
     def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
         self._factor.update(gaussian.pixels.precision, gaussian.edges.precision)
         root = self._ray_root(gaussian)
-        prior = self._factor.solve(np.pad(vector[:, None], ((0, 0), (0, 3))), self.team)
+        prior = self._factor.solve(np.pad(vector[:, None], ((0, 0), (0, 3))), self.pool)
         return float(vector @ self._condition(prior, np.zeros((len(root), 4)), root)[:, 0])
 
     def _select_rays(self, precision: np.ndarray) -> None:
@@ -121,9 +121,9 @@ class ExactEngine(Engine):
             block = self._push(self._pull(np.eye(width, _BLOCK), first), first)
             coupling[first:, first : first + width] = block[:, :width]
 
-        self.team.map(fill, range(0, count, _BLOCK))
+        self.pool.map(fill, range(0, count, _BLOCK))
         coupling[np.diag_indices(count)] += 1
-        with blas_threads(self.team.size, count):
+        with blas_threads(self.pool.size, count):
             root, failed = linalg.lapack.dpotrf(coupling, lower=1, clean=0, overwrite_a=1)
         if failed:
             raise np.linalg.LinAlgError("the rays' covariance matrix is not positive definite")

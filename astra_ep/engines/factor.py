@@ -7,8 +7,8 @@ import numpy as np
 from astra_ep.grid import Grid
 from astra_ep.kernels import fronts
 from astra_ep.kernels.dissection import Tree, dissect
-from astra_ep.kernels.simd import aligned
-from astra_ep.kernels.threads import Team
+from astra_ep.runtime.simd import aligned
+from astra_ep.runtime.threads import ThreadPool
 
 _PIXELS_A_THREAD = 2000
 
@@ -20,10 +20,10 @@ class GridFactor:
     them level by level; the result does not depend on how many there are.
     """
 
-    def __init__(self, grid: Grid, team: Team, leaf: int = 20) -> None:
-        self._grid, self._team = grid, team
+    def __init__(self, grid: Grid, pool: ThreadPool, leaf: int = 20) -> None:
+        self._grid, self._pool = grid, pool
         self._tree = tree = dissect(grid.index, grid.neighbours, leaf)
-        threads = max(1, min(team.size, grid.size // _PIXELS_A_THREAD))
+        threads = max(1, min(pool.size, grid.size // _PIXELS_A_THREAD))
         self._stages, slot = _schedule(tree, int(np.ceil(np.log2(threads))))
         size = np.diff(tree.start)
         front_size = (size + fronts.SPARE_ROWS) * fronts.front_stride(size, tree.own)
@@ -45,7 +45,7 @@ class GridFactor:
         """Factor the matrix, and turn a block of white noise into samples of N(0, K^-1)."""
         samples = np.array(white, dtype=np.float64, order="C")
         self._factorise(pixel_precision, edge_precision, samples)
-        self._sweep_down(self._solve_tables(samples), samples, self._team)
+        self._sweep_down(self._solve_tables(samples), samples, self._pool)
         return samples
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +53,7 @@ class GridFactor:
         pixel, edge = np.empty(self._grid.size), np.zeros((self._grid.size, 4))
         tables = (self._front_slots, self._fronts, self._gain_start, self._gains)
         _run(
-            self._team,
+            self._pool,
             self._stages[::-1],
             lambda span: fronts.invert(
                 self._tree, *span, self._grid.neighbours, *tables, pixel, edge
@@ -61,18 +61,18 @@ class GridFactor:
         )
         return pixel, edge
 
-    def solve(self, block: np.ndarray, team: Team) -> np.ndarray:
+    def solve(self, block: np.ndarray, pool: ThreadPool) -> np.ndarray:
         """Return ``K^-1 block`` in the block's precision. Threads may call this side by side."""
         x, tables = aligned(block.shape, block.dtype), self._solve_tables(block)
-        _run(team, self._stages, lambda span: fronts.sweep_up(self._tree, *span, *tables, block, x))
-        self._sweep_down(tables, x, team)
+        _run(pool, self._stages, lambda span: fronts.sweep_up(self._tree, *span, *tables, block, x))
+        self._sweep_down(tables, x, pool)
         return x
 
     def _factorise(self, pixel: np.ndarray, edge: np.ndarray, noise: np.ndarray) -> None:
         logs = np.empty(len(self._tree.own))
         tables = (self._front_slots, self._fronts, self._gain_start, self._gains)
         _run(
-            self._team,
+            self._pool,
             self._stages,
             lambda span: fronts.factorise(
                 self._tree, *span, self._grid.neighbours, pixel, edge, *tables, logs, noise
@@ -92,18 +92,18 @@ class GridFactor:
         work = aligned((self._solve_rows * block.shape[1],), block.dtype)
         return self._solve_slots, work, self._gain_start, gains
 
-    def _sweep_down(self, tables: tuple[np.ndarray, ...], x: np.ndarray, team: Team) -> None:
+    def _sweep_down(self, tables: tuple[np.ndarray, ...], x: np.ndarray, pool: ThreadPool) -> None:
         _run(
-            team, self._stages[::-1], lambda span: fronts.sweep_down(self._tree, *span, *tables, x)
+            pool, self._stages[::-1], lambda span: fronts.sweep_down(self._tree, *span, *tables, x)
         )
 
 
 Span = tuple[int, int]
 
 
-def _run(team: Team, stages: list[list[Span]], task: Callable[[Span], None]) -> None:
+def _run(pool: ThreadPool, stages: list[list[Span]], task: Callable[[Span], None]) -> None:
     for stage in stages:
-        team.map(task, stage)
+        pool.map(task, stage)
 
 
 def _schedule(tree: Tree, cut: int) -> tuple[list[list[Span]], np.ndarray]:

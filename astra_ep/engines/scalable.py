@@ -17,8 +17,8 @@ from astra_ep.engines.broad import BroadCorrection
 from astra_ep.engines.factor import GridFactor
 from astra_ep.gaussians import Marginal
 from astra_ep.kernels import lanes
-from astra_ep.kernels.simd import LANES, aligned
 from astra_ep.operators import StoredOperator
+from astra_ep.runtime.simd import LANES, aligned
 
 _FIRST_SHARE = 0.4
 LARGE_IMAGE = 40_000
@@ -50,7 +50,7 @@ class ScalableEngine(Engine):
 
     @functools.cached_property
     def _factor(self) -> GridFactor:
-        return GridFactor(self.grid, self.team)
+        return GridFactor(self.grid, self.pool)
 
     @functools.cached_property
     def _probes(self) -> np.ndarray:
@@ -149,7 +149,7 @@ class ScalableEngine(Engine):
         shift = shift.astype(np.float32)
         stand_in = self._update_surrogate(gaussian, posterior.warm.share)
         scatter = np.sqrt(stand_in, dtype=np.float32)[:, None] * white(self.grid.size)
-        surrogate = self._factor.solve(shift + scatter, self.team)
+        surrogate = self._factor.solve(shift + scatter, self.pool)
         pulls = np.sqrt(gaussian.ray_precision, dtype=np.float32)[:, None] * white(len(self.data))
         true = self._solve(gaussian, shift, pulls, 0 * shift, reduction, _FULL_LIMIT)[0]
         return true[:, :count], surrogate[:, :count]
@@ -157,20 +157,20 @@ class ScalableEngine(Engine):
     def _update_surrogate(self, gaussian: Gaussian, share: float) -> np.ndarray:
         """Factor the surrogate, and return the diagonal that stands in for the rays."""
         stand_in = share * self.operator.gram_diagonal(
-            gaussian.ray_precision, self.grid.columns, self.team
+            gaussian.ray_precision, self.grid.columns, self.pool
         )
         self._factor.update(gaussian.pixels.precision + stand_in, gaussian.edges.precision)
         wanted = self.hurries_broad_features and self._broad is None
         if wanted and isinstance(self.operator, StoredOperator):
             self._broad = BroadCorrection(
-                self.operator, self.grid, gaussian.ray_precision, self.team
+                self.operator, self.grid, gaussian.ray_precision, self.pool
             )
         if self._broad:
             self._broad.update(gaussian, stand_in)
         return stand_in
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        smoothed = self._factor.solve(residual, self.team)
+        smoothed = self._factor.solve(residual, self.pool)
         if self._broad:
             self._broad.add_to(smoothed, residual)
         return smoothed
@@ -185,7 +185,7 @@ class ScalableEngine(Engine):
         limit: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Solve ``P x = shift + A^T pulls`` in each lane; return x and A x."""
-        columns, team = self.grid.columns, self.team
+        columns, pool = self.grid.columns, self.pool
         ray_precision = np.repeat(gaussian.ray_precision.astype(np.float32), LANES).reshape(
             -1, LANES
         )
@@ -195,22 +195,22 @@ class ScalableEngine(Engine):
         )
 
         def product(x: np.ndarray, rays: np.ndarray) -> np.ndarray:
-            out = self.operator.back_project(aligned(rays.shape, np.float32, rays), columns, team)
-            team.map(
+            out = self.operator.back_project(aligned(rays.shape, np.float32, rays), columns, pool)
+            pool.map(
                 lambda span: lanes.add_grid_product(self.grid.neighbours, *weights, *span, x, out),
-                team.spans(len(x)),
+                pool.spans(len(x)),
             )
             return out
 
         x = aligned(start.shape, np.float32, start)
-        projected = self.operator.project(x, columns, team)
+        projected = self.operator.project(x, columns, pool)
         residual = product(x, ray_precision * projected - pulls)
         np.subtract(shift, residual, out=residual)
         direction = self._precondition(residual)
         energy = lanes.dot(residual, direction)
         gains = []  # how far each step lowers the quadratic that the solution minimises
         for _ in range(limit):
-            moved = self.operator.project(direction, columns, team)
+            moved = self.operator.project(direction, columns, pool)
             change = product(direction, ray_precision * moved)
             length = _ratio(energy, lanes.dot(direction, change))
             lanes.combine(length, direction, x, x)

@@ -12,9 +12,9 @@ from astra_ep.geometry.cache import OperatorCache
 from astra_ep.geometry.combs import combed_matrix
 from astra_ep.geometry.projector import Geometry, Projector, mismatch
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
-from astra_ep.kernels.threads import Team
 from astra_ep.operators import FunctionOperator, Operator, StoredOperator
-from astra_ep.options import Options
+from astra_ep.runtime.memory import default_budget
+from astra_ep.runtime.threads import ThreadPool
 
 _log = logging.getLogger(__name__)
 _cache = OperatorCache(most_operators=8, older_bytes=2**29)
@@ -42,7 +42,7 @@ def operator_for(
     threads : int, optional
         Most threads that build the matrix; all usable cores if omitted.
     """
-    budget = Options().memory_bytes if memory_bytes is None else int(memory_bytes)
+    budget = default_budget() if memory_bytes is None else int(memory_bytes)
     return cached_operator(Projector.create(proj_geom, vol_geom, kernel), budget, threads)
 
 
@@ -69,16 +69,16 @@ def stored_matrix(
     if projector.kernel == "sparse_matrix":  # the caller has already paid for a stored matrix
         matrix = astra.matrix.get(projector.proj_geom["MatrixID"])
         return StoredOperator.from_matrix(matrix, projector.image_shape, projector.sinogram_shape)
-    most, team = layout.most_entries(projector, memory_bytes), Team(threads)
+    most, pool = layout.most_entries(projector, memory_bytes), ThreadPool(threads)
     # Rounding can move a single thin ray across a pixel edge, so each of those is checked.
     thin = projector.kernel in ("line", "line_fanflat")
     image, rays = projector.probe_image(), projector.probe_rays(sys.maxsize if thin else 2048)
     with projector.opened() as projector_id:  # first, so that ASTRA checks the geometry
         expected = projector.apply("FP", projector_id, image, rays)[rays]
     if projector.kernel in TRACED_KERNELS:
-        operator = traced_matrix(projector, most, team)
+        operator = traced_matrix(projector, most, pool)
         if operator is None or mismatch(operator.forward(image)[rays], expected) < 1e-3:
             return operator
         _log.info("The traced %s matrix differs from ASTRA's; taking ASTRA's.", projector.kernel)
         del operator
-    return combed_matrix(projector, most, team)
+    return combed_matrix(projector, most, pool)

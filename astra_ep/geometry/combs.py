@@ -12,22 +12,22 @@ from scipy import sparse
 
 from astra_ep.geometry import layout
 from astra_ep.geometry.projector import Projector, mismatch
-from astra_ep.kernels.threads import Team
 from astra_ep.operators import StoredOperator
+from astra_ep.runtime.threads import ThreadPool
 
 _KEPT_ENTRIES = 2**24  # views beyond this many entries are computed again instead of being kept
 
 
-def combed_matrix(projector: Projector, most: int, team: Team) -> StoredOperator | None:
+def combed_matrix(projector: Projector, most: int, pool: ThreadPool) -> StoredOperator | None:
     """Return the matrix, or None if it has more than `most` entries."""
     views, detectors = projector.sinogram_shape
-    chunks = [range(first, min(first + team.size, views)) for first in range(0, views, team.size)]
+    chunks = [range(first, min(first + pool.size, views)) for first in range(0, views, pool.size)]
     probe = projector.probe_image()
     spacing = 2
 
     def compute(chunk: range) -> list[sparse.csc_matrix]:
         nonlocal spacing
-        found = team.map(lambda view: _view_matrix(projector.view(view), probe, spacing), chunk)
+        found = pool.map(lambda view: _view_matrix(projector.view(view), probe, spacing), chunk)
         spacing = max(enough for _, enough in found)
         return [matrix for matrix, _ in found]
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from astra_ep import checks
+from astra_ep.checks import checked_value
 from astra_ep.geometry.building import stored_matrix
 from astra_ep.geometry.projector import Geometry, Projector
-from astra_ep.options import checked_value
 
 _GRAZING = 1e-4  # a ray that only touches a pixel's corner gets a length of about 1e-6
 

@@ -13,7 +13,7 @@ import astra
 import numpy as np
 
 from astra_ep import checks
-from astra_ep.options import checked_value
+from astra_ep.checks import checked_value
 
 Geometry = dict[str, Any]
 

@@ -13,24 +13,24 @@ import numpy as np
 from astra_ep.geometry import layout
 from astra_ep.geometry.projector import Projector, window
 from astra_ep.kernels import footprints
-from astra_ep.kernels.threads import Team
 from astra_ep.operators import StoredOperator
+from astra_ep.runtime.threads import ThreadPool
 
 TRACED_KERNELS = ("linear", "line", "strip", "distance_driven", "line_fanflat")
 
 _single = partial(np.asarray, dtype=np.float32)
 
 
-def traced_matrix(projector: Projector, most: int, team: Team) -> StoredOperator | None:
+def traced_matrix(projector: Projector, most: int, pool: ThreadPool) -> StoredOperator | None:
     """Return the matrix, or None if it has more than `most` entries."""
     bundles = _bundles(projector)
 
     def trace(steep: bool, cursors: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
         by_lane = cursors if steep else cursors.T
         lanes = by_lane.copy()  # one memory layout, so the kernel is compiled once
-        team.map(
+        pool.map(
             lambda span: footprints.trace(bundles[steep], span, lanes, out, most),
-            team.spans(len(lanes), least=32),
+            pool.spans(len(lanes), least=32),
         )
         by_lane[:] = lanes
 
@@ -46,8 +46,8 @@ def traced_matrix(projector: Projector, most: int, team: Team) -> StoredOperator
     trace(True, cursors, out)
     middles = cursors.flatten()
     trace(False, cursors, out)
-    team.map(
-        lambda span: footprints.merge(operator.starts, middles, span, out), team.spans(counts.size)
+    pool.map(
+        lambda span: footprints.merge(operator.starts, middles, span, out), pool.spans(counts.size)
     )
     return operator
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from astra_ep.kernels.blocks import multiply_add
-from astra_ep.kernels.jit import kernel
-from astra_ep.kernels.simd import advance, pointer
+from astra_ep.runtime.blocks import multiply_add
+from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.simd import advance, pointer
 
 
 @kernel

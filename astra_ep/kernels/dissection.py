@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from astra_ep.kernels.jit import kernel
+from astra_ep.runtime.jit import kernel
 
 
 class Tree(NamedTuple):

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from astra_ep.kernels.jit import kernel
+from astra_ep.runtime.jit import kernel
 
 _LEAST_SHARE = 1e-7  # smaller shares of a ray's weight are rounding errors
 _ONE = np.uint64(1)  # unsigned indices spare the test for negative ones

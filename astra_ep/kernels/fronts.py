@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from astra_ep.kernels.blocks import axpy, clear, copy, multiply_add
 from astra_ep.kernels.dissection import Tree
-from astra_ep.kernels.jit import kernel
-from astra_ep.kernels.simd import advance, pointer
+from astra_ep.runtime.blocks import axpy, clear, copy, multiply_add
+from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.simd import advance, pointer
 
 SPARE_ROWS = 16  # below each front, for products
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from astra_ep.kernels.jit import kernel
-from astra_ep.kernels.simd import (
+from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.simd import (
     LANES,
     advance,
     fma,

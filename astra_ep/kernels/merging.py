@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from astra_ep.kernels.jit import kernel
 from astra_ep.kernels.projections import Matrix
+from astra_ep.runtime.jit import kernel
 
 
 @kernel

@@ -6,9 +6,9 @@
 
 import numpy as np
 
-from astra_ep.kernels.blocks import axpy
-from astra_ep.kernels.jit import kernel
-from astra_ep.kernels.simd import add, advance, fma, load, pointer, splat, store, width
+from astra_ep.runtime.blocks import axpy
+from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.simd import add, advance, fma, load, pointer, splat, store, width
 
 Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from astra_ep.kernels.jit import kernel
+from astra_ep.runtime.jit import kernel
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -26,7 +26,7 @@ def refit_levels(
     else:
         labels = np.searchsorted((levels[1:] + levels[:-1]) / 2, mean)
         block = np.eye(len(levels), -(-len(levels) // 4) * 4)[labels]
-        shadows = problem.operator.project(block, problem.grid.columns, problem.team)
+        shadows = problem.operator.project(block, problem.grid.columns, problem.pool)
         design = np.sqrt(ray_precision)[:, None] * shadows[:, : len(levels)]
         misfit = np.sqrt(ray_precision) * problem.data - np.einsum("ml,l->m", design, levels)
         gram, pull = np.einsum("mk,ml->kl", design, design), np.einsum("ml,m->l", design, misfit)

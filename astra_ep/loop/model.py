@@ -61,7 +61,7 @@ def make_model(problem: Problem, algorithm: str, options: Options) -> Model:
     pair_prior = pair_prior_for(problem, algorithm, options, pixel_prior)
     check_held(held, {"noise_std": 0.0} | pixel_prior.parameters() | pair_prior.parameters())
 
-    engine = engine_kind(problem.operator, problem.grid, problem.data, problem.team, options.seed)
+    engine = engine_kind(problem.operator, problem.grid, problem.data, problem.pool, options.seed)
     if isinstance(engine, DenseEngine):
         engine.transforms = [_on_grid(transform, problem) for transform in options.transforms]
     if isinstance(engine, ScalableEngine):

@@ -113,7 +113,7 @@ def _ray_lines(problem: Problem) -> tuple[np.ndarray, np.ndarray, float]:
     rows, columns = np.nonzero(problem.grid.mask)
     z = rows + 1j * columns
     powers = np.stack([z, z * z], axis=1).view(float)
-    sums = problem.operator.project(powers, problem.grid.columns, problem.team).view(complex)
+    sums = problem.operator.project(powers, problem.grid.columns, problem.pool).view(complex)
     lengths = np.maximum(problem.lengths, 1e-300)
     point = sums[:, 0] / lengths
     spread = sums[:, 1] / lengths - point**2  # (length^2 / 12) times the direction squared

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from astra_ep.grid import Grid
-from astra_ep.kernels.threads import Team
 from astra_ep.operators import Operator
 from astra_ep.options import Options
+from astra_ep.runtime.threads import ThreadPool
 
 Warn = Callable[[Warning], None]
 
@@ -20,7 +20,7 @@ class Problem:
 
     operator: Operator
     grid: Grid
-    team: Team
+    pool: ThreadPool
     data: np.ndarray  # zero at the rays left out
     weights: np.ndarray  # relative ray precisions, zero at the rays left out
     lengths: np.ndarray  # of each ray inside the mask
@@ -83,14 +83,14 @@ def make_problem(sinogram: Any, operator: Operator, options: Options, warn: Warn
     lower = on_grid("bounds (min)", 0.0 if low is None else low, False)
     upper = None if high is None else on_grid("bounds (max)", high, False)
     _check_bounds(lower, upper, defaulted=low is None)
-    team = Team(options.threads)
-    squares = operator.gram_diagonal(1.0 * (weights > 0), grid.columns, team)
+    pool = ThreadPool(options.threads)
+    squares = operator.gram_diagonal(1.0 * (weights > 0), grid.columns, pool)
     power = (weights * data**2).sum()
     scale = power / (weights * abs(data) * lengths).sum() if power else 1.0
     return Problem(
         operator=operator,
         grid=grid,
-        team=team,
+        pool=pool,
         data=data,
         weights=weights,
         lengths=lengths,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from astra_ep.engines.base import Engine
+from astra_ep.loop import status
 from astra_ep.loop.step import Record, Solution
 
 if TYPE_CHECKING:
@@ -67,7 +68,15 @@ class Result:
     engine: str
     labels: np.ndarray | None = None
     probabilities: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
     _joint: Joint | None = field(default=None)
+
+    @property
+    def status(self) -> str:
+        """How the run ended."""
+        if not self.history:
+            return status.NO_DATA
+        return status.CONVERGED if self.converged else status.ITERATION_LIMIT
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "NOT converged"

@@ -157,7 +157,7 @@ def make_scene(
         freedom=max(freedom, 1e-6),
         rays=problem.rays,
         scales=scales_of(model, noise),
-        team=problem.team,
+        pool=problem.pool,
     )
 
 

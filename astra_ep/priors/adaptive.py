@@ -79,7 +79,7 @@ class Adaptive(PairPrior):
 
     def controls(self, seen: cells.Survey, scene: Scene) -> np.ndarray:
         """Return the network's output."""
-        return network.controls_for(seen, network.packaged_weights(), scene.team)
+        return network.controls_for(seen, network.packaged_weights(), scene.pool)
 
 
 def _exactness(scales: Scales) -> float:

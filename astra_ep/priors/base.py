@@ -9,7 +9,7 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal, Site, blend_variances, cavity_of, matching_site
 from astra_ep.grid import Grid
-from astra_ep.kernels.threads import Team
+from astra_ep.runtime.threads import ThreadPool
 
 Self = TypeVar("Self", bound="Learner")
 
@@ -121,7 +121,7 @@ class Scene(NamedTuple):
     freedom: float  # degrees of freedom that the data fix
     rays: int
     scales: Scales
-    team: Team
+    pool: ThreadPool
 
 
 class PairUpdate(NamedTuple):

@@ -11,9 +11,9 @@ from importlib import resources
 import numpy as np
 
 from astra_ep.kernels.convolution import convolve
-from astra_ep.kernels.simd import aligned
-from astra_ep.kernels.threads import Team
 from astra_ep.priors.cells import CONTROLS, Survey
+from astra_ep.runtime.simd import aligned
+from astra_ep.runtime.threads import ThreadPool
 
 DILATIONS = (1, 2, 1)
 CONTROL_LIMIT = 6.0
@@ -26,15 +26,15 @@ def packaged_weights() -> Mapping[str, np.ndarray]:
         return dict(saved)
 
 
-def controls_for(seen: Survey, weights: Mapping[str, np.ndarray], team: Team) -> np.ndarray:
+def controls_for(seen: Survey, weights: Mapping[str, np.ndarray], pool: ThreadPool) -> np.ndarray:
     """Return the controls, (CONTROLS, rows, columns)."""
 
     def layer(name: str, source: np.ndarray, dilation: int = 1, offset: object = 0) -> np.ndarray:
         taps, bias = weights[f"{name}_taps"], weights[f"{name}_bias"] + offset
         taps = aligned(taps.shape, np.float32, taps)
         out = aligned((*source.shape[:2], len(bias)), np.float32)
-        spans = team.spans(len(source), least=32)
-        team.map(lambda span: convolve(source, taps, bias, dilation, *span, out), spans)
+        spans = pool.spans(len(source), least=32)
+        pool.map(lambda span: convolve(source, taps, bias, dilation, *span, out), spans)
         return out
 
     hidden = layer("entry", seen.features)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.angles import named_unit
-from astra_ep.scans.scan import MAX_FRAMES, Scan, Stack, import_extra
+from astra_ep.scans.scan import MAX_FRAMES, Scan, Stack
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2  # NXtomo's image keys
 _ANGLE_NAME = re.compile(r"rotation|theta|omega|angle", re.IGNORECASE)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from types import ModuleType
 
 import numpy as np
 
@@ -76,13 +74,3 @@ def check_size(name: str, stack: Stack, max_gib: float) -> None:
             f"{name} declares {shape} values ({gib:.4g} GiB), above the size limit of "
             f"{max_gib:g} GiB. If that is its true size, raise --max-size."
         )
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module}; install it with: pip install 'astra_ep[{extra}]'"
-        ) from error

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.scans.scan import Scan, Stack, import_extra
+from astra_ep.runtime.extras import import_extra
+from astra_ep.scans.scan import Scan, Stack
 
 SUFFIXES = (".tif", ".tiff")
 

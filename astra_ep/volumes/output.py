@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.scans.scan import import_extra
+from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.tiff import SUFFIXES as TIFF_SUFFIXES
 from astra_ep.volumes.slices import Slice
 from astra_ep.volumes.store import SliceStore, atomic

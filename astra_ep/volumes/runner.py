@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.kernels.threads import usable_cores
-from astra_ep.scans.scan import import_extra
+from astra_ep.runtime.extras import import_extra
+from astra_ep.runtime.threads import usable_cores
 from astra_ep.volumes.slices import CONVERGED, FAILED, UNCONVERGED, Plan, Slice, Task, marked, solve
 
 # A slice's working memory apart from the shared matrix, measured at 2200 for 400 x 400 pixels.

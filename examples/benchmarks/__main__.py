@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 
-from astra_ep.kernels.threads import usable_cores
+from astra_ep.runtime.threads import usable_cores
 
 from . import scans, tables
 from .methods import METHODS

@@ -5,8 +5,8 @@ Row lengths are rounded up to whole vectors, so callers pad their rows.
 
 from typing import Any
 
-from astra_ep.kernels.jit import kernel
-from astra_ep.kernels.simd import advance, fma, load, splat, store, width
+from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.simd import advance, fma, load, splat, store, width
 
 _DEPTH = 96  # rows of B in one pass, so that a strip of it stays in the first-level cache
 

@@ -22,21 +22,21 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-class Team:
-    """The calling thread and ``threads - 1`` others, which end when the team is dropped.
+class ThreadPool:
+    """The calling thread and ``threads - 1`` others, which end when the pool is dropped.
 
     Numba's own thread pool is global and, without TBB, unsafe to enter from two threads.
-    A team belongs to one reconstruction, so any number of them can run side by side.
+    A pool belongs to one reconstruction, so any number of them can run side by side.
     """
 
     def __init__(self, threads: int | None = None) -> None:
         self.size = threads or usable_cores()
-        self._pool = ThreadPoolExecutor(self.size - 1) if self.size > 1 else None
+        self._executor = ThreadPoolExecutor(self.size - 1) if self.size > 1 else None
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """Apply ``function`` to each item, and return the answers in order."""
         work = list(items)
-        if self._pool is None or len(work) < 2:
+        if self._executor is None or len(work) < 2:
             return [function(item) for item in work]
         answers: list[Any] = [None] * len(work)
         waiting = iter(range(len(work)))
@@ -45,7 +45,7 @@ class Team:
             for index in waiting:
                 answers[index] = function(work[index])
 
-        others = [self._pool.submit(drain) for _ in range(min(self.size, len(work)) - 1)]
+        others = [self._executor.submit(drain) for _ in range(min(self.size, len(work)) - 1)]
         try:
             drain()
         finally:

@@ -1,0 +1,1 @@
+"""The machine: its threads, memory, compiler and optional packages."""
