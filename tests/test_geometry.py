@@ -13,9 +13,9 @@ from scipy import sparse
 
 from astra_ep.geometry import (
     clear_cache,
-    combs,
     operator_for,
     parallel_matrix,
+    probing,
     random_ray_matrix,
 )
 from astra_ep.geometry.cache import OperatorCache
@@ -63,7 +63,7 @@ def test_both_builders_give_astras_weights(kind, kernel, width, detectors):
     proj_geom = scan(kind, width, detectors)
     expected = matrix_by_pixels(proj_geom, GRID, kernel)
     projector = Projector.create(proj_geom, GRID, kernel)
-    assert_stored_equals(combs.combed_matrix(projector, 10**9, ThreadPool(2)), expected)
+    assert_stored_equals(probing.matrix_by_probing(projector, 10**9, ThreadPool(2)), expected)
     if kernel in TRACED_KERNELS:
         assert_stored_equals(traced_matrix(projector, 10**9, ThreadPool(2)), expected)
 
@@ -103,7 +103,7 @@ def test_threads_and_wide_ray_numbers():
 
 def test_a_traced_matrix_that_differs_from_astras_is_replaced(monkeypatch):
     proj_geom = scan("parallel", 0.2, 50)  # one ray passes within rounding of a pixel edge
-    monkeypatch.setattr(combs, "_KEPT_ENTRIES", 1000)  # most views are computed twice
+    monkeypatch.setattr(probing, "_KEPT_ENTRIES", 1000)  # most views are computed twice
     found = operator_for(proj_geom, GRID, "line")
     assert_stored_equals(found, matrix_by_pixels(proj_geom, GRID, "line"))
 

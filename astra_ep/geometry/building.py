@@ -9,7 +9,7 @@ import astra
 
 from astra_ep.geometry import layout
 from astra_ep.geometry.cache import OperatorCache
-from astra_ep.geometry.combs import combed_matrix
+from astra_ep.geometry.probing import matrix_by_probing
 from astra_ep.geometry.projector import Geometry, Projector, mismatch
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
 from astra_ep.operators import FunctionOperator, Operator, StoredOperator
@@ -81,4 +81,4 @@ def stored_matrix(
             return operator
         _log.info("The traced %s matrix differs from ASTRA's; taking ASTRA's.", projector.kernel)
         del operator
-    return combed_matrix(projector, most, pool)
+    return matrix_by_probing(projector, most, pool)

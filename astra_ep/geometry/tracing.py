@@ -10,9 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from astra_ep.geometry import layout
+from astra_ep.geometry import footprints, layout
 from astra_ep.geometry.projector import Projector, window
-from astra_ep.kernels import footprints
 from astra_ep.operators import StoredOperator
 from astra_ep.runtime.threads import ThreadPool
 
@@ -26,13 +25,13 @@ def traced_matrix(projector: Projector, most: int, pool: ThreadPool) -> StoredOp
     bundles = _bundles(projector)
 
     def trace(steep: bool, cursors: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
-        by_lane = cursors if steep else cursors.T
-        lanes = by_lane.copy()  # one memory layout, so the kernel is compiled once
+        by_line = cursors if steep else cursors.T
+        lines = by_line.copy()  # one memory layout, so the kernel is compiled once
         pool.map(
-            lambda span: footprints.trace(bundles[steep], span, lanes, out, most),
-            pool.spans(len(lanes), least=32),
+            lambda span: footprints.trace(bundles[steep], span, lines, out, most),
+            pool.spans(len(lines), least=32),
         )
-        by_lane[:] = lanes
+        by_line[:] = lines
 
     counts = np.zeros(projector.image_shape, np.int64)
     nothing = layout.allocate(projector, counts)
@@ -112,6 +111,6 @@ def _bundles(projector: Projector) -> dict[bool, tuple[np.ndarray, ...]]:
             smear = 0.5 + abs(slope) / 2 - offset
         if kernel == "strip":
             weight /= width
-        lane_step = -pixel[across] * slope * per_cell
-        bundles[steep] = (rays, left, right, lane_step, *np.array([offset, smear, weight], float))
+        line_step = -pixel[across] * slope * per_cell
+        bundles[steep] = (rays, left, right, line_step, *np.array([offset, smear, weight], float))
     return bundles

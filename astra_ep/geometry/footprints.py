@@ -1,7 +1,7 @@
-"""Entries of a projection matrix, from rays that cross a grid lane by lane.
+"""Entries of a projection matrix, from rays that cross a grid line by line.
 
-A lane is a row of the image for steep rays and a column for flat ones, and cell ``j`` of a lane
-spans ``[j, j + 1)``. In each lane a thin ray is smeared evenly over an interval, and shares its
+A line is a row of the image for steep rays and a column for flat ones, and cell ``j`` of a line
+spans ``[j, j + 1)``. In each line a thin ray is smeared evenly over an interval, and shares its
 weight among the cells by their overlap with it. A wide ray is the average of the thin rays
 between its two edges.
 """
@@ -31,7 +31,7 @@ def _covered_integral(end: float, inverse_smear: float) -> float:
 
 @kernel
 def _share_out(rays: tuple, cells: int, firsts: np.ndarray, values: np.ndarray) -> None:
-    """Find each ray's first cell in a lane, and its weights in that cell and the next ones."""
+    """Find each ray's first cell in a line, and its weights in that cell and the next ones."""
     lefts, rights, offsets, inverse_smears, weights, wide = rays
     for k in range(len(values)):
         for ray in range(len(firsts)):
@@ -54,15 +54,15 @@ def _share_out(rays: tuple, cells: int, firsts: np.ndarray, values: np.ndarray) 
 @kernel
 def trace(
     rays: tuple,
-    lanes: tuple[int, int],
+    lines: tuple[int, int],
     cursors: np.ndarray,
     out: tuple[np.ndarray, np.ndarray],
     most: int,
 ) -> None:
-    """Append each entry in a range of lanes to ``out``, at its pixel's cursor, which advances.
+    """Append each entry in a range of lines to ``out``, at its pixel's cursor, which advances.
 
-    ``rays`` holds, for each ray: its number, its two edges in lane 0, their step from lane to
-    lane, the offset and length of the smear, and its weight. ``cursors`` is (lanes, cells).
+    ``rays`` holds, for each ray: its number, its two edges in line 0, their step from line to
+    line, the offset and length of the smear, and its weight. ``cursors`` is (lines, cells).
     With empty ``out`` arrays (ray numbers, values) the entries are only counted, and counting
     stops once there are more than ``most``.
     """
@@ -79,13 +79,13 @@ def trace(
         inverse_smears[ray] = 1 / max(smears[ray], 1e-30)
     firsts, values = np.empty(count, np.uint32), np.empty((reach, count), np.float32)
     cursor = np.zeros(cells + reach, np.uint64)
-    for lane in range(lanes[1]):
-        if lane >= lanes[0]:
+    for line in range(lines[1]):
+        if line >= lines[0]:
             _share_out(
                 (lefts, rights, offsets, inverse_smears, weights, wide), cells, firsts, values
             )
             for cell in range(cells):
-                cursor[cell] = cursors[lane, cell]
+                cursor[cell] = cursors[line, cell]
             if len(out[0]):
                 _append(numbers, firsts, values, cursor, out)
             else:
@@ -94,8 +94,8 @@ def trace(
                     for ray in range(count):
                         shifted[firsts[ray]] += np.uint64(values[k, ray] != 0)
             for cell in range(cells):
-                total += np.int64(cursor[cell]) - cursors[lane, cell]
-                cursors[lane, cell] = cursor[cell]
+                total += np.int64(cursor[cell]) - cursors[line, cell]
+                cursors[line, cell] = cursor[cell]
             if total > most:
                 return
         # Stepping in single precision keeps to the very positions that ASTRA's rays take.

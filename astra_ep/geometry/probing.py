@@ -18,7 +18,7 @@ from astra_ep.runtime.threads import ThreadPool
 _KEPT_ENTRIES = 2**24  # views beyond this many entries are computed again instead of being kept
 
 
-def combed_matrix(projector: Projector, most: int, pool: ThreadPool) -> StoredOperator | None:
+def matrix_by_probing(projector: Projector, most: int, pool: ThreadPool) -> StoredOperator | None:
     """Return the matrix, or None if it has more than `most` entries."""
     views, detectors = projector.sinogram_shape
     chunks = [range(first, min(first + pool.size, views)) for first in range(0, views, pool.size)]
