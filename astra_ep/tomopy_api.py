@@ -22,6 +22,7 @@ from astra_ep.options import (
     checked_value,
     reject_unknown,
 )
+from astra_ep.presets import make_solver
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.scans.angles import checked_theta
 from astra_ep.volumes import runner
@@ -253,7 +254,12 @@ def _plan(
         raise OptionError(f"std must be a float array to fill; got {checks.describe(std)}.")
     options = Options(**keywords)
     return Plan(
-        checked_theta(theta, views), shape, check_algorithm(algorithm), options, iterations
+        make_solver,
+        checked_theta(theta, views),
+        shape,
+        check_algorithm(algorithm),
+        options,
+        iterations,
     ), std
 
 

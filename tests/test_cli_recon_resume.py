@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 from scan_samples import disc_stack
 
-from astra_ep.cli import main
+from astra_ep.cli import job, main
+from astra_ep.presets import make_solver
 from astra_ep.volumes import runner, slices
 from astra_ep.volumes.store import SliceStore
 
@@ -155,14 +156,13 @@ def test_two_runs_at_once_never_mix(tmp_path):
 
 
 def test_failed_slice_is_marked_and_retried_alone(solved, expected):
-    class Failing(slices.Solver):
-        def __init__(self, sinogram, *args, **keywords):
-            if np.array_equal(sinogram, TOMO[:, 7]):
-                raise MemoryError("no room")
-            super().__init__(sinogram, *args, **keywords)
+    def failing(sinogram, *arguments):
+        if np.array_equal(sinogram, TOMO[:, 7]):
+            raise MemoryError("no room")
+        return make_solver(sinogram, *arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(slices, "Solver", Failing)
+        patch.setattr(job, "make_solver", failing)
         assert main(COMMAND) == 3
     assert np.flatnonzero(np.isnan(result()).any((0, 2, 3))).tolist() == [7]
     solved.clear()

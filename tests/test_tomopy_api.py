@@ -7,8 +7,8 @@ from scan_samples import disc_image, disc_sinogram, disc_stack, half_turn, relat
 from scipy import ndimage, optimize
 
 import astra_ep
-from astra_ep.loop import ConvergenceWarning, Solver
-from astra_ep.volumes import slices
+from astra_ep.loop import ConvergenceWarning
+from astra_ep.presets import make_solver
 
 TOMO, THETA = disc_stack(4)
 CASES = [
@@ -119,14 +119,17 @@ def test_init_recon_is_used_and_left_alone():
 
 
 def test_shared_parameters_are_those_of_one_slice(monkeypatch):
-    class Recording(Solver):
+    class Recording:
+        def __init__(self, *arguments):
+            self.solver = make_solver(*arguments)
+
         def run(self, n):
-            result = super().run(n)
+            result = self.solver.run(n)
             learned.append(result.parameters)
             return result
 
     learned = []
-    monkeypatch.setattr(slices, "Solver", Recording)
+    monkeypatch.setattr(astra_ep.tomopy_api, "make_solver", Recording)
     astra_ep.recon(TOMO, THETA, ncore=1)
     own, learned = learned, []
     assert own[0] != own[3]

@@ -7,6 +7,7 @@ import pytest
 from scan_samples import disc_stack
 
 from astra_ep.options import Options
+from astra_ep.presets import make_solver
 from astra_ep.volumes import runner
 from astra_ep.volumes.report import named
 from astra_ep.volumes.slices import Plan, Task
@@ -15,7 +16,7 @@ TOMO, THETA = disc_stack(1)
 
 
 def plan(iterations=1, **keywords):
-    return Plan(THETA, (20, 20), "EP_DIFF", Options(**keywords), iterations)
+    return Plan(make_solver, THETA, (20, 20), "EP_DIFF", Options(**keywords), iterations)
 
 
 def test_only_a_few_slices_are_read_ahead():

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from astra_ep.cli.scan_flags import Selection
 from astra_ep.options import Options
+from astra_ep.presets import make_solver
 from astra_ep.runtime.extras import import_extra
 from astra_ep.volumes import runner
 from astra_ep.volumes.slices import Plan, Task
@@ -23,7 +24,13 @@ class Job:
     def __init__(self, args: argparse.Namespace, options: Options, selection: Selection) -> None:
         shape = (selection.size, selection.size)
         self._plan = Plan(
-            selection.theta, shape, args.algorithm, options, args.iterations or 0, selection.padding
+            make_solver,
+            selection.theta,
+            shape,
+            args.algorithm,
+            options,
+            args.iterations or 0,
+            selection.padding,
         )
         self._sources = _sharing_sources(args.share_parameters, selection.rows)
         self._scheduler, self._selection = args.scheduler, selection

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.loop import Result, Solver
+from astra_ep.loop import Result
 from astra_ep.operators import Operator
 from astra_ep.options import Options
+from astra_ep.presets import make_solver
 
 
 class Image:
@@ -21,7 +22,7 @@ class Image:
     def __init__(
         self, sinogram: np.ndarray, operator: Operator, algorithm: str, options: Options
     ) -> None:
-        self._solver = Solver(sinogram, operator, algorithm, options)
+        self._solver = make_solver(sinogram, operator, algorithm, options)
         self._options = options
         self.result: Result | None = None
 
@@ -44,7 +45,7 @@ class Stack:
     ) -> None:
         self._sinograms, self._operator, self._algorithm = sinograms[rows], operator, algorithm
         self._options = list(_options_by_slice(options, operator, rows, len(sinograms)))
-        self._solvers: dict[int, Solver] = {}
+        self._solvers: dict[int, Any] = {}
         self.result: list[Result | None] = [None] * len(rows)
         if options.mask is not None and not options.mask.any():
             raise ValueError("mask (ReconstructionMaskId) is empty; it must keep some pixel.")
@@ -70,7 +71,7 @@ class Stack:
             try:
                 if index not in self._solvers:
                     problem = self._sinograms[index], self._operator, self._algorithm
-                    self._solvers[index] = Solver(*problem, self._options[index])
+                    self._solvers[index] = make_solver(*problem, self._options[index])
                 result = self.result[index] = self._solvers[index].run(iterations)
             except ValueError as error:
                 raise ValueError(f"Slice {index}: {error}") from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import astra
 import numpy as np
 
 from astra_ep.geometry import operator_for
-from astra_ep.loop import ConvergenceWarning, Solver
+from astra_ep.loop import ConvergenceWarning
 from astra_ep.operators import Operator
 from astra_ep.options import Options
 
@@ -24,6 +25,7 @@ class Plan:
     every side, which are cropped from the result. Zero `iterations` run to convergence.
     """
 
+    make_solver: Callable[..., Any]
     theta: np.ndarray
     shape: tuple[int, int]
     algorithm: str
@@ -69,13 +71,13 @@ def solve(plan: Plan, task: Task) -> Slice:
         options = plan.options
         if task.initial is not None:
             options = replace(options, initial=task.initial)
-        solver = Solver(task.sinogram, operator, plan.algorithm, options, warn=raised.append)
+        solver = plan.make_solver(task.sinogram, operator, plan.algorithm, options, raised.append)
         result = solver.run(plan.iterations)
         images = result.mean, result.std, result.labels
     except Exception as error:
         # Options that do not suit even an empty sinogram would fail every slice alike.
         empty = np.zeros_like(task.sinogram)
-        Solver(empty, operator, plan.algorithm, plan.options, warn=raised.append)
+        plan.make_solver(empty, operator, plan.algorithm, plan.options, raised.append)
         return marked(plan, task.index, FAILED, f"{type(error).__name__}: {error}")
     crop = tuple(slice(plan.padding, plan.padding + side) for side in plan.shape)
     mean, std, labels = (None if image is None else image[crop] for image in images)
