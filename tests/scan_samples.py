@@ -1,7 +1,15 @@
 """Scans of discs, whose line integrals are known in closed form, and files that hold them."""
 
+import argparse
+from pathlib import Path
+from types import SimpleNamespace
+
 import h5py
 import numpy as np
+
+from astra_ep.cli import recon
+from astra_ep.cli.file_flags import Source
+from astra_ep.cli.scan_flags import Selection
 
 # x, y, radius and density, with lengths as fractions of the object's scale
 DISCS = ((0.03, -0.02, 0.36, 1.0), (0.15, 0.1, 0.1, 1.0), (-0.14, 0.02, 0.07, -0.8))
@@ -59,6 +67,37 @@ def write_exchange(path, integrals, theta):
             file[f"exchange/{name}"] = frames
         file["exchange/theta"] = np.degrees(theta)
     return path
+
+
+def write_nxtomo(file, frames, keys, degrees, entry="entry0000"):
+    """Write an entry, and return its detector. `frames` may be a link or a virtual layout."""
+    group = file.create_group(f"{entry}/instrument/detector")
+    group["image_key"], file[f"{entry}/sample/rotation_angle"] = keys, degrees
+    if isinstance(frames, h5py.VirtualLayout):
+        group.create_virtual_dataset("data", frames)
+    else:
+        group["data"] = frames
+    return group
+
+
+def understood(scan, *flags):
+    """Return what the command would reconstruct: (views, rows, columns), and what goes with it."""
+    parser = argparse.ArgumentParser()
+    recon.add_arguments(parser)
+    args = parser.parse_args([str(scan), "-o", "out.h5", "--center", "1", *map(str, flags)])
+    source = Source(args)
+    selection = Selection(args, source)
+    return SimpleNamespace(
+        integrals=np.stack([task.sinogram for task in selection.tasks(selection.rows)], axis=1),
+        degrees=np.degrees(selection.theta),
+        voxel_size=selection.voxel_size,
+        told="\n".join(source.findings + selection.findings),
+    )
+
+
+def garble(path, start, count):
+    content = Path(path).read_bytes()
+    Path(path).write_bytes(content[:start] + b"\xaa" * count + content[start + count :])
 
 
 def relative_error(found, truth):

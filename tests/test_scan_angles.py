@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from astra_ep.scans.angle_file import MAX_BYTES, read_angle_file
+from astra_ep.scans.angle_file import read_angle_file
 from astra_ep.scans.angles import checked_theta, to_radians
+from astra_ep.scans.text import MAX_BYTES
 
 ANGLES = [-30.0, 0.5, 45.25, 120.0]
 PLAIN = "-30\n0.5\n45.25\n120\n"

@@ -1,6 +1,9 @@
 """Every scan format gives the same line integrals, and a bad file gives its cause."""
 
+import gzip
+
 import h5py
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -106,7 +109,7 @@ def test_binning_and_selection(tmp_path):
         assert sinogram == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("kind", corrections.KINDS)
+@pytest.mark.parametrize("kind", ["counts", "transmission", "attenuation"])
 def test_one_sinogram_without_a_flat_field(tmp_path, kind):
     truth = np.where(INTEGRALS[:, 0] > 0.02, INTEGRALS[:, 0], 0)
     beam = np.linspace(3e4, 4e4, len(truth))[:, None]
@@ -134,11 +137,15 @@ def test_dead_readings_become_nan():
 
 
 @pytest.mark.parametrize("kept", [0.001, 0.3, 0.7, 0.97])
-@pytest.mark.parametrize("name", ["a.h5", "a.npy", "a.tif", "zip.tif", "imagej.tif", "bare.tif"])
+@pytest.mark.parametrize(
+    "name", ["a.h5", "a.npy", "a.tif", "zip.tif", "imagej.tif", "bare.tif", "a.mrc"]
+)
 def test_truncated_file_is_never_misread(tmp_path, name, kept):
     path = tmp_path / name
     if name == "a.h5":
         write_exchange(path, INTEGRALS, THETA)
+    elif name == "a.mrc":
+        mrcfile.write(path, INTEGRALS)
     elif name == "a.npy":
         np.save(path, INTEGRALS)
     else:
@@ -152,7 +159,7 @@ def test_truncated_file_is_never_misread(tmp_path, name, kept):
     try:
         found = read_all(open_scan(path))
     except ValueError as error:
-        assert str(error).startswith(f"Cannot read {path}")
+        assert str(error).startswith(f"Cannot read {path}: it is damaged or truncated")
     else:  # only the directory of pages was cut off, and every pixel is there
         assert path.suffix == ".tif" and np.array_equal(found, INTEGRALS)
 
@@ -186,7 +193,15 @@ def test_unrelated_files(tmp_path):
     np.save(tmp_path / "objects.npy", np.full((3, 3), None))
     nxtomo(tmp_path)
     (tmp_path / "frames.h5").unlink()
+    (tmp_path / "a.mrc.gz").write_bytes(gzip.compress(b"frames"))
+    for suffix in ("h5", "tif", "npy", "mrc"):
+        (tmp_path / f"noise.{suffix}").write_bytes(np.random.default_rng(0).bytes(4000))
+    (tmp_path / "empty.st").touch()
     causes = {
+        **{path.name: f"{path.name}: it is damaged" for path in tmp_path.glob("noise.*")},
+        "empty.st": "damaged.*empty",
+        "a.mrc.gz": "Unpack",
+        "objects.npy::x": "no parts",
         "notes.txt": "not an HDF5",
         "none": "no .tif",
         "other.h5": "neither",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -43,17 +44,24 @@ def parse_options(args: argparse.Namespace) -> tuple[Options, dict[str, Any]]:
     record = {}
     for keyword in _KEYWORDS:
         if (given := getattr(args, keyword)) is not None:
-            values[keyword] = given if isinstance(given, bool) else _parse(given)
+            values[keyword] = given if isinstance(given, bool) else _parse(given, args.as_stored)
             if keyword not in _INCIDENTAL:
                 record[keyword] = _recorded(values[keyword])
     return Options(**values), record
 
 
-def _parse(text: str) -> Any:
+def option_files(args: argparse.Namespace) -> list[Path]:
+    """Return the files that the options name: masks, weights, bounds and priors."""
+    texts = [text for keyword in _KEYWORDS if isinstance(text := getattr(args, keyword), str)]
+    names = (name for text in texts for name in {text, *text.split(",")})
+    return [Path(name) for name in names if os.path.isfile(name)]
+
+
+def _parse(text: str, as_stored: bool) -> Any:
     if "," in text and not Path(text).is_file():
-        return [_parse(item) if item.strip() else None for item in text.split(",")]
+        return [_parse(item, as_stored) if item.strip() else None for item in text.split(",")]
     if text.lower().endswith((".npy", ".tif", ".tiff")):
-        return read_image(Path(text))
+        return read_image(Path(text), as_stored)
     for number in (int, float):
         try:
             return number(text)

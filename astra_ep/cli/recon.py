@@ -5,17 +5,18 @@ from __future__ import annotations
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
 import astra_ep
+from astra_ep.cli.file_flags import Source, add_file_flags
 from astra_ep.cli.job import Job
-from astra_ep.cli.option_flags import add_option_flags, parse_options
-from astra_ep.cli.scan_flags import Selection, add_scan_flags, whole_number
+from astra_ep.cli.option_flags import add_option_flags, option_files, parse_options
+from astra_ep.cli.scan_flags import Selection, add_scan_flags
+from astra_ep.cli.values import whole_number
 from astra_ep.options import ALGORITHMS
-from astra_ep.volumes.output import Output
+from astra_ep.volumes.output import Output, Record
 from astra_ep.volumes.report import Report
 from astra_ep.volumes.slices import FAILED
-from astra_ep.volumes.store import SliceStore, fingerprint
+from astra_ep.volumes.store import SliceStore
 
 _SOME_SLICES_LOST = 3
 
@@ -23,8 +24,13 @@ _SOME_SLICES_LOST = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the subcommand's arguments."""
     add = parser.add_argument
-    add("scan", type=Path, help="a Data Exchange, NeXus, TIFF or .npy file, or a folder of TIFFs")
-    add("-o", "--output", type=Path, required=True, help="the result: a .h5 or .tif file")
+    add(
+        "scan",
+        type=Path,
+        help="an HDF5, NeXus, TIFF, MRC or .npy file, or a folder of TIFFs; "
+        "SCAN::PART names one of several entries or series",
+    )
+    add("-o", "--output", type=Path, required=True, help="the result: a .h5, .tif or .mrc file")
     add("--overwrite", action="store_true", help="replace an existing result")
     add(
         "--algorithm",
@@ -42,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="learn the parameters on one slice (default: a strong one) and use them on all",
     )
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    add_file_flags(parser)
     add_scan_flags(parser)
     add_option_flags(parser)
 
@@ -50,29 +57,28 @@ def run(args: argparse.Namespace) -> int:
     """Reconstruct the scan, or go on with an interrupted run of the same command."""
     options, given = parse_options(args)
     output = Output(args.output, args.algorithm == "EP_BIN" or options.pixel_prior == "binary")
-    output.check([path for path in (args.scan, args.flat, args.dark) if path], args.overwrite)
-    selection = Selection(args)
-    for finding in selection.findings:
-        print(finding, flush=True)
+    source = Source(args)
+    output.check([*source.files, *option_files(args)], args.overwrite)
+    findings = _told(source.findings)
+    selection = Selection(args, source)
+    findings += _told(selection.findings)
     job = Job(args, options, selection)
     settings = {
         "version": astra_ep.__version__,
         "algorithm": args.algorithm,
         "iterations": args.iterations or 0,
-        "input": selection.sinograms.kind,
-        "center": selection.center,
-        "bin": selection.factor,
-        "size": selection.size,
-        "padding": selection.padding,
-        "angles": fingerprint(selection.theta),
-        "slices": [selection.rows[0], selection.rows[-1], len(selection.rows)],
+        **selection.settings,
+        **source.settings,
         "share_parameters": args.share_parameters,
         **given,
     }
     store = SliceStore(output.path, settings, args.overwrite)
     try:
         job.run(store)
-        return _finish(output, selection, store, {**settings, "scan": str(args.scan)})
+        record = Record(
+            {**settings, "scan": str(args.scan)}, selection.theta, findings, selection.voxel_size
+        )
+        return _finish(output, selection.rows, store, record)
     except BaseException:
         if kept := len(store.indices()):
             print(
@@ -84,21 +90,26 @@ def run(args: argparse.Namespace) -> int:
         raise
 
 
-def _finish(
-    output: Output, selection: Selection, store: SliceStore, settings: dict[str, Any]
-) -> int:
+def _told(findings: list[str]) -> list[str]:
+    """Print findings, and return them as text that can be stored, whatever a file's name holds."""
+    texts = [finding.encode(errors="backslashreplace").decode() for finding in findings]
+    for text in texts:
+        print(text, flush=True)
+    return texts
+
+
+def _finish(output: Output, rows: list[int], store: SliceStore, record: Record) -> int:
     report, failed = Report(), False
-    for finished in map(store.load, selection.rows):
+    for finished in map(store.load, rows):
         report.add(finished)
         failed |= finished.status == FAILED
-    if len(report.lost) == len(selection.rows):
+    if len(report.lost) == len(rows):
         store.remove()
         raise ValueError(" ".join(map(str, report.warnings())))
-    output.write(store, selection.rows, settings, selection.theta)
+    output.write(store, rows, record)
     for warning in report.warnings():
         print(f"astra-ep: warning: {warning}", file=sys.stderr)
-    written = [*dict.fromkeys(output.files.values()), output.preview]
-    print(f"Wrote {', '.join(map(str, written))}")
+    print(f"Wrote {', '.join(map(str, output.paths))}")
     if failed:
         print(f"Kept {store.folder}: with --overwrite, this command retries the failed slices only")
     else:

@@ -1,55 +1,31 @@
-"""The flags that say how to read a scan, and the sinograms and geometry that they select."""
+"""The flags that select a scan's sinograms and give their geometry."""
 
 from __future__ import annotations
 
 import argparse
 import math
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from astra_ep.cli import values
+from astra_ep.cli.angle_flags import add_angle_flags, view_angles
+from astra_ep.cli.file_flags import Source
+from astra_ep.cli.values import whole_number
 from astra_ep.scans import axis
-from astra_ep.scans.angle_file import read_angle_file
-from astra_ep.scans.angles import to_radians
-from astra_ep.scans.corrections import KINDS
-from astra_ep.scans.files import open_scan
-from astra_ep.scans.scan import MAX_GIB, MAX_SIDE, Scan
+from astra_ep.scans.lengths import METRES
+from astra_ep.scans.scan import MAX_SIDE
 from astra_ep.scans.sinograms import Sinograms
 from astra_ep.volumes.slices import Task
+from astra_ep.volumes.store import fingerprint
+from astra_ep.volumes.writers import VoxelSize
 
 
 def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `Selection` reads."""
-    add = parser.add_argument_group("reading the scan").add_argument
-    add("--flat", type=Path, metavar="PATH", help="flat fields: a file or a folder")
-    add("--dark", type=Path, metavar="PATH", help="dark fields: a file or a folder")
-    add(
-        "--open-beam",
-        metavar="A:B[,C:D]",
-        help="columns that never see the object (default: found, if counts have no flat field)",
-    )
-    add("--input", choices=KINDS, help="what the frames hold (default: judged from the data)")
-    add("--sinogram-order", action="store_true", help="the images are sinograms, not projections")
-    add(
-        "--max-size",
-        type=_above_zero,
-        default=MAX_GIB,
-        metavar="GIB",
-        help="refuse a file that declares more data (default: %(default)g)",
-    )
+    add_angle_flags(parser)
     add = parser.add_argument_group("geometry, in the detector's unbinned pixels").add_argument
-    add(
-        "--angles",
-        metavar="A:B|FILE",
-        help="evenly spaced from A up to B, or a text file (default: from the scan)",
-    )
-    add("--endpoint", action="store_true", help="the last view of --angles A:B is at B itself")
-    add(
-        "--angle-unit",
-        choices=("degrees", "radians"),
-        help="default: as the file says, else judged from the span",
-    )
     add(
         "--center",
         default="auto",
@@ -70,7 +46,13 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
         "(default: a quarter of the width if the object is wider than the detector)",
     )
     add = parser.add_argument_group("selection").add_argument
-    add("--bin", type=whole_number, default=1, metavar="N", help="average N x N detector pixels")
+    add(
+        "--bin",
+        type=whole_number,
+        default=1,
+        metavar="N",
+        help="average N x N detector pixels",
+    )
     add("--every", type=whole_number, default=1, metavar="N", help="use every Nth view")
     add("--views", default=":", metavar="A:B", help="use these views only, counted from 0")
     add("--slices", default=":", metavar="A:B[:STEP]", help="reconstruct these detector rows only")
@@ -80,32 +62,53 @@ class Selection:
     """The part of a scan that the flags select, with its geometry.
 
     A slice is known by its first detector row. `center` is in unbinned columns, `size` and
-    `padding` in binned pixels. `findings` says what was judged from the data.
+    `padding` in binned pixels. `findings` says what was taken for what.
     """
 
-    def __init__(self, args: argparse.Namespace) -> None:
-        scan = open_scan(
-            args.scan,
-            flat=args.flat,
-            dark=args.dark,
-            sinogram_order=args.sinogram_order,
-            max_gib=args.max_size,
-        )
+    def __init__(self, args: argparse.Namespace, source: Source) -> None:
+        scan = source.scan
         views, rows, columns = scan.projections.shape
-        theta = _theta(scan, args)
+        theta, self.findings = view_angles(args, source)
         if args.bin > max(1, columns // 2):
             raise ValueError(f"--bin {args.bin} is too coarse for {columns} columns.")
         self.factor = args.bin
-        self.views = np.array(_span("--views", args.views, views)[:: args.every])
+        known = np.isfinite(theta)
+        self.views = np.array(values.span("--views", args.views, views)[:: args.every])
+        self.views = self.views[known[self.views]]
+        if not len(self.views):
+            raise ValueError(f"--views {args.views} selects no view whose angle is filled in.")
         self.theta = theta[self.views]
-        chosen = _span("--slices", args.slices, rows)
+        chosen = values.span("--slices", args.slices, rows)
         step = args.bin * math.ceil(chosen.step / args.bin)
         self.rows = list(range(chosen.start, chosen.stop, step))
         self._end = chosen.stop
-        self.sinograms = Sinograms(scan, args.input, _columns(args.open_beam, columns))
-        self.findings = [f"{views} views of {rows} x {columns} pixels, {self._correction(scan)}"]
-        self.center = self._center(args.center, theta, columns)
+        open_beam = _columns(args.open_beam, columns)
+        self.sinograms = Sinograms(scan, args.input, open_beam, args.background)
+        source.refuse_strays(self.sinograms.strays)
+        self.findings += self.sinograms.findings
+        self._sample = self.sinograms.sample[:, known]
+        self.center = self._center(args.center, theta[known], columns)
         self.size, self.padding = self._grid(args, columns)
+        self.voxel_size = None
+        if pixel := scan.pixel_size:
+            sides = pixel.height * step, pixel.width * args.bin, pixel.width * args.bin
+            self.voxel_size = VoxelSize(sides, pixel.unit, METRES.get(pixel.unit))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a run must agree in to resume another, apart from its sinograms."""
+        settings = {
+            "input": self.sinograms.kind,
+            "center": self.center,
+            "bin": self.factor,
+            "size": self.size,
+            "padding": self.padding,
+            "angles": fingerprint(self.theta),
+            "slices": [self.rows[0], self.rows[-1], len(self.rows)],
+        }
+        if self.sinograms.background is not None:
+            settings["background"] = self.sinograms.background
+        return settings
 
     def tasks(self, rows: Iterable[int]) -> Iterator[Task]:
         """Yield the slices that begin at these rows."""
@@ -114,19 +117,9 @@ class Selection:
         for group, sinogram in zip(groups, sinograms, strict=True):
             yield Task(group.start, sinogram, self.center / self.factor)
 
-    def _correction(self, scan: Scan) -> str:
-        if self.sinograms.kind != "counts":
-            return f"taken as {self.sinograms.kind}"
-        used = {
-            "flat fields": scan.flats,
-            "dark fields": scan.darks,
-            "open-beam columns": self.sinograms.open_beam,
-        }
-        return "counts with " + " and ".join(k for k, found in used.items() if found is not None)
-
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         if text == "auto":
-            found = axis.find_axis(self.sinograms.sample, theta)
+            found = axis.find_axis(self._sample, theta)
             if found is None:
                 self.findings.append(
                     "The scan does not show its axis: assuming the middle (see --center)"
@@ -136,12 +129,12 @@ class Selection:
                 raise ValueError("Found no rotation axis on the detector. Give --center.")
             self.findings.append(f"Rotation axis found at center {found:.2f}")
             return round(found, 2)
-        if not 0 <= (given := _number(text)) <= columns:
+        if not 0 <= (given := values.number(text)) <= columns:
             raise ValueError(f"--center must be auto or a column from 0 to {columns}; got {text}.")
         return given
 
     def _grid(self, args: argparse.Namespace, columns: int) -> tuple[int, int]:
-        shadowed = axis.shadowed_edges(self.sinograms.sample)
+        shadowed = axis.shadowed_edges(self._sample)
         far_edge = int(self.center < columns / 2)
         width, wide = float(columns), any(shadowed)
         if axis.covers_full_turn(self.theta):
@@ -163,63 +156,8 @@ class Selection:
         return size, padding
 
 
-def whole_number(text: str) -> int:
-    """Parse a flag's whole number from 1 up."""
-    if not (text.isdecimal() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"needs a whole number, 1 or more; got {text!a}")
-    return int(text)
-
-
-def _above_zero(text: str) -> float:
-    if not _number(text) > 0:
-        raise argparse.ArgumentTypeError(f"needs a number above 0; got {text!a}")
-    return float(text)
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
-def _theta(scan: Scan, args: argparse.Namespace) -> np.ndarray:
-    views, theta, unit = scan.projections.shape[0], scan.theta, scan.theta_unit
-    if args.angles is None:
-        if theta is None:
-            raise ValueError(
-                f"{args.scan} holds no angles (theta). Give a range such as --angles 0:180, "
-                "or a text file."
-            )
-    elif Path(args.angles).is_file():
-        theta, unit = read_angle_file(Path(args.angles))
-    else:
-        ends = [_number(end) for end in args.angles.split(":")]
-        if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
-            raise ValueError(
-                "--angles must give theta as a range such as 0:180, or as a text file that "
-                f"exists; got {args.angles}."
-            )
-        theta, unit = np.linspace(ends[0], ends[1], views, endpoint=args.endpoint), None
-    return to_radians(theta, views, args.angle_unit or unit, trusted=bool(args.angle_unit))
-
-
-def _span(flag: str, text: str, count: int) -> range:
-    """Return what a Python slice such as 10:20, or a single index, selects from `count`."""
-    try:
-        parts = [int(part) if part else None for part in text.split(":")]
-        if len(parts) == 1:
-            index = range(count)[int(text)]
-            parts = [index, index + 1]
-        chosen = range(count)[slice(*parts)]
-    except (ValueError, TypeError, IndexError):
-        chosen = range(0)
-    if not chosen or chosen.step < 0:
-        raise ValueError(f"{flag} must select some of 0:{count}, as A:B or A:B:STEP; got {text}.")
-    return chosen
-
-
 def _columns(text: str | None, count: int) -> np.ndarray | None:
     if text is None:
         return None
-    return np.unique([k for part in text.split(",") for k in _span("--open-beam", part, count)])
+    spans = (values.span("--open-beam", part, count) for part in text.split(","))
+    return np.unique([column for span in spans for column in span])

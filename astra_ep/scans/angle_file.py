@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
-import unicodedata
 from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
 
 from astra_ep.scans.angles import named_unit
-
-MAX_BYTES = 16 * 2**20
+from astra_ep.scans.text import read_text
 
 _HEADER_LINES = 20
 _NUMBER = re.compile(
     r"([+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf))(?:\u00b0|deg|rad)?", re.IGNORECASE
 )
 _ANGLE_TITLE = re.compile(r"angle|theta|omega|rotation|\bdeg|\brad", re.IGNORECASE)
-_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 Line = tuple[int, str]
 
@@ -36,29 +27,12 @@ def read_angle_file(path: Path) -> tuple[np.ndarray, str | None]:
     The angles stand one a line, all on one line, or in a table beside a frame number or under a
     title such as "angle". Lines above the first number, blank lines and # comments are skipped.
     """
-    if (size := path.stat().st_size) > MAX_BYTES:
-        raise ValueError(f"{path} has {size} bytes; the limit for an angle file is 16 MiB.")
     try:
-        lines = _lines(_decode(path.read_bytes()))
+        lines = _lines(read_text(path))
         angles, label = _titled_column(lines) or _bare_numbers(lines)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read theta from {path}: {error}") from None
     return np.array(angles), named_unit(label)
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:64]:  # UTF-16 without its mark
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")  # digits are the same in every legacy code page
-    text = text.rstrip("\0\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise ValueError("it is not a text file. Save it as text, with one angle a line.")
-    text = unicodedata.normalize("NFKC", text)
-    return re.sub("[\u2212\u2013]", "-", re.sub("[\ufeff\u200b]", "", text))
 
 
 def _lines(text: str) -> list[Line]:

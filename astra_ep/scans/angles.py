@@ -39,7 +39,7 @@ def to_radians(theta: Any, views: int, unit: str | None, *, trusted: bool = Fals
     angles = _finite_angles(theta, views)
     span = np.ptp(angles)
     if unit is None:
-        unit = "radians" if span <= _ONE_TURN else "degrees"
+        unit = unit_of_span(angles)
     elif not trusted and (span > _LONGEST_SPAN if unit == "radians" else span <= _ONE_TURN):
         raise ValueError(
             f"theta is said to be in {unit}, but it spans {span:.4g}. "
@@ -47,6 +47,23 @@ def to_radians(theta: Any, views: int, unit: str | None, *, trusted: bool = Fals
         )
     radians = np.radians(angles) if unit == "degrees" else angles
     return radians % (2 * np.pi) if np.ptp(radians) > _LONGEST_SPAN else radians
+
+
+def unit_of_span(angles: np.ndarray) -> str:
+    """Return the unit that angles without one are taken to have."""
+    return "radians" if np.ptp(angles) <= _ONE_TURN else "degrees"
+
+
+def unfilled(theta: np.ndarray) -> np.ndarray:
+    """Mark the stored angles that a scan never filled in: NaN, or the zeros after it broke off."""
+    marked = ~np.isfinite(theta)
+    runs = np.diff(np.flatnonzero(np.r_[True, theta[1:] != theta[:-1], True]))
+    # Each angle may be exposed several times, and the last may well be zero.
+    if len(runs) > 1 and theta[-1] == 0 and runs[-1] > runs[:-1].max():
+        before = theta[: -runs[-1]]
+        step = np.median(abs(np.diff(np.unique(before)))) if len(runs) > 2 else 0
+        marked[len(before) + (runs[:-1].max() if abs(before[-1]) < 1.5 * step else 0) :] = True
+    return marked
 
 
 def named_unit(text: str) -> str | None:

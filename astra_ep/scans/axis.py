@@ -47,6 +47,21 @@ def shadowed_edges(sinograms: np.ndarray) -> tuple[bool, bool]:
     return bool(shadowed[0]), bool(shadowed[1])
 
 
+def axis_direction(frames: np.ndarray) -> str | None:
+    """Return "vertical" or "horizontal" if some (views, rows, columns) clearly show the axis so.
+
+    Turning moves nothing along the axis, so sums across it are the same in all views.
+    """
+    changes = []
+    for across in (2, 1):
+        profiles = np.nan_to_num(finite_mean(frames, axis=across))
+        profiles -= profiles.mean(1, keepdims=True)
+        changes.append(profiles.std(0).mean())
+    if min(frames.shape) < 2 or max(changes) <= 3 * min(changes):
+        return None
+    return "vertical" if changes[0] < changes[1] else "horizontal"
+
+
 def covers_full_turn(theta: np.ndarray) -> bool:
     """Return whether the angles go all the way round, with no gap of a quarter turn."""
     around = np.sort(theta % (2 * np.pi))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-KINDS = ("counts", "transmission", "attenuation")
+KINDS = ("counts", "transmission", "attenuation", "linear")
 
 # A pixel that is dead in this share of the views cannot be believed in the others.
 _DEAD_SHARE = 0.05
@@ -75,9 +75,46 @@ def guess_kind(readings: np.ndarray) -> str:
     if whole_numbers:
         raise ValueError(
             "The scan has no flat field, and its edges are neither open beam nor empty. "
-            "Say what it holds with --input counts or --input attenuation."
+            "Say what it holds with --input counts, --input attenuation or --input linear."
         )
     return "attenuation"
+
+
+def find_background(readings: np.ndarray) -> float | None:
+    """Return the level of vacuum in (rows, views, columns) of a signal that grows with the mass.
+
+    Vacuum is an edge that is as low as anything, level, and the same in all views. Its level is 0
+    if noise could explain it, and None if neither edge is vacuum.
+    """
+    sinogram = finite_mean(readings, axis=0)
+    margin = max(2, _margin(sinogram.shape[1]))
+    if sinogram.shape[1] < 3 * margin or not np.isfinite(sinogram).any():
+        return None
+    floor, peak = np.nanpercentile(sinogram, [5, 99])
+    vacuum = np.zeros(sinogram.shape[1], bool)
+    for side in (slice(margin), slice(-margin, None)):
+        edge = sinogram[np.isfinite(sinogram[:, side]).all(1), side]
+        if len(edge):
+            level, noise = _level_and_noise(readings[:, :, side])
+            slack = 0.02 * (peak - level)
+            wander = np.ptp(np.percentile(np.median(edge, axis=1), [10, 90]))
+            slope = np.ptp(np.median(edge, axis=0))
+            steady = max(level - floor, wander) < slack + 2 * noise
+            vacuum[side] = steady and slope < slack + noise / 2 and noise < 10 * slack
+    if not vacuum.any():
+        return None
+    level, noise = _level_and_noise(readings[:, :, vacuum])
+    return level if abs(level) > max(2 * noise, 1e-4 * (peak - level)) else 0.0
+
+
+def _level_and_noise(readings: np.ndarray) -> tuple[float, float]:
+    """Return the median reading and step, apart from the constant that fills an aligned frame."""
+    values = np.where(np.isfinite(readings), readings.astype(float), np.nan)
+    steps = abs(np.diff(values, axis=2))
+    measured = steps > 0
+    if measured.mean() < 0.25:  # there is next to no noise
+        return float(np.nanmedian(values)), 0.0
+    return float(np.median(values[:, :, 1:][measured])), float(np.median(steps[measured]))
 
 
 def find_open_beam(counts: np.ndarray) -> np.ndarray:

@@ -2,20 +2,42 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from astra_ep.scans import mrc, tiff
+from astra_ep.scans.errors import UnreadableError, damaged, reading
+from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
-from astra_ep.scans.scan import MAX_GIB, Scan, Stack, check_size
-from astra_ep.scans.tiff import read_tiff, read_tiff_folder
+from astra_ep.scans.npy import read_npy
+from astra_ep.scans.scan import DARK, FLAT, MAX_GIB, Request, Scan, check_size
+from astra_ep.scans.stack import Stack
 
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+@dataclass(frozen=True)
+class _Format:
+    """A kind of file, known by one of the `marks` at `offset`, or else by its suffix."""
+
+    name: str
+    read: Callable[[Request], Scan]
+    suffixes: tuple[str, ...]
+    marks: tuple[bytes, ...]
+    offset: int = 0
+    has_parts: bool = False
+
+
+_FORMATS = (
+    _Format("HDF5", read_hdf5, (".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), 0, True),
+    _Format(
+        "TIFF", tiff.read_tiff, tiff.SUFFIXES, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), 0, True
+    ),
+    _Format(".npy", read_npy, (".npy",), (b"\x93NUMPY",)),
+    _Format("MRC", mrc.read_mrc, mrc.SUFFIXES, (b"MAP ",), 208),
+)
+_PACKED_MARKS = (b"\x1f\x8b\x08", b"BZh", b"PK\x03\x04")
 
 
 def open_scan(
@@ -24,103 +46,113 @@ def open_scan(
     flat: Path | None = None,
     dark: Path | None = None,
     sinogram_order: bool = False,
+    channel: int | None = None,
+    as_stored: bool = False,
     max_gib: float = MAX_GIB,
 ) -> Scan:
-    """Return the scan at `path`, having checked its declared size and read none of its frames.
+    """Return the scan at `path`, having checked its declared size. Its frames are read on demand.
 
     Parameters
     ----------
     path : Path
-        A Data Exchange, NeXus, TIFF or .npy file, or a folder of TIFF files. A single image is
-        a sinogram, with a row for each view.
+        An HDF5, TIFF, MRC or .npy file, or a folder of TIFF files. A single image is a sinogram,
+        with a row for each view. PATH::PART names one of several entries, datasets or series.
     flat, dark : Path, optional
         Files or folders of frames that replace the scan's own flat and dark fields.
     sinogram_order : bool
         Whether the images are sinograms instead of projections.
+    channel : int, optional
+        Which channel to read, where frames have several.
+    as_stored : bool
+        Whether to leave the flips and turns that files declare as they are.
     max_gib : float
         The most data that a file may declare.
     """
-    scan = _read_any(path)
-    projections = scan.projections
-    if sinogram_order or projections.shape[0] == 1:
-        projections = projections.swapped()
-    check_size(str(path), projections, max_gib)
+    request = Request(*_split(path), channel=channel, as_stored=as_stored)
+    scan = _read_any(request)
+    if sinogram_order or scan.projections.shape[0] == 1:
+        # What the files say of their images does not hold for the views.
+        size = scan.pixel_size and replace(scan.pixel_size, height=scan.pixel_size.width)
+        gaps = ("Slices are counted without the gaps",) * (scan.places is not None)
+        findings = scan.findings + gaps
+        scan = replace(scan, places=None, uneven="", pixel_size=size, findings=findings)
+        scan = replace(scan, projections=scan.projections.swapped())
+    check_size(str(path), scan.projections, max_gib)
+    findings, files = scan.findings, scan.files
     fields = []
-    for kind, stack, source in (("flat", scan.flats, flat), ("dark", scan.darks, dark)):
-        stack = _read_any(source).projections if source else stack
+    for role, stack, source in ((FLAT, scan.flats, flat), (DARK, scan.darks, dark)):
+        mirrored = scan.mirrored
+        if source:
+            given = _read_any(Request(*_split(source), role, channel, as_stored))
+            stack, files = given.projections, files + given.files
+            # Frames from the same detector are stored the same way round.
+            mirrored = given.mirrored if any(given.mirrored) else mirrored
+            findings += tuple(f"--{role}: {finding}" for finding in given.findings)
         if stack is not None:
-            if stack.shape[0] == projections.shape[1] == 1:
-                stack = stack.swapped()
-            check_size(f"The {kind} field in {source or path}", stack, max_gib)
-            if stack.shape[1:] != projections.shape[1:]:
-                raise ValueError(
-                    f"The {kind} field in {source or path} has frames of {stack.shape[1:]} "
-                    f"pixels, but the projections have {projections.shape[1:]}."
-                )
-            stack = _guarded(stack, source or path)
+            name = f"The {role} field in {source or path}"
+            stack = _fitted(name, stack, scan.projections, max_gib).flipped(*mirrored)
         fields.append(stack)
-    return replace(scan, projections=_guarded(projections, path), flats=fields[0], darks=fields[1])
+    return replace(
+        scan,
+        projections=scan.projections.flipped(*scan.mirrored),
+        flats=fields[0],
+        darks=fields[1],
+        findings=findings,
+        files=files,
+    )
 
 
-def read_image(path: Path) -> np.ndarray:
+def read_image(path: Path, as_stored: bool = False) -> np.ndarray:
     """Return the one image in a TIFF or .npy file."""
-    stack = _guarded(_read_any(path).projections, path)
+    stack = _read_any(Request(path, as_stored=as_stored)).projections
     check_size(str(path), stack, MAX_GIB)
     if stack.shape[0] != 1:
         raise ValueError(f"{path} must hold one image; it holds {stack.shape[0]}.")
     return stack.read(np.arange(1), np.arange(stack.shape[1]))[0]
 
 
-def _read_any(path: Path) -> Scan:
-    with _reading(path):
-        if path.is_dir():
-            return read_tiff_folder(path)
-        with path.open("rb") as file:
-            start = file.read(8)
-        if start.startswith(_TIFF_MARKS):
-            return Scan(read_tiff(path))
-        if start.startswith(b"\x93NUMPY"):
-            return Scan(_read_npy(path))
-        # An HDF5 file may begin with a user block instead of its signature.
-        if start.startswith(b"\x89HDF") or (start and path.suffix.lower() in _HDF5_SUFFIXES):
-            return read_hdf5(path)
-        raise ValueError("it is not an HDF5, NeXus, TIFF or .npy file" if start else "it is empty")
+def _split(path: Path) -> tuple[Path, str | None]:
+    name, mark, part = str(path).rpartition("::")
+    return (Path(name), part or None) if mark and not path.exists() else (path, None)
 
 
-def _read_npy(path: Path) -> Stack:
-    with path.open("rb") as file:
-        if np.lib.format.read_magic(file) == (1, 0):
-            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        else:
-            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-        end = file.tell() + math.prod(shape) * dtype.itemsize
-    if len(shape) not in (2, 3):
-        raise ValueError(f"its shape is {shape}, not (views, columns) or (views, rows, columns)")
-    if (size := path.stat().st_size) < end and not dtype.hasobject:
-        raise ValueError(f"it is truncated: it has {size} of the {end} bytes that it declares")
-
-    def read(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        mapped = np.load(path, mmap_mode="r")  # mapped anew, so that read pages do not pile up
-        return (mapped if mapped.ndim == 3 else mapped[None])[np.ix_(frames, rows)]
-
-    return Stack(shape if len(shape) == 3 else (1, *shape), dtype, read)
+def _fitted(name: str, field: Stack, projections: Stack, max_gib: float) -> Stack:
+    if field.shape[0] == projections.shape[1] == 1:
+        field = field.swapped()
+    check_size(name, field, max_gib)
+    if field.shape[1:] != projections.shape[1:]:
+        raise ValueError(
+            f"{name} has frames of {field.shape[1:]} pixels, but the projections have "
+            f"{projections.shape[1:]}."
+        )
+    return field
 
 
-def _guarded(stack: Stack, path: Path) -> Stack:
-    def read(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        with _reading(path):
-            return stack.read(frames, rows)
+def _read_any(request: Request) -> Scan:
+    path = request.path
+    with reading(path):
+        scan = read_folder(request) if path.is_dir() else _read_file(request)
+    return replace(
+        scan,
+        projections=scan.projections.guarded(path),
+        flats=scan.flats and scan.flats.guarded(path),
+        darks=scan.darks and scan.darks.guarded(path),
+        files=(path, *scan.files),
+    )
 
-    return replace(stack, read=read)
 
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Turn whatever a decoder raises on a damaged file into one line that names the file."""
-    try:
-        yield
-    except (ImportError, MemoryError):
-        raise
-    except Exception as error:
-        reason = str(getattr(error, "strerror", None) or error).rstrip(".")
-        raise ValueError(f"Cannot read {path}: {reason}.") from error
+def _read_file(request: Request) -> Scan:
+    with request.path.open("rb") as file:
+        start = file.read(256)
+    if not start:
+        raise damaged("it is empty")
+    found = [kind for kind in _FORMATS if start.startswith(kind.marks, kind.offset)]
+    if not found and start.startswith(_PACKED_MARKS):
+        raise UnreadableError("it is a compressed archive. Unpack it first")
+    # HDF5 may begin with a user block, and older MRC files have no mark.
+    found += [kind for kind in _FORMATS if request.path.suffix.lower() in kind.suffixes]
+    if not found:
+        raise UnreadableError("it is not an HDF5, NeXus, TIFF, MRC or .npy file")
+    if request.part and not found[0].has_parts:
+        raise UnreadableError(f"{found[0].name} files have no parts. Leave out ::{request.part}")
+    return found[0].read(request)

@@ -1,12 +1,16 @@
-"""A scan as every reader returns it: stacks of frames that are read on demand."""
+"""What a reader is asked for, and the scan that it returns."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+
+from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.lengths import PixelSize
+from astra_ep.scans.stack import Stack
 
 #: Limits on what a file may declare, checked before any of it is read.
 MAX_GIB = 256.0
@@ -14,46 +18,91 @@ MAX_SIDE = 2**15
 MAX_FRAMES = 2**18
 MAX_SINOGRAM = 2**28
 
+VIEWS, FLAT, DARK = "views", "flat", "dark"
+
 
 @dataclass(frozen=True)
-class Stack:
-    """Frames of shape (frames, rows, columns) in a file.
+class Request:
+    """What a reader is asked for.
 
-    `read(frames, rows)` takes two ascending index arrays and returns those rows of those frames.
+    Attributes
+    ----------
+    path : Path
+    part : str, optional
+        The entry, dataset or series that is meant, where `path` holds several.
+    role : {VIEWS, FLAT, DARK}
+        Which frames are wanted. The reader returns them as the scan's projections.
+    channel : int, optional
+        The channel that is meant, where frames have several.
+    as_stored : bool
+        Whether to leave the flips and turns that the file declares as they are.
     """
 
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    path: Path
+    part: str | None = None
+    role: str = VIEWS
+    channel: int | None = None
+    as_stored: bool = False
 
-    def take(self, chosen: np.ndarray) -> Stack | None:
-        """Return the frames with these indices, or None if there are none."""
-        if not len(chosen):
-            return None
-        return replace(
-            self,
-            shape=(len(chosen), *self.shape[1:]),
-            read=lambda frames, rows: self.read(chosen[frames], rows),
-        )
-
-    def swapped(self) -> Stack:
-        """Return the stack with frames and rows exchanged, which turns sinograms into frames."""
-        return replace(
-            self,
-            shape=(self.shape[1], self.shape[0], self.shape[2]),
-            read=lambda frames, rows: self.read(rows, frames).swapaxes(0, 1),
-        )
+    def channel_among(self, count: int) -> int:
+        """Return the channel to read of `count` that differ."""
+        if (self.channel is None and count > 1) or (self.channel or 0) >= count:
+            raise UnreadableError(
+                f"it has {count} channels (colours, signals or repeats). "
+                f"Choose one with --channel, from 0 to {count - 1}"
+            )
+        return self.channel or 0
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Projections, with the flat fields, dark fields and angles that came with them."""
+    """Projections, with whatever else their files tell.
+
+    Attributes
+    ----------
+    projections, flats, darks : Stack
+    theta, theta_unit
+        The angles as they are stored, and "degrees" or "radians" if that is known.
+    theta_range : tuple, optional
+        The range in degrees that the format prescribes for a scan without angles.
+    theta_findings : tuple of str
+        Where the angles come from; to be told if they are used.
+    no_theta : str
+        Why there are no angles, if the files ought to hold them.
+    places : ndarray, optional
+        The place of each view in an evenly spaced series from which some are missing.
+    uneven : str
+        Why the views cannot be taken for evenly spaced.
+    pixel_size : PixelSize, optional
+        The size of a pixel at the object.
+    mirrored : tuple
+        Whether the detector stores its (rows, columns) in reverse. `open_scan` undoes that.
+    tilt_series : bool
+        Whether the format is an electron microscope's.
+    axis_angle : float, optional
+        The recorded angle in degrees from the frames' vertical to the axis.
+    findings : tuple of str
+        What the reader took for what, a sentence each.
+    files : tuple of Path
+        The files and folders that belong to the scan, used or not, present or not.
+    """
 
     projections: Stack
     flats: Stack | None = None
     darks: Stack | None = None
     theta: np.ndarray | None = None
     theta_unit: str | None = None
+    theta_range: tuple[float, float] | None = None
+    theta_findings: tuple[str, ...] = ()
+    no_theta: str = ""
+    places: np.ndarray | None = None
+    uneven: str = ""
+    pixel_size: PixelSize | None = None
+    mirrored: tuple[bool, bool] = (False, False)
+    tilt_series: bool = False
+    axis_angle: float | None = None
+    findings: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
 
 
 def check_size(name: str, stack: Stack, max_gib: float) -> None:

@@ -1,4 +1,4 @@
-"""TIFF scans: one file of one or more pages, or a folder with a file for each frame."""
+"""TIFF files of one or more pages."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -14,115 +15,216 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans.scan import Scan, Stack
+from astra_ep.scans.errors import INSTALL, UnreadableError, damaged
+from astra_ep.scans.lengths import PixelSize, recorded_size
+from astra_ep.scans.scan import MAX_FRAMES, MAX_SIDE, Request, Scan
+from astra_ep.scans.stack import Stack
+from astra_ep.scans.words import listed
 
 SUFFIXES = (".tif", ".tiff")
 
-_FLAT_NAME = re.compile(r"(?<![a-z])(flat|white)(s|_?fields?)?(?![a-z])", re.IGNORECASE)
-_DARK_NAME = re.compile(r"(?<![a-z])dark(s|_?fields?)?(?![a-z])", re.IGNORECASE)
+# What makes each value of the Orientation tag upright: (transpose, flip up-down, flip left-right).
+_UPRIGHT = {
+    2: (False, False, True),
+    3: (False, True, True),
+    4: (False, True, False),
+    5: (True, False, False),
+    6: (True, False, True),
+    7: (True, True, True),
+    8: (True, True, False),
+}
+# A file stands for its own pages only, even if its description names other files.
+_ALONE = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
+_DAMAGE = re.compile("page offset|corrupted|failed to reshape|series shape")
 
 
-def read_tiff(path: Path) -> Stack:
-    """Return the pages of a TIFF file, without reading them."""
-    with _opened(path) as file:
-        series = file.series[0]
-        # Pages that were appended one by one form a series each.
-        pages = [other.keyframe for other in file.series]
-        if any(page.shape != pages[0].shape for page in pages):
-            raise ValueError("its pages differ in size")
-        if series.keyframe.samplesperpixel > 1 and series.keyframe.planarconfig == 1:
-            raise ValueError("it is a colour image; frames must have one value a pixel")
-        rows, columns = series.keyframe.imagelength, series.keyframe.imagewidth
-        count = sum(math.prod(other.shape) for other in file.series) // (rows * columns)
-        shape, dtype = (count, rows, columns), series.dtype.newbyteorder(file.byteorder)
-        offset = series.dataoffset if len(pages) == 1 else None
-        if offset is None:
-            last = file.pages[-1]
-            end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
-        else:
-            end = offset + math.prod(shape) * dtype.itemsize
-        if end > file.filehandle.size:
-            raise ValueError(f"it is truncated: it has {file.filehandle.size} of {end} bytes")
-        per_page = series.keyframe.samplesperpixel
+@dataclass(frozen=True)
+class _Planes:
+    """The planes of a file: images of `shape` (rows, columns, samples), `per_page` to a page.
 
-    def read(frames: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        if offset is not None:
-            return np.memmap(path, dtype, "r", offset, shape)[np.ix_(frames, chosen)]
-        with _opened(path) as file:
-            images = (
-                file.pages[int(k) // per_page].asarray().reshape(-1, rows, columns)[k % per_page]
-                for k in frames
-            )
-            return np.stack([image[chosen] for image in images])
-
-    return Stack(shape, dtype, read)
-
-
-def read_tiff_folder(folder: Path) -> Scan:
-    """Return a folder's TIFF files in natural order, so that 2.tif comes before 10.tif.
-
-    Files with the word flat, white or dark in their names are flat and dark fields, unless every
-    name has that word.
+    They follow each other from the byte `offset`, or else they are on these `pages`. `grid` holds
+    their numbers, along the `axes` that tifffile names.
     """
-    paths = sorted(
-        (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."),
-        key=_natural_key,
-    )
-    if not paths:
-        raise ValueError("the folder holds no .tif or .tiff file")
-    flats, darks = ([p for p in paths if name.search(p.stem)] for name in (_FLAT_NAME, _DARK_NAME))
-    flats, darks = (found if len(found) < len(paths) else [] for found in (flats, darks))
-    others = sorted(set(paths) - {*flats, *darks}, key=_natural_key)
-    if not others:
-        raise ValueError("the folder holds only flat and dark fields")
-    flat_stack, dark_stack = (_joined(found) if found else None for found in (flats, darks))
-    return Scan(_joined(others), flat_stack, dark_stack)
 
+    path: Path
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    per_page: int
+    offset: int | None
+    pages: list[int]
+    grid: np.ndarray
+    axes: str
 
-def _natural_key(path: Path) -> tuple[list[Any], str]:
-    parts = re.split(r"([0-9]+)", path.stem.lower())
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)], path.name
-
-
-def _joined(paths: list[Path]) -> Stack:
-    stacks: list[Stack] = []
-    for path in paths:
-        try:
-            stacks.append(read_tiff(path))
-        except Exception as error:  # a damaged file can raise anything inside the decoder
-            raise ValueError(f"{path.name}: {error}") from error
-        if stacks[-1].shape[1:] != stacks[0].shape[1:]:
-            raise ValueError(
-                f"{path.name} has frames of {stacks[-1].shape[1:]} pixels, but {paths[0].name} "
-                f"has {stacks[0].shape[1:]}"
+    def read(self, planes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return (planes, rows, columns, samples)."""
+        if self.offset is not None:
+            whole = np.memmap(
+                self.path, self.dtype, "r", self.offset, (self.grid.size, *self.shape)
             )
-    starts = np.cumsum([0] + [stack.shape[0] for stack in stacks])
+            return whole[np.ix_(planes, rows)]
+        with _opened(self.path) as file:
+            places = (divmod(int(plane), self.per_page) for plane in planes)
+            return np.stack(
+                [
+                    _decoded(file.pages[self.pages[page]]).reshape(-1, *self.shape)[within][rows]
+                    for page, within in places
+                ]
+            )
 
-    def read(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        groups = np.split(frames, np.searchsorted(frames, starts[1:-1]))
-        parts = zip(stacks, starts, groups, strict=False)
-        return np.concatenate(
-            [s.read(group - start, rows) for s, start, group in parts if len(group)]
+
+def read_tiff(request: Request, one_of_many: bool = False) -> Scan:
+    """Return the frames of a TIFF file. `one_of_many` says that it is a file of a series."""
+    with _opened(request.path, **({"is_ome": False} if one_of_many else {})) as file:
+        series = _chosen_series(file, request.part)
+        planes = _planes(request.path, file, series)
+        page = series[0].keyframe
+        orientations = {int(each.keyframe.tags.valueof(274, 1)) for each in series}
+        size = _pixel_size(file, page)
+        # tifffile stores a stack of three or four as colours, and any for ImageJ as channels.
+        is_stack = planes.axes == "C" or (planes.axes == "S" and file.is_shaped)
+        inverted = page.photometric == 0
+    stack, findings = _frames(planes, request, is_stack and not one_of_many)
+    if inverted:
+        findings.append("The TIFF shows zero as white; its values are taken as they are stored")
+    if len(orientations) > 1 and not request.as_stored:
+        raise UnreadableError("its pages differ in orientation. Add --as-stored to ignore that")
+    if (orientation := max(orientations)) in _UPRIGHT:
+        if request.as_stored:
+            findings.append(f"TIFF orientation {orientation} is ignored")
+        else:
+            transpose, *flips = _UPRIGHT[orientation]
+            stack = (stack.transposed() if transpose else stack).flipped(*flips)
+            size = size.transposed() if size and transpose else size
+            findings.append(f"Turned upright from TIFF orientation {orientation} (see --as-stored)")
+    return Scan(stack, pixel_size=size, findings=tuple(findings))
+
+
+def _chosen_series(file: Any, part: str | None) -> list[Any]:
+    """Return the series that hold the frames. Pages appended one by one form a series each."""
+    series = [each for each in file.series if not each.keyframe.is_reduced] or file.series
+    if part is not None and part.isdecimal() and int(part) < len(series):
+        return [series[int(part)]]
+    if part is None:
+        alike = all(each.keyframe.shape == series[0].keyframe.shape for each in series)
+        if alike and (len(series) == 1 or series[0].kind != "ome"):
+            return series
+    shapes = listed(f"::{k} is {each.shape}" for k, each in enumerate(series))
+    trouble = f"it has no series {part}" if part else "its pages differ in size, or in their series"
+    raise UnreadableError(f"{trouble}. Add the one that is meant to its name: {shapes}")
+
+
+def _planes(path: Path, file: Any, series: list[Any]) -> _Planes:
+    first, page = series[0], series[0].keyframe
+    samples = page.samplesperpixel if page.planarconfig == 1 else 1
+    shape = page.imagelength, page.imagewidth, samples
+    count = sum(math.prod(each.shape) for each in series) // math.prod(shape)
+    if count > 16 * MAX_FRAMES or max(shape) > 16 * MAX_SIDE:
+        raise UnreadableError(f"it declares {count} images of {shape[:2]}, above the size limit")
+    per_page = math.prod(page.shape) // math.prod(shape)
+    dtype = np.result_type(*{each.dtype for each in series}).newbyteorder(file.byteorder)
+    offset, pages = first.dataoffset if len(series) == 1 else None, []
+    if offset is None:
+        members = [member for each in series for member in each.pages]
+        if len(members) * per_page != count or any(member is None for member in members):
+            raise UnreadableError(
+                f"it lacks some of its {count} images: it is damaged, or one file of a set. "
+                "For a set, give the folder"
+            )
+        pages = [member.index for member in members]
+        last = file.pages[max(pages)]
+        end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
+    else:
+        end = offset + count * math.prod(shape) * dtype.itemsize
+    if end > file.filehandle.size:
+        raise damaged(f"it has {file.filehandle.size} of {end} bytes")
+    if len(series) == 1:
+        outer = first.shape[: first.axes.find("Y")]
+        axes = [(name, size) for name, size in zip(first.axes, outer, strict=False) if size > 1]
+    else:
+        pages, axes = sorted(pages), []
+    if math.prod(size for _, size in axes) != count:
+        coloured = per_page > 1 and not file.is_shaped
+        axes = [("I", count // per_page), ("S", per_page)] if coloured else [("I", count)]
+    grid = np.arange(count).reshape([size for _, size in axes] or 1)
+    names = "".join(name for name, _ in axes)
+    return _Planes(path, shape, dtype, per_page, offset, pages, grid, names)
+
+
+def _frames(planes: _Planes, request: Request, is_stack: bool) -> tuple[Stack, list[str]]:
+    """Return the frames of one channel. `is_stack` says that a lone axis is not one of channels."""
+    grid, axes, (rows, columns, samples) = planes.grid, planes.axes, planes.shape
+    named = [k for k, name in enumerate(axes) if name in "CS"]
+    if is_stack and request.channel is None:
+        named = []
+    if named or grid.ndim > 1:
+        grid = np.moveaxis(grid, named[0] if named else 0, -1)
+    else:
+        grid = grid[:, None]
+    if grid.ndim > 2 or min(grid.shape[-1], samples) > 1:
+        raise UnreadableError(
+            f"it has more axes ({axes}) than frames and channels. Save the scan by itself"
         )
+    grid = grid.reshape(-1, grid.shape[-1])
+    channels = grid.shape[1] * samples
 
-    dtype = np.result_type(*{stack.dtype for stack in stacks})
-    return Stack((int(starts[-1]), *stacks[0].shape[1:]), dtype, read)
+    def read(frames: np.ndarray, chosen: np.ndarray, channel: int) -> np.ndarray:
+        return planes.read(grid[frames, channel // samples], chosen)[..., channel % samples]
+
+    def read_grey(frames: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        red, green, blue = (read(frames, chosen, channel) for channel in range(3))
+        if not (np.array_equal(red, green) and np.array_equal(red, blue)):
+            request.channel_among(channels)
+        return red
+
+    stack = Stack((len(grid), rows, columns), planes.dtype, read_grey)
+    coloured = request.channel is None and channels in (3, 4)
+    if coloured and np.ptp(read_grey(np.array([len(grid) // 2]), np.arange(rows)).astype(float)):
+        return stack, ["The colours are all alike: taken as grey"]
+    channel = request.channel_among(channels) if channels > 1 else 0
+    stack = replace(stack, read=lambda frames, chosen: read(frames, chosen, channel))
+    return stack, [f"Channel {channel} of {channels}"] * (channels > 1)
+
+
+def _pixel_size(file: Any, page: Any) -> PixelSize | None:
+    """Return OME's or ImageJ's calibration. The plain resolution tags mostly hold a printer's."""
+    text = page.description
+    try:
+        if found := dict(re.findall(r'\bPhysicalSize([XY]|XUnit)="([^"]+)"', text)):
+            height, width = (float(found.get(axis, 0)) for axis in "YX")
+            return recorded_size(height, width, found.get("XUnit", "um").replace("&#181;", "u"))
+        if file.is_imagej:
+            (x_pixels, x_units), (y_pixels, y_units) = (page.tags[k].value for k in (282, 283))
+            unit = str(file.imagej_metadata.get("unit"))
+            return recorded_size(y_units / y_pixels, x_units / x_pixels, unit)
+    except (KeyError, ValueError, ZeroDivisionError):
+        pass
+    return None
+
+
+def _decoded(page: Any) -> np.ndarray:
+    try:
+        return page.asarray()
+    except (ValueError, ImportError, NotImplementedError) as error:
+        if "imagecodecs" in str(error):
+            raise UnreadableError(f"its compression needs imagecodecs: {INSTALL}") from error
+        if "not supported" in str(error):
+            raise UnreadableError(f"it is damaged, or of a rare kind ({error})") from error
+        raise
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, **flags: bool) -> Iterator[Any]:
     """Open a TIFF file. tifffile only logs a broken chain of pages; here that is an error."""
     tifffile = import_extra("tifffile", "files")
     logger, complaints = logging.getLogger("tifffile"), BufferingHandler(capacity=2**31)
     logger.addHandler(complaints)
     try:
-        with tifffile.TiffFile(path) as file:
+        with tifffile.TiffFile(path, **_ALONE, **flags) as file:
             if not len(file.pages):
-                raise ValueError("it is truncated: it has no pages")
+                raise damaged("it has no pages")
             yield file
     finally:
         logger.removeHandler(complaints)
     for record in complaints.buffer:
-        message = record.getMessage()
-        if re.search("page offset|corrupted|failed to reshape|series shape", message):
-            raise ValueError(f"it is truncated or damaged ({message})")
+        if _DAMAGE.search(message := record.getMessage()):
+            raise damaged(message)

@@ -1,11 +1,11 @@
-"""The result files: HDF5 or TIFF, and a preview. They are written a slice at a time."""
+"""Where a result goes: its volumes, what describes them, and a preview. Never over an input."""
 
 from __future__ import annotations
 
-import json
 import math
+import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,66 +13,83 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans.tiff import SUFFIXES as TIFF_SUFFIXES
 from astra_ep.volumes.slices import Slice
 from astra_ep.volumes.store import SliceStore, atomic
+from astra_ep.volumes.writers import DTYPES, TIFF, Contents, VoxelSize, format_of, write_json
 
-FORMAT_VERSION = 1
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
-
-_DTYPES = {"mean": np.float32, "std": np.float32, "labels": np.int16}
+_OF_EACH_SLICE = ("status", "iterations", "parameters", "notes")
 _PREVIEW_MARK = "astra-ep preview"
 
 
 @dataclass(frozen=True)
+class Record:
+    """What a result says of its run. `findings` tell what the command took for what."""
+
+    settings: dict[str, Any]
+    theta: np.ndarray
+    findings: list[str]
+    voxel_size: VoxelSize | None = None
+
+
 class Output:
-    """Where a result goes. `labelled` says whether it has labels beside its mean and std."""
+    """The files of a result. `labelled` says whether it has labels beside its mean and std.
 
-    path: Path
-    labelled: bool
+    Attributes
+    ----------
+    files : dict
+        The file of each volume.
+    sidecar : Path or None
+        The JSON file that holds what the format has no place for.
+    preview : Path
+        The picture of one slice.
+    """
+
+    def __init__(self, path: Path, labelled: bool) -> None:
+        self.path, self._format = path, format_of(path)
+        self.files = {name: path for name in DTYPES if labelled or name != "labels"}
+        if not self._format.holds_all:
+            beside = {name: path.with_stem(f"{path.stem}_{name}") for name in self.files}
+            self.files = {**beside, "mean": path}
+        self.sidecar = path.with_name(f"{path.name}.json") if self._format.has_sidecar else None
+        self.preview = path.with_suffix(".png")
 
     @property
-    def preview(self) -> Path:
-        """The picture of one slice."""
-        return self.path.with_suffix(".png")
-
-    @property
-    def files(self) -> dict[str, Path]:
-        """The file of each volume."""
-        names = [name for name in _DTYPES if self.labelled or name != "labels"]
-        if not self._is_tiff:
-            return dict.fromkeys(names, self.path)
-        beside = {name: self.path.with_stem(f"{self.path.stem}_{name}") for name in names}
-        return {**beside, "mean": self.path}
-
-    @property
-    def _is_tiff(self) -> bool:
-        return self.path.suffix.lower() in TIFF_SUFFIXES
+    def paths(self) -> list[Path]:
+        """All files that are written."""
+        return list(dict.fromkeys(filter(None, [*self.files.values(), self.sidecar, self.preview])))
 
     def size(self, shape: tuple[int, ...]) -> int:
         """Return the bytes that a volume of this shape takes, with room for the preview."""
         return (
-            math.prod(shape) * sum(np.dtype(_DTYPES[name]).itemsize for name in self.files) + 2**21
+            math.prod(shape) * sum(np.dtype(DTYPES[name]).itemsize for name in self.files) + 2**21
         )
 
-    def check(self, inputs: list[Path], overwrite: bool) -> None:
-        """Raise now whatever would stop the result from being written at the end."""
-        if not self._is_tiff and self.path.suffix.lower() not in HDF5_SUFFIXES:
-            endings = ", ".join(HDF5_SUFFIXES + TIFF_SUFFIXES)
-            raise ValueError(f"The output must end in one of {endings}; got {self.path}.")
-        import_extra("tifffile" if self._is_tiff else "h5py", "files")
+    def check(self, inputs: Iterable[Path], overwrite: bool) -> None:
+        """Raise now whatever would stop the result from being written, or would harm an input."""
+        import_extra(self._format.library, "files")
         if not self.path.parent.is_dir():
             raise ValueError(f"The output's folder {self.path.parent} does not exist.")
-        for source in filter(Path.exists, inputs):
-            if self._is_tiff and source.samefile(self.path.parent):
-                raise ValueError(f"{self.path} would pass for a frame. Put it elsewhere.")
-            if any(path.exists() and path.samefile(source) for path in self.files.values()):
-                raise ValueError(f"The output would replace the input {source}. Use another name.")
-        for path in (*self.files.values(), self.preview):
+        self._spare(inputs)
+        for path in self.paths:
             if path.is_dir():
                 raise ValueError(f"{path} is a folder. Give the output another name.")
             if path.exists() and not overwrite and not self._is_leftover(path):
                 raise FileExistsError(f"{path} exists. Add --overwrite to replace it.")
+
+    def _spare(self, inputs: Iterable[Path]) -> None:
+        """Refuse to write, empty or fill the place of an input, under any of its names."""
+        store = SliceStore.folder_for(self.path)
+        inside = list(store.iterdir()) if store.is_dir() else []
+        ours = {mark: path for path in (*inside, store, *self.paths) for mark in _marks(path)}
+        around = _marks(self.path.parent) if self._format is TIFF else set()
+        for source in inputs:
+            marks = _marks(source)
+            if marks & around:
+                raise ValueError(f"{self.path} would pass for a frame. Put it elsewhere.")
+            for mark in marks & ours.keys():
+                raise ValueError(
+                    f"The output {ours[mark]} would replace the input {source}. Use another name."
+                )
 
     def _is_leftover(self, path: Path) -> bool:
         """Return whether a file is our own by-product, which is safe to write again."""
@@ -82,14 +99,12 @@ class Output:
         # The main file is written last, so without it the others are from an unfinished run.
         return not self.path.exists() and any(SliceStore.folder_for(self.path).glob("slice_*"))
 
-    def write(
-        self, store: SliceStore, indices: list[int], settings: dict[str, Any], theta: np.ndarray
-    ) -> None:
-        """Write the stored slices at these indices, with their settings and angles."""
-        records: dict[str, list[Any]] = {"status": [], "iterations": [], "parameters": []}
+    def write(self, store: SliceStore, indices: list[int], record: Record) -> None:
+        """Write the stored slices at these indices, a slice at a time."""
+        each: dict[str, list[Any]] = {name: [] for name in _OF_EACH_SLICE}
         shown, signal = store.load(indices[0]), -1.0
         for finished in map(store.load, indices):
-            for name, values in records.items():
+            for name, values in each.items():
                 values.append(getattr(finished, name))
             if (total := abs(finished.mean).sum()) > signal:
                 shown, signal = finished, total
@@ -102,49 +117,32 @@ class Output:
             )
         with atomic(self.preview, store.folder) as draft:
             _write_preview(draft, shown)
-        about = {"format_version": FORMAT_VERSION, "options": settings, **records}
-        about.update(rows=indices, theta=theta.tolist())
-        volumes = {name: _images(store, indices, name) for name in self.files}
-        if not self._is_tiff:
-            with atomic(self.path, store.folder) as draft:
-                _write_hdf5(draft, shape, volumes, about)
-            return
-        for name in reversed(self.files):
-            with atomic(self.files[name], store.folder) as draft:
-                import_extra("tifffile", "files").imwrite(
-                    draft,
-                    volumes[name],
-                    shape=shape,
-                    dtype=_DTYPES[name],
-                    photometric="minisblack",
-                    bigtiff=needed > 0.9 * 2**32,
-                    metadata={"content": name, **about},
-                )
+        about = {"format_version": self._format.version, "options": record.settings, **each}
+        about.update(rows=indices, theta=record.theta.tolist(), findings=record.findings)
+        if voxel := record.voxel_size:
+            about.update(voxel_size=voxel.sides, voxel_unit=voxel.unit)
+        if self.sidecar:
+            with atomic(self.sidecar, store.folder) as draft:
+                write_json(draft, about)
+        for path in reversed(dict.fromkeys(self.files.values())):
+            names = [name for name, file in self.files.items() if file == path]
+            volumes = {name: _images(store, indices, name) for name in names}
+            with atomic(path, store.folder) as draft:
+                self._format.write(draft, Contents(shape, volumes, about, voxel))
+
+
+def _marks(path: Path) -> set[object]:
+    """Return what two names of one file share: its real path and, if it exists, its inode."""
+    marks: set[object] = {os.path.realpath(path)}
+    if os.path.exists(path) and (status := path.stat()).st_ino:
+        marks.add((status.st_dev, status.st_ino))
+    return marks
 
 
 def _images(store: SliceStore, indices: list[int], name: str) -> Iterator[np.ndarray]:
     for finished in map(store.load, indices):
         image = getattr(finished, name)
-        yield np.full(finished.mean.shape, -1, _DTYPES[name]) if image is None else image
-
-
-def _write_hdf5(
-    path: Path,
-    shape: tuple[int, ...],
-    volumes: dict[str, Iterator[np.ndarray]],
-    about: dict[str, Any],
-) -> None:
-    # HDF5's own file driver cannot close a file after a failed write, and may crash at exit.
-    with path.open("w+b") as stream, import_extra("h5py", "files").File(stream, "w") as file:
-        file.attrs["format_version"] = about["format_version"]
-        file.attrs["options"] = json.dumps(about["options"])
-        for name in ("rows", "theta", "iterations", "status"):
-            file[name] = about[name]
-        file["parameters"] = [json.dumps(learned) for learned in about["parameters"]]
-        for name, images in volumes.items():
-            dataset = file.create_dataset(name, shape, _DTYPES[name])
-            for position, image in enumerate(images):
-                dataset[position] = image
+        yield np.full(finished.mean.shape, -1, DTYPES[name]) if image is None else image
 
 
 def _write_preview(path: Path, shown: Slice) -> None:

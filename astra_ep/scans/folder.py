@@ -1,0 +1,209 @@
+"""Folders of TIFF frames: which files are views, flat fields or dark fields, and which none."""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from astra_ep.scans import roles
+from astra_ep.scans.errors import UnreadableError, reading
+from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
+from astra_ep.scans.series import Series, Spacing, find_series, in_order, shared_start, spacing
+from astra_ep.scans.stack import Stack, joined
+from astra_ep.scans.tiff import SUFFIXES, read_tiff
+from astra_ep.scans.words import counted, listed
+
+# Only the longest few series can be the views.
+_CANDIDATES = 8
+
+
+def read_folder(request: Request) -> Scan:
+    """Return the scan in a folder. `request.part` is a series' label, or a pattern of names."""
+    paths = [p for p in request.path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+    if not paths:
+        raise UnreadableError("the folder holds no .tif or .tiff file")
+    folder = _Folder(request, find_series(paths))
+    named = next((series for series in folder.series if series.label == request.part), None)
+    if request.part and not named:
+        chosen = in_order(path for path in paths if fnmatchcase(path.name, request.part))
+        if not chosen:
+            raise UnreadableError(
+                f"no file matches {request.part}. It holds {listed(folder.series)}"
+            )
+        scan = folder.frames(chosen, f"{request.part}, from {chosen[0].name} to {chosen[-1].name}")
+        scan = _spaced(scan, *found) if len(found := find_series(chosen)) == 1 else scan
+    elif request.role == VIEWS:
+        scan = folder.scan(named)
+    else:
+        fields = [named] if named else folder.fields(request.role)
+        scan = folder.frames([path for series in fields for path in series.paths], listed(fields))
+    return replace(scan, files=tuple(paths))
+
+
+def _spaced(scan: Scan, series: Series) -> Scan:
+    """Add what the numbers in the names say of gaps."""
+    found = spacing(series)
+    if found.places is not None and len(found.places) != scan.projections.shape[0]:
+        found = Spacing(found.finding, uneven=found.finding)  # files of several frames
+    findings = scan.findings + (found.finding,) * bool(found.finding)
+    return replace(scan, places=found.places, uneven=found.uneven, findings=findings)
+
+
+class _Folder:
+    """A folder's series, whose files are opened as they are needed."""
+
+    def __init__(self, request: Request, series: list[Series]) -> None:
+        self._request, self.series = request, series
+        self._words = {each.label: roles.words_of(each.paths[0].stem) for each in series}
+        self._in_series = {path for each in series if len(each.paths) > 1 for path in each.paths}
+        self._files: dict[Path, Scan] = {}
+        self._looks: dict[str, roles.Look] = {}
+
+    def scan(self, views: Series | None) -> Scan:
+        """Return the views, chosen here unless they are given, with their fields."""
+        chosen = views or self._choose_views()
+        fields = self._fields_of(chosen)
+        used = {chosen.label, *(each.label for found in fields.values() for each in found)}
+        others = [each for each in self.series if each.label not in used]
+        rivals = [each for each in others[:_CANDIDATES] if self._rivals(each, chosen)]
+        if rivals and not views:
+            raise UnreadableError(
+                f"it holds several series: {listed([chosen, *rivals])}. Name the views, as in "
+                f"'{self._request.path}::{chosen.label}', or take all files with ::*"
+            )
+        scan = _spaced(self.frames(chosen.paths, chosen.span), chosen)
+        findings, stacks = list(scan.findings), {}
+        for role, found in fields.items():
+            ours = [each for each in found if self._belongs(each, chosen, rivals)]
+            others += [each for each in found if each not in ours]
+            if ours:
+                stacks[role] = self._stack([path for each in ours for path in each.paths])
+                count = counted(stacks[role].shape[0], f"{role} field")
+                findings.append(f"{count}: {listed(each.span for each in ours)}")
+        if others:
+            findings.append(
+                f"Left out: {listed(others)}. Fields among them can be named, as in "
+                f"--flat '{self._request.path}::{others[0].label}'"
+            )
+        return replace(
+            scan, flats=stacks.get(FLAT), darks=stacks.get(DARK), findings=tuple(findings)
+        )
+
+    def fields(self, role: str) -> list[Series]:
+        """Return the series of a folder that was given as flat or dark fields."""
+        shared = self._shared_words()
+        claims = [roles.claim_of(self._words[each.label], shared) for each in self.series]
+        named = [
+            s for s, claim in zip(self.series, claims, strict=True) if claim and claim[0] == role
+        ]
+        if len(named) > 1 and (views := self._candidates()):  # one may be a sample called so
+            named = self._fields_of(views[0])[role] or named
+        other = DARK if role == FLAT else FLAT
+        rest = [s for s, claim in zip(self.series, claims, strict=True) if claim != (other, True)]
+        if not (named or rest):
+            raise UnreadableError(f"it holds only {other} fields: {listed(self.series)}")
+        return named or rest
+
+    def frames(self, paths: list[Path], name: str) -> Scan:
+        """Return these files' frames, with what their headers tell."""
+        stack, role = self._stack(paths), self._request.role
+        told = dict.fromkeys(finding for path in paths for finding in self._file(path).findings)
+        taken = f"{counted(stack.shape[0], 'view' if role == VIEWS else 'frame')}: {name}"
+        return Scan(stack, pixel_size=self._file(paths[0]).pixel_size, findings=(taken, *told))
+
+    def _choose_views(self) -> Series:
+        if not (candidates := self._candidates()):
+            raise UnreadableError(
+                f"it holds only flat and dark fields: {listed(self.series)}. If some are views, "
+                f"name them, as in '{self._request.path}::{self.series[0].label}'"
+            )
+        return candidates[0]
+
+    def _candidates(self) -> list[Series]:
+        """Return the series that may be the views, the longest first."""
+        if len(self.series) == 1:
+            return self.series
+        shared = self._shared_words()
+        longest = sorted(self.series[:_CANDIDATES], key=self._length, reverse=True)
+        samples = [
+            each
+            for each in longest
+            if not roles.names_only_a_role(self._words[each.label] - shared)
+        ] or [each for each in longest if self._look(each).turns]
+        return [
+            each
+            for each in samples
+            if not any(
+                self._role(each, other) and not self._role(other, each)
+                for other in samples
+                if other is not each and self._length(other) > 1
+            )
+        ]
+
+    def _fields_of(self, views: Series) -> dict[str, list[Series]]:
+        found = [(each, self._role(each, views)) for each in self.series if each is not views]
+        return {role: [each for each, own in found if own == role] for role in (FLAT, DARK)}
+
+    def _role(self, series: Series, views: Series) -> str | None:
+        """Return the role that a name gives a series beside these views, if its frames agree."""
+        claim = roles.claim_of(self._words[series.label], self._words[views.label])
+        if claim is None:
+            return None
+        role, plain = claim
+        trusted = plain and 2 * self._length(series) < self._length(views)
+        if self._first(series).shape[1:] != self._first(views).shape[1:]:
+            return role if trusted else None
+        own = self._words[series.label] - self._words[views.label]
+        look = self._look(series)
+        trusted |= plain and roles.names_only_a_role(own) and not look.turns
+        return role if look.bears_out(role, self._look(views), beyond_doubt=not trusted) else None
+
+    def _rivals(self, series: Series, views: Series) -> bool:
+        """Return whether a series without a role may be the views itself."""
+        length = self._length(series)
+        if 2 * length >= self._length(views):
+            return True
+        # The longest series may be fields under an unknown name.
+        return length > 3 and self._look(series).turns and not self._look(views).turns
+
+    def _belongs(self, field: Series, views: Series, rivals: list[Series]) -> bool:
+        """Return whether a field's name is as near to these views' as to any other sample's."""
+        if roles.names_only_a_role(self._words[field.label]):
+            return True
+        ours, *theirs = (shared_start(field.label, s.label) for s in (views, *rivals))
+        return ours >= max(theirs, default=0)
+
+    def _shared_words(self) -> Counter[str]:
+        return reduce(operator.and_, self._words.values())
+
+    def _length(self, series: Series) -> int:
+        return len(series.paths) if len(series.paths) > 1 else self._first(series).shape[0]
+
+    def _first(self, series: Series) -> Stack:
+        return self._file(series.paths[0]).projections
+
+    def _look(self, series: Series) -> roles.Look:
+        if series.label not in self._looks:
+            both = self._stack([series.paths[0], series.paths[len(series.paths) // 2]])
+            middle = (both.shape[0] + self._first(series).shape[0]) // 2
+            self._looks[series.label] = roles.Look.at(
+                *(both.take(np.array([k])) for k in (0, middle))
+            )
+        return self._looks[series.label]
+
+    def _stack(self, paths: list[Path]) -> Stack:
+        return joined([self._file(path).projections for path in paths])
+
+    def _file(self, path: Path) -> Scan:
+        if path not in self._files:
+            with reading(path):
+                request = replace(self._request, path=path, part=None)
+                scan = read_tiff(request, one_of_many=path in self._in_series)
+            self._files[path] = replace(scan, projections=scan.projections.guarded(path))
+        return self._files[path]

@@ -1,0 +1,120 @@
+"""HDF5 scans: Data Exchange, NeXus, and plain stacks of frames."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from astra_ep.scans import roles
+from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.hdf5 import datasets, links
+from astra_ep.scans.hdf5.exchange import exchange_groups, read_exchange
+from astra_ep.scans.hdf5.members import has_link, is_group, member, opened, walk
+from astra_ep.scans.hdf5.nexus import Detector, detectors, read_nexus
+from astra_ep.scans.scan import VIEWS, Request, Scan
+from astra_ep.scans.series import shared_start
+from astra_ep.scans.words import counted, listed
+
+__all__ = ["read_hdf5"]
+
+
+def read_hdf5(request: Request) -> Scan:
+    """Return the scan in an HDF5 file. `request.part` is the path of a group or a dataset."""
+    part = "/" + request.part.strip("/") if request.part else ""
+    with opened(request.path) as file:
+        scan = _standard(request, file, part) or _plain(request, file, part)
+    return replace(scan, files=links.linked_files(request.path))
+
+
+def _standard(request: Request, file: Any, part: str) -> Scan | None:
+    """Return the first scan within `part` that follows a standard."""
+    if request.role != VIEWS and hasattr(member(file, part or "/"), "shape"):
+        return None  # the very frames that were named
+    if exchanges := [name for name in exchange_groups(file) if _within(f"{name}/data", part)]:
+        return _naming(request, read_exchange(request, file, exchanges[0]), exchanges)
+    found = [each for each in detectors(file) if _within(each.data, part)]
+    if not found:
+        return None
+    # Within an entry, counters have keys too, and so may a detector whose file was not kept.
+    top = "/" + found[0].data.split("/")[1]
+    near = [each for each in found if _within(each.data, top)]
+    chosen = next((each for each in near if _shows_frames(file, each)), near[0])
+    names = {chosen.entry: None}
+    seen = [member(file, chosen.data)]
+    for each in found:
+        frames = member(file, each.data)
+        if not _within(each.data, top):
+            names["/" + each.data.split("/")[1]] = None
+        elif _shows_frames(file, each) and frames not in seen:
+            names[each.group] = None
+            seen.append(frames)
+    try:
+        return _naming(request, read_nexus(request, file, chosen), list(names))
+    except UnreadableError as error:
+        raise UnreadableError(f"{error}{_others(request, list(names))}") from error
+
+
+def _shows_frames(file: Any, detector: Detector) -> bool:
+    frames = member(file, detector.data)
+    return getattr(frames, "ndim", 0) > 1 and frames.shape[-1] > 1
+
+
+def _within(name: str, part: str) -> bool:
+    return f"{name}/".startswith(f"{part}/")
+
+
+def _others(request: Request, names: list[str]) -> str:
+    if len(names) < 2:
+        return ""
+    return f". The file also holds {listed(names[1:])}: name one as in {request.path}::{names[1]}"
+
+
+def _naming(request: Request, scan: Scan, names: list[str]) -> Scan:
+    """Say which of several entries was read."""
+    if len(names) < 2:
+        return scan
+    return replace(scan, findings=(f"Reading {names[0]}{_others(request, names)}", *scan.findings))
+
+
+def _plain(request: Request, file: Any, part: str) -> Scan:
+    """Return the one stack of frames within `part`, with any keys or angles that fit it."""
+    name = _only_stack(request, file, part) if is_group(member(file, part or "/")) else part
+    layout = datasets.layout_of(datasets.frames_in(file, name))
+    stack, findings = datasets.stack_of(request, file, name, layout)
+    count = stack.shape[0]
+    lists = [path for path, found in walk(file) if found.shape == (count,) and count > 1]
+    lists.sort(key=lambda path: -shared_start(path, name))  # the nearest first
+    if keys := [path for path in lists if path.endswith("/image_key")]:
+        entry = "/".join(name.split("/")[:2]) if name.count("/") > 1 else ""
+        return read_nexus(request, file, Detector(entry, name, keys[0]))
+    scan = Scan(stack, findings=(f"{counted(count, 'frame')}: {name}", *findings))
+    angles = [path for path in lists if datasets.ANGLE_NAME.search(path.rpartition("/")[2])]
+    if request.role == VIEWS and len(angles) == 1:
+        return datasets.with_angles(scan, request, file, angles[0])
+    return scan
+
+
+def _only_stack(request: Request, file: Any, part: str) -> str:
+    arrays = {
+        path: found.ndim
+        for path, found in walk(file, part)
+        if found.ndim > 1 and found.dtype.kind in "biuf" and found.shape[-1] > 1
+    }
+    names = (
+        [path for path in arrays if roles.is_named(path, request.role)]
+        or [path for path, axes in arrays.items() if axes > 2]
+        or list(arrays)
+    )
+    if len(names) > 1:
+        raise UnreadableError(
+            f"it holds several stacks: {listed(names)}. Name one, as in {request.path}::{names[0]}"
+        )
+    if names:
+        return names[0]
+    for name in ("/exchange/data", "/entry/data/data", "/entry/instrument/detector/data"):
+        if has_link(file, name):
+            return name  # a broken link, which reading it will explain
+    raise UnreadableError(
+        "it has neither /exchange/data (Data Exchange), nor a detector with an image_key "
+        "(NXtomo), nor any stack of frames"
+    )

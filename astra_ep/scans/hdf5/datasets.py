@@ -1,0 +1,217 @@
+"""HDF5 datasets as stacks of frames, and as lists of numbers."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astra_ep.runtime.extras import import_extra
+from astra_ep.scans.angles import named_unit
+from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.hdf5 import links
+from astra_ep.scans.hdf5.members import attribute, member, opened
+from astra_ep.scans.scan import DARK, FLAT, MAX_FRAMES, VIEWS, Request, Scan
+from astra_ep.scans.stack import Stack
+from astra_ep.scans.words import counted
+
+ANGLE_NAME = re.compile(r"rotation|theta|omega|angle|_rot$", re.IGNORECASE)
+
+_ROW_NAME = re.compile(r"y|rows?|height|slices?|(det(ector)?_?)y", re.IGNORECASE)
+_COLUMN_NAME = re.compile(r"x|col(umn)?s?|width|(det(ector)?_?)x", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which axis of a dataset holds what; None for one that it lacks."""
+
+    frames: int | None
+    rows: int | None
+    columns: int
+    channels: int | None = None
+
+
+def axis_names(dataset: Any) -> list[str]:
+    """Return the names in a dataset's `axes` attribute."""
+    return re.findall(r"[^\s:,\[\]'\"]+", attribute(dataset, "axes"))
+
+
+def frames_in(file: Any, name: str) -> Any:
+    """Return a dataset of frames, or say why there is none."""
+    dataset = member(file, name)
+    if dataset is None:
+        raise UnreadableError(f"{name} {links.why_absent(file, name)}")
+    if getattr(dataset, "ndim", None) not in (2, 3, 4):
+        raise UnreadableError(f"{name} is not an array of (frames, rows, columns)")
+    return dataset
+
+
+def layout_of(dataset: Any, one_row: bool = False) -> Layout:
+    """Return a dataset's layout. Two unnamed axes are a frame, or with `one_row` a sinogram."""
+    names, shape = axis_names(dataset), dataset.shape
+    axes = list(range(len(shape)))
+    if len(names) != len(axes):
+        names = [""] * len(axes)
+    angle, rows, columns = (
+        next((axis for axis in axes if test(names[axis])), None)
+        for test in (ANGLE_NAME.search, _ROW_NAME.fullmatch, _COLUMN_NAME.fullmatch)
+    )
+    if columns is None and rows == axes[-1]:  # as in theta:z:y, where z points upward
+        rows = None
+    free = [axis for axis in axes if axis not in (angle, rows, columns)]
+    channels = None
+    if len(axes) == 4:
+        channels = min(
+            free, key=lambda axis: shape[axis] if axis < 2 or shape[axis] < 5 else np.inf
+        )
+        if shape[2] == 1 and channels == 2 and rows is None:  # a detector of one row
+            channels = min(free[:2], key=lambda axis: shape[axis])
+        free.remove(channels)
+    if columns is None:
+        columns = free.pop() if free else 0
+    if len(axes) == 2:
+        other = 1 - columns
+        is_frame = other == rows or (other != angle and not one_row)
+        return Layout(None, other, columns) if is_frame else Layout(other, None, columns)
+    rows = free.pop() if rows is None else rows
+    return Layout(free.pop() if angle is None else angle, rows, columns, channels)
+
+
+def stack_of(request: Request, file: Any, name: str, layout: Layout) -> tuple[Stack, list[str]]:
+    """Return a dataset's frames and the findings. A frame without a source fails when read."""
+    dataset, findings = file[name], []
+    order = layout.frames, layout.rows, layout.columns
+    fixed: list[Any] = [slice(None)] * dataset.ndim
+    if layout.channels is not None:
+        count = dataset.shape[layout.channels]
+        fixed[layout.channels] = channel = request.channel_among(count) if count > 1 else 0
+        findings += [f"Channel {channel} of {count} in {name}"] * (count > 1)
+    present = [axis for axis in order if axis is not None]
+    if present != sorted(present):
+        findings.append(f"{name} is stored as {':'.join(axis_names(dataset))}")
+    holes = list(links.holes(dataset))
+
+    def read(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        for box, clause in holes:
+            if _touches(box, layout, frames):
+                raise UnreadableError(f"{name} {clause}")
+        with opened(request.path) as reopened:
+            found = _dataset(reopened, name)
+            try:
+                return _read(found, order, fixed, frames, rows)
+            except OSError as error:
+                place = _culprit(found, layout, fixed, frames, rows)
+                raise UnreadableError(f"{name} is damaged in {place} ({error})") from error
+
+    shape = tuple(1 if axis is None else dataset.shape[axis] for axis in order)
+    return Stack(shape, dataset.dtype, read, name), findings
+
+
+def numbers(file: Any, name: str) -> np.ndarray:
+    """Return a dataset's values as a list."""
+    dataset = member(file, name)
+    if dataset is None:
+        raise UnreadableError(f"{name} {links.why_absent(file, name)}")
+    if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "iuf" or not dataset.size:
+        raise UnreadableError(f"{name} is not a list of numbers")
+    if dataset.size > MAX_FRAMES:
+        raise OverflowingError(
+            f"{name} declares {dataset.size} values, above the size limit of {MAX_FRAMES}"
+        )
+    for _, clause in links.holes(dataset):
+        raise UnreadableError(f"{name} {clause}")
+    return np.ravel(dataset[()])
+
+
+class OverflowingError(UnreadableError):
+    """A list declares more values than any scan has."""
+
+
+def with_angles(scan: Scan, request: Request, file: Any, name: str) -> Scan:
+    """Add the angles in a dataset, or else the reason why they cannot be had."""
+    try:
+        theta = numbers(file, name)
+    except OverflowingError:
+        raise
+    except UnreadableError as error:
+        return replace(scan, no_theta=f"Cannot read theta from {request.path}: {error}")
+    unit = attribute(file[name], "units") or attribute(file[name], "unit")
+    return replace(
+        scan, theta=theta, theta_unit=named_unit(unit), theta_findings=(f"Angles from {name}",)
+    )
+
+
+def for_role(request: Request, stacks: dict[str, Stack], name: str) -> Scan:
+    """Return the scan of these stacks, or the one stack that was asked for as a field."""
+    role = request.role
+    if role == VIEWS and role in stacks:
+        return Scan(stacks[VIEWS], stacks.get(FLAT), stacks.get(DARK))
+    # A file of fields alone holds them as its projections, often beside blank placeholders.
+    fields = [stacks[kind] for kind in (FLAT, DARK) if kind in stacks]
+    if role in stacks and (VIEWS not in stacks or not all(map(_is_blank, fields))):
+        taken = f"{counted(stacks[role].shape[0], f'{role} field')} of {name}"
+        return Scan(stacks[role], findings=(taken,))
+    if VIEWS not in stacks:
+        wanted = "a projection" if role == VIEWS else f"a {role} field"
+        raise UnreadableError(f"{name} marks no frame as {wanted}")
+    taken = f"{counted(stacks[VIEWS].shape[0], 'frame')}: the projections of {name}"
+    return Scan(stacks[VIEWS], findings=(taken,))
+
+
+def _is_blank(stack: Stack) -> bool:
+    return 0 in stack.shape or not stack.read(np.arange(1), stack.spread_rows(5)).any()
+
+
+def _dataset(file: Any, name: str) -> Any:
+    if not links.stored_beside(file[name]):
+        return file[name]
+    h5py = import_extra("h5py", "files")
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_efile_prefix(b"${ORIGIN}")
+    return h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access))
+
+
+def _touches(box: tuple[range, ...] | None, layout: Layout, frames: np.ndarray) -> bool:
+    if box is None or layout.frames is None:
+        return True
+    span = box[layout.frames]
+    return bool(np.any((frames >= span.start) & (frames < span.stop)))
+
+
+def _culprit(
+    dataset: Any, layout: Layout, fixed: list[Any], frames: np.ndarray, rows: np.ndarray
+) -> Path | str:
+    """Return the file that holds the first frame that cannot be read."""
+    order = layout.frames, layout.rows, layout.columns
+    for frame in frames[:, None] if dataset.is_virtual else ():
+        try:
+            _read(dataset, order, fixed, frame, rows)
+        except OSError:
+            found = (s.file for s in links.sources(dataset) if _touches(s.box, layout, frame))
+            return " or ".join(dict.fromkeys(found))
+    return dataset.file.filename
+
+
+def _read(
+    dataset: Any,
+    order: tuple[int | None, ...],
+    fixed: list[Any],
+    frames: np.ndarray,
+    rows: np.ndarray,
+) -> np.ndarray:
+    """Read in evenly spaced pieces, which HDF5 serves far faster than lists of indices."""
+    key = list(fixed)
+    for position, (axis, indices) in enumerate(zip(order, (frames, rows), strict=False)):
+        steps = np.unique(np.diff(indices))
+        if len(steps) > 1:
+            halves = np.array_split(indices, 2)
+            pieces = [(half, rows) if position == 0 else (frames, half) for half in halves]
+            return np.concatenate([_read(dataset, order, fixed, *p) for p in pieces], position)
+        if axis is not None:
+            key[axis] = slice(indices[0], indices[-1] + 1, steps[0] if len(steps) else 1)
+    present = [axis for axis in order if axis is not None]
+    values = dataset[tuple(key)].transpose(np.argsort(np.argsort(present)))
+    return np.expand_dims(values, order.index(None)) if None in order else values

@@ -1,0 +1,109 @@
+"""Data Exchange files."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from astra_ep.scans import roles
+from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.hdf5 import datasets, links
+from astra_ep.scans.hdf5.members import groups, has_link, member, pixel_size, scalar
+from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
+from astra_ep.scans.stack import Stack, joined
+from astra_ep.scans.words import listed
+
+_DATASETS = {VIEWS: "data", FLAT: "data_white", DARK: "data_dark"}
+_INSTRUMENT, _ROTATION = "/measurement/instrument", "/process/acquisition/rotation"
+# The size at the object, as (height, width). The detector's pixel_size is that before the lens.
+_PIXEL_SIZES = (
+    ("detector/actual_pixel_size_y", "detector/actual_pixel_size_x"),
+    ("detector/y_actual_pixel_size", "detector/x_actual_pixel_size"),
+    ("detection_system/objective/resolution",) * 2,
+    ("objective/resolution",) * 2,
+)
+
+
+def exchange_groups(file: Any) -> list[str]:
+    """Return the paths of /exchange, /exchange_1 and so on."""
+    return [name for name in groups(file, "") if re.fullmatch(r"/exchange_?\d*", name)]
+
+
+def read_exchange(request: Request, file: Any, group: str) -> Scan:
+    """Return the scan in one exchange group."""
+    names = {role: f"{group}/{name}" for role, name in _DATASETS.items()}
+    needed = VIEWS if has_link(file, names[VIEWS]) or request.role == VIEWS else request.role
+    main = datasets.frames_in(file, names[needed])
+    layout = datasets.layout_of(main, one_row=needed == VIEWS)
+    stack, findings = datasets.stack_of(request, file, names[needed], layout)
+    stacks = {needed: stack}
+    for role in (FLAT, DARK):
+        found = _field_names(file, group, role) if role != needed else []
+        if found not in ([], [names[role]]):
+            findings.append(f"Taken as {role} fields: {listed(found)}")
+        fields = [_field(request, file, name, layout, stack) for name in found]
+        findings += [finding for _, told in fields for finding in told]
+        if filled := [field for field, _ in fields if field.shape[0]]:
+            stacks[role] = joined(filled)
+    scan = datasets.for_role(request, stacks, group)
+    scan = replace(scan, findings=(*scan.findings, *findings))
+    if request.role != VIEWS:
+        return scan
+    sizes = (pixel_size(file, *(f"{_INSTRUMENT}/{name}" for name in pair)) for pair in _PIXEL_SIZES)
+    scan = replace(scan, pixel_size=next(filter(None, sizes), None))
+    # The axes attribute names the dataset of the angles.
+    axes = datasets.axis_names(main)
+    named = axes[layout.frames :][:1] if layout.frames is not None else []
+    for name in (*named, "theta"):
+        if has_link(file, f"{group}/{name}"):
+            return datasets.with_angles(scan, request, file, f"{group}/{name}")
+    return _with_default_angles(scan, file)
+
+
+def _field_names(file: Any, group: str, role: str) -> list[str]:
+    """Return the standard's dataset for a role, or else those such as data_white_pre."""
+    if has_link(file, standard := f"{group}/{_DATASETS[role]}"):
+        return [standard]
+    names = (f"{group}/{name}" for name in file[group] if roles.is_named(name, role))
+    return [name for name in names if getattr(member(file, name), "ndim", 0) > 1]
+
+
+def _field(
+    request: Request, file: Any, name: str, theirs: datasets.Layout, views: Stack
+) -> tuple[Stack, list[str]]:
+    """Return flat or dark fields. A broken link fails only if nothing replaces them."""
+    if member(file, name) is None:
+        error = UnreadableError(f"{name} {links.why_absent(file, name)}")
+
+        def fail(frames: np.ndarray, rows: np.ndarray) -> NoReturn:
+            raise error
+
+        return Stack((1, *views.shape[1:]), views.dtype, fail), []
+    if not getattr(file[name], "size", 1):
+        return views.take(np.arange(0)), [f"{name} is empty"]
+    dataset = datasets.frames_in(file, name)
+    layouts = [datasets.layout_of(dataset, one_row=theirs.rows is None)]
+    # Writers often label the axes of the projections alone.
+    if not datasets.axis_names(dataset) and theirs.rows is not None and theirs.channels is None:
+        like = {2: datasets.Layout(None, 1, 0), 3: theirs}.get(dataset.ndim, layouts[0])
+        layouts.insert(0 if theirs.rows > theirs.columns and theirs.frames == 0 else 1, like)
+    fitting = (
+        layout
+        for layout in layouts
+        if (dataset.shape[layout.rows or 0], dataset.shape[layout.columns]) == views.shape[1:]
+    )
+    return datasets.stack_of(request, file, name, next(fitting, layouts[0]))
+
+
+def _with_default_angles(scan: Scan, file: Any) -> Scan:
+    for prefix in ("rotation_", ""):  # as tomoscan has named them
+        start, step = (scalar(file, f"{_ROTATION}/{prefix}{name}") for name in ("start", "step"))
+        if step and math.isfinite(start + step):
+            theta = start + step * np.arange(scan.projections.shape[0])
+            taken = f"No theta: from {start:g} in steps of {step:g} degrees, as {_ROTATION} says"
+            return replace(scan, theta=theta, theta_unit="degrees", theta_findings=(taken,))
+    return replace(scan, theta_range=(0.0, 180.0))

@@ -1,0 +1,101 @@
+"""Groups, attributes and small datasets, in files where links may dangle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astra_ep.runtime.extras import import_extra
+from astra_ep.scans.lengths import METRES, PixelSize, length_unit, recorded_size
+from astra_ep.scans.series import natural_key
+
+#: What h5py raises for a link that dangles or an object that is damaged.
+FAILURES = (KeyError, OSError, RuntimeError, ValueError)
+
+
+def opened(path: Path | str) -> Any:
+    """Open an HDF5 file for reading, with the compression filters of hdf5plugin if it is there."""
+    with suppress(ImportError):
+        import_extra("hdf5plugin", "files")
+    return import_extra("h5py", "files").File(path, "r")
+
+
+def member(group: Any, name: str) -> Any:
+    """Return a group or a dataset, or None if it is absent or its link dangles."""
+    try:
+        return group[name]
+    except FAILURES:
+        return None
+
+
+def is_group(found: Any) -> bool:
+    """Return whether a member is a group."""
+    return hasattr(found, "keys")
+
+
+def has_link(file: Any, name: str) -> bool:
+    """Return whether a name is in use, though perhaps by a link that dangles."""
+    parent, _, last = name.rpartition("/")
+    group = member(file, parent or "/")
+    return is_group(group) and group.get(last, getlink=True) is not None
+
+
+def groups(file: Any, parent: str) -> list[str]:
+    """Return the paths of a group's groups, with entry2 before entry10."""
+    names = sorted((f"{parent}/{name}" for name in file[parent or "/"]), key=natural_key)
+    return [name for name in names if is_group(member(file, name))]
+
+
+def walk(file: Any, top: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the path of each dataset below a group, and the dataset, once."""
+    seen, waiting = set(), [top]
+    for parent in waiting:
+        for name in file[parent or "/"]:
+            found = member(file, path := f"{parent}/{name}")
+            if found is not None and found.id not in seen:
+                seen.add(found.id)
+                if is_group(found):
+                    waiting.append(path)
+                elif hasattr(found, "shape"):
+                    yield path, found
+
+
+def attribute(found: Any, name: str) -> str:
+    """Return an attribute as text, with colons between the items of a list."""
+    values = np.ravel(found.attrs.get(name, ""))
+    return ":".join(_text(value) for value in values)
+
+
+def scalar(file: Any, name: str) -> float:
+    """Return a number that may be repeated for each frame, or NaN if there is none."""
+    found = member(file, name)
+    if getattr(found, "dtype", np.dtype("S")).kind in "biuf" and 0 < (found.size or 0) < 2**20:
+        values = np.unique(found[()])
+        if len(values) == 1:
+            return float(values[0])
+    return math.nan
+
+
+def pixel_size(file: Any, height: str, width: str) -> PixelSize | None:
+    """Return the pixel size in these two datasets, if they give their unit."""
+    lengths = []
+    for name in (height, width):
+        value = scalar(file, name)
+        unit = None if math.isnan(value) else length_unit(attribute(file[name], "units"))
+        lengths.append((value * METRES[unit] if unit else math.nan, unit))
+    if (unit := lengths[1][1]) is None:
+        return None
+    return recorded_size(lengths[0][0] / METRES[unit], lengths[1][0] / METRES[unit], unit)
+
+
+def _text(value: Any) -> str:
+    raw = value if isinstance(value, bytes) else str(value).encode("utf-8", "surrogateescape")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")

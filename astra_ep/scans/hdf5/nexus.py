@@ -1,0 +1,175 @@
+"""NeXus files, whose frames have an image_key each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from astra_ep.scans.angles import named_unit
+from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.hdf5 import datasets
+from astra_ep.scans.hdf5.members import (
+    attribute,
+    groups,
+    has_link,
+    is_group,
+    member,
+    pixel_size,
+    scalar,
+)
+from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
+from astra_ep.scans.words import counted
+
+_KEYS = {VIEWS: 0, FLAT: 1, DARK: 2}
+_ALIGNMENT = -1
+
+
+@dataclass(frozen=True)
+class Detector:
+    """The paths of a detector's entry, of its frames and of their keys."""
+
+    entry: str
+    data: str
+    keys: str
+
+    @property
+    def group(self) -> str:
+        """The path of the group that holds the frames."""
+        return self.data.rpartition("/")[0]
+
+
+def detectors(file: Any) -> list[Detector]:
+    """Return the detectors with image keys, those of the default entry first."""
+    found: list[Detector] = []
+    default = "/" + attribute(file, "default")
+    for top in sorted(groups(file, ""), key=lambda name: name != default):
+        entries = [top, *groups(file, top)]
+        places = [
+            (entry, group)
+            for entry in entries
+            for instrument in groups(file, entry)
+            if attribute(file[instrument], "NX_class") == "NXinstrument"
+            or instrument.endswith("/instrument")
+            for group in groups(file, instrument)
+        ]
+        for entry, group in places + [(top, group) for group in entries[1:]]:  # then NXdata
+            detector = Detector(entry, f"{group}/data", f"{group}/image_key")
+            if has_link(file, detector.data) and has_link(file, detector.keys):
+                found.append(detector)
+    return found
+
+
+def read_nexus(request: Request, file: Any, detector: Detector) -> Scan:
+    """Return one detector's scan."""
+    layout = datasets.layout_of(datasets.frames_in(file, detector.data), one_row=True)
+    frames, findings = datasets.stack_of(request, file, detector.data, layout)
+    # nxtomo gives alignment frames the image_key of projections, and tells them apart here.
+    control = f"{detector.keys}_control"
+    keys = datasets.numbers(file, detector.keys)
+    if len(keys) != frames.shape[0]:
+        raise UnreadableError(
+            f"{detector.keys} has {len(keys)} entries, but {detector.data} has "
+            f"{frames.shape[0]} frames"
+        )
+    if getattr(member(file, control), "size", None) == len(keys):
+        finer = datasets.numbers(file, control)
+        keys = np.where(keys == _KEYS[VIEWS], finer, keys)
+    stacks = {
+        role: frames.take(np.flatnonzero(keys == k)) for role, k in _KEYS.items() if k in keys
+    }
+    scan = datasets.for_role(request, stacks, detector.keys)
+    mirrored, told = _flips(file, detector, request.as_stored)
+    scan = replace(scan, mirrored=mirrored)
+    if request.role == VIEWS:
+        findings.append(_tally(detector, keys))
+        scan = _with_angles(scan, request, file, detector, keys == _KEYS[VIEWS])
+        places = f"{detector.entry}/sample", detector.group  # at the object, if that is known
+        sizes = (pixel_size(file, f"{at}/y_pixel_size", f"{at}/x_pixel_size") for at in places)
+        scan = replace(scan, pixel_size=next(filter(None, sizes), None))
+    return replace(scan, findings=(*findings, *told, *scan.findings))
+
+
+def _tally(detector: Detector, keys: np.ndarray) -> str:
+    nouns = {0: "view", 1: "flat field", 2: "dark field"}
+    used = ", ".join(counted(np.sum(keys == key), noun) for key, noun in nouns.items())
+    aligning = np.sum(keys == _ALIGNMENT)
+    left = {
+        "alignment frame": aligning,
+        "invalid frame": np.sum(~np.isin(keys, [*nouns])) - aligning,
+    }
+    unused = " and ".join(counted(count, noun) for noun, count in left.items() if count)
+    return f"{detector.data}: {used}" + f"; left out {unused}" * bool(unused)
+
+
+def _with_angles(
+    scan: Scan, request: Request, file: Any, detector: Detector, is_view: np.ndarray
+) -> Scan:
+    """Add the first list of angles that fits and varies, or the first reason why none does."""
+    failed = []
+    for name in _angle_candidates(file, detector):
+        found = datasets.with_angles(scan, request, file, name)
+        theta = found.theta
+        if theta is not None and len(theta) not in (len(is_view), is_view.sum()):
+            cause = f"{name} has {len(theta)} angles for {len(is_view)} frames"
+            found = replace(scan, no_theta=f"Cannot read theta from {request.path}: {cause}")
+        elif theta is not None:
+            theta = theta[is_view] if len(theta) == len(is_view) else theta
+            found = replace(found, theta=theta)
+            if len(np.unique(theta)) > 1:
+                return found
+        failed.append(found)
+    return failed[0] if failed else scan
+
+
+def _angle_candidates(file: Any, detector: Detector) -> Iterator[str]:
+    """Yield NXtomo's place for the angles, then likely names in the detector's NXdata group."""
+    entry = detector.entry
+    inside = sorted(groups(file, entry), key=lambda group: group != f"{entry}/sample")
+    standard = (f"{group}/rotation_angle" for group in inside)
+    yield from (name for name in standard if has_link(file, name))
+    beside_keys = detector.keys.rpartition("/")[0]
+    for group in (f"{entry}/{detector.group.rpartition('/')[2]}", f"{entry}/data", beside_keys):
+        if is_group(member(file, group)):
+            yield from (
+                f"{group}/{name}" for name in file[group] if datasets.ANGLE_NAME.search(name)
+            )
+
+
+def _flips(file: Any, detector: Detector, as_stored: bool) -> tuple[tuple[bool, bool], list[str]]:
+    """Return whether the rows and the columns are to be reversed, and the findings."""
+    flips, findings = np.zeros(2, bool), []
+    transformations = f"{detector.group}/transformations"
+    # A half turn about an axis reverses (rows, columns). Before version 2, nxtomo had the beam
+    # along x and z upward.
+    effects = np.array([[True, False], [False, True], [True, True]])
+    if _has_beam_along_x(file[detector.entry or "/"]):
+        effects = effects[[2, 0, 1]]
+    for name in file[transformations] if is_group(member(file, transformations)) else ():
+        path = f"{transformations}/{name}"
+        angle = scalar(file, path)
+        if math.isnan(angle) or attribute(file[path], "transformation_type") != "rotation":
+            continue
+        if named_unit(attribute(file[path], "units")) == "radians":
+            angle = math.degrees(angle)
+        vector = np.ravel(file[path].attrs.get("vector", ()))
+        axes = np.flatnonzero(vector[:3])
+        if abs(angle % 360 - 180) < 0.01 and len(axes) == 1:
+            flips ^= effects[axes[0]]
+        elif abs((angle + 180) % 360 - 180) > 0.01:
+            findings.append(f"{path} turns the detector by {angle:g} degrees, which is not undone")
+    flips |= [scalar(file, f"{detector.group}/{axis}_flipped") == 1 for axis in "yx"]
+    if flips.any():
+        ways = " and ".join(np.array(["up-down", "left-right"])[flips])
+        done = "ignored" if as_stored else "undone (see --as-stored)"
+        findings.append(f"The detector's {ways} flip is {done}")
+    return (bool(flips[0]) and not as_stored, bool(flips[1]) and not as_stored), findings
+
+
+def _has_beam_along_x(entry: Any) -> bool:
+    if system := attribute(entry, "NeXus_Coordinate_System"):
+        return system.upper() == "ESRF"
+    return attribute(entry, "version").partition(".")[0] == "1"

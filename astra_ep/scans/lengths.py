@@ -1,0 +1,62 @@
+"""Pixel sizes and their units."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+#: The units by the names that outputs store.
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10, "pm": 1e-12}
+
+_PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm", "pico": "pm"}
+_SPELLINGS = {
+    **{unit: unit for unit in METRES},
+    **{stem + end: unit for stem, unit in _PREFIXES.items() for end in ("meter", "metre")},
+    **dict.fromkeys(("micron", "\u03bcm", "\\u00b5m"), "um"),  # the last is ImageJ's escape
+    **dict.fromkeys(("a", "\u00e5", "\\u00c5", "\u00e5ngstr\u00f6m"), "angstrom"),
+}
+
+
+@dataclass(frozen=True)
+class PixelSize:
+    """The distance between rows and that between columns. An unknown `unit` is empty."""
+
+    height: float
+    width: float
+    unit: str
+
+    def transposed(self) -> PixelSize:
+        """Return the size in a frame whose rows and columns are exchanged."""
+        return PixelSize(self.width, self.height, self.unit)
+
+    def __str__(self) -> str:
+        sides = dict.fromkeys(f"{side:.6g}" for side in (self.height, self.width))
+        return f"{' x '.join(sides)} {self.unit}".strip()
+
+
+def length_unit(text: str) -> str | None:
+    """Return the key of `METRES` that a word stands for."""
+    word = unicodedata.normalize("NFKC", text).strip().lower()
+    return _SPELLINGS.get(word) or (_SPELLINGS.get(word.rstrip("s")) if len(word) > 4 else None)
+
+
+def recorded_size(height: float, width: float, unit: str) -> PixelSize | None:
+    """Return the pixel size in a file, or None if it is a placeholder or has no known unit."""
+    known = length_unit(unit)
+    if known is None or not 0 < width < math.inf:
+        return None
+    sides = height if 0 < height < math.inf else width, width
+    # Most files hold single precision, whose last digits would only mislead.
+    height, width = (float(f"{side:.7g}") for side in sides)
+    return PixelSize(height, width, known)
+
+
+def parse_size(text: str) -> PixelSize | None:
+    """Return the square pixel that words such as "0.65um" or "0.65" describe."""
+    match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\D*)", text)
+    if not match or not 0 < (side := float(match[1])) < math.inf:
+        return None
+    unit = length_unit(match[2]) if match[2] else ""
+    return None if unit is None else PixelSize(side, side, unit)

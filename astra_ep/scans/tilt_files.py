@@ -1,0 +1,96 @@
+"""The files that go with a tilt series: .tlt, .rawtlt and .mdoc."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from astra_ep.scans.angle_file import read_angle_file
+from astra_ep.scans.mdoc import Mdoc, read_mdoc
+from astra_ep.scans.scan import Scan
+
+# Refined tilts stay within this many degrees of the recorded ones.
+_AGREEMENT = 2.0
+
+
+def with_files_beside(scan: Scan, path: Path, transformed: bool) -> Scan:
+    """Add to a stack what the files of its name tell. `scan.theta` are its header's tilts.
+
+    `transformed` says that the frames have been turned since they were recorded.
+    """
+    aligned = path.suffix.lower() == ".ali" or path.stem.lower().endswith("_ali")
+    beside = _files_beside(path, aligned)
+    for file in beside:
+        if is_mdoc(file):
+            with suppress(ValueError, OSError):  # told below, if its angles are needed
+                scan = described(scan, read_mdoc(file))
+    if aligned or transformed:
+        scan = replace(scan, axis_angle=None)
+    scan = replace(scan, theta_unit="degrees", files=tuple(beside))
+    return _with_tilts(scan, beside, path)
+
+
+def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
+    """Return the angles in an .mdoc or any other text file, and their unit if it is known."""
+    return (read_mdoc(path).tilts, "degrees") if is_mdoc(path) else read_angle_file(path)
+
+
+def is_mdoc(path: Path) -> bool:
+    """Return whether a file's name is that of an .mdoc file."""
+    return path.suffix.lower() == ".mdoc"
+
+
+def described(scan: Scan, about: Mdoc) -> Scan:
+    """Fill in the pixel size and the axis, unless the frames were resized since."""
+    if about.shape not in (None, scan.projections.shape[1:]):
+        return scan
+    angle = about.axis_angle if scan.axis_angle is None else scan.axis_angle
+    return replace(scan, pixel_size=scan.pixel_size or about.pixel_size, axis_angle=angle)
+
+
+def _files_beside(path: Path, aligned: bool) -> list[Path]:
+    """Return the files that exist, the most fitting first."""
+    base = re.sub("_(pre)?ali$", "", path.stem, flags=re.IGNORECASE)  # as IMOD names its stacks
+    lists = (".tlt", ".rawtlt") if aligned else (".rawtlt", ".tlt")
+    names = [stem + end for end in lists for stem in (path.name, path.stem, base)]
+    names += [f"{stem}.mdoc" for stem in (path.name, path.stem, f"{base}.mrc", f"{base}.st")]
+    variants = (spelled for name in names for spelled in (name, _shouted(name)))
+    return [file for file in map(path.with_name, dict.fromkeys(variants)) if file.is_file()]
+
+
+def _shouted(name: str) -> str:
+    stem, _, suffix = name.rpartition(".")
+    return f"{stem}.{suffix.upper()}"
+
+
+def _with_tilts(scan: Scan, files: list[Path], path: Path) -> Scan:
+    header, views, misfits = scan.theta, scan.projections.shape[0], []
+    for file in files:
+        try:
+            tilts, unit = read_angles(file)
+        except (ValueError, OSError) as error:
+            return replace(scan, theta=None, no_theta=str(error))
+        if len(tilts) != views:
+            misfits.append(
+                f"{file.name} has {len(tilts)} angles, but {path.name} has {views} images"
+            )
+            continue
+        findings = [*misfits, f"Angles from {file.name}"]
+        if header is not None and not np.allclose(tilts, header, atol=_AGREEMENT):
+            if is_mdoc(file):  # it keeps the order of recording when the stack is sorted
+                misfits.append(f"{file.name} disagrees with the header of {path.name}")
+                continue
+            findings.append(f"The header of {path.name} holds other angles than {file.name}")
+        elif header is None and len(set(np.sign(np.diff(tilts))) - {0}) > 1:
+            findings.append(f"They are not sorted: the images must be in the order of {file.name}")
+        return replace(
+            scan, theta=tilts, theta_unit=unit or "degrees", theta_findings=tuple(findings)
+        )
+    if header is None:
+        absent = f"{path} holds no angles (theta), and no .tlt, .rawtlt or .mdoc file has its name"
+        return replace(scan, no_theta="; ".join(misfits) or absent)
+    return replace(scan, theta_findings=(*misfits, "Angles from the extended header"))

@@ -1,0 +1,137 @@
+"""The formats of a result: HDF5, TIFF and MRC. Each is written a slice at a time."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astra_ep.runtime.extras import import_extra
+
+DTYPES = {"mean": np.float32, "std": np.float32, "labels": np.int16}
+
+
+@dataclass(frozen=True)
+class VoxelSize:
+    """The distances between slices, rows and columns, in a `unit` of `metres` if that is known."""
+
+    sides: tuple[float, float, float]
+    unit: str
+    metres: float | None
+
+    def within(self, metres: float) -> list[float]:
+        """Return the sides in a unit of so many metres, or as they are if they have no unit."""
+        return [side * ((self.metres or metres) / metres) for side in self.sides]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What goes into one file: the slices of its volumes by name, and JSON `about` them."""
+
+    shape: tuple[int, ...]
+    volumes: dict[str, Iterator[np.ndarray]]
+    about: dict[str, Any]
+    voxel_size: VoxelSize | None
+
+
+@dataclass(frozen=True)
+class Format:
+    """A stored format. Unless a file `holds_all` volumes, each has a file of its own."""
+
+    suffixes: tuple[str, ...]
+    library: str
+    version: int
+    write: Callable[[Path, Contents], None]
+    holds_all: bool = False
+    has_sidecar: bool = False
+
+
+def write_json(path: Path, about: dict[str, Any]) -> None:
+    """Write a sidecar, with an entry on each line."""
+    entries = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in about.items())
+    path.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+
+
+def _write_hdf5(path: Path, contents: Contents) -> None:
+    h5py, about, voxel = import_extra("h5py", "files"), contents.about, contents.voxel_size
+    # HDF5's own file driver cannot close a file after a failed write, and may crash at exit.
+    with path.open("w+b") as stream, h5py.File(stream, "w") as file:
+        for name in about.keys() & {"format_version", "voxel_size", "voxel_unit"}:
+            file.attrs[name] = about[name]
+        file.attrs["options"] = json.dumps(about["options"])
+        for name in ("rows", "theta", "iterations", "status", "findings"):
+            file[name] = about[name]
+        for name in ("parameters", "notes"):
+            file[name] = [json.dumps(entry) for entry in about[name]]
+        for name, images in contents.volumes.items():
+            dataset = file.create_dataset(name, contents.shape, DTYPES[name])
+            if voxel and voxel.metres:
+                dataset.attrs["element_size_um"] = voxel.within(1e-6)  # as Fiji and ilastik read it
+            for position, image in enumerate(images):
+                dataset[position] = image
+
+
+def _write_tiff(path: Path, contents: Contents) -> None:
+    ((name, images),) = contents.volumes.items()
+    tags: dict[str, Any] = {}
+    if voxel := contents.voxel_size:
+        _, height, width = voxel.within(1e-2)
+        if 2**-31 < min(height, width) <= max(height, width) < 2**31:  # what the tags can hold
+            unit = "CENTIMETER" if voxel.metres else "NONE"
+            tags = {"resolution": (1 / width, 1 / height), "resolutionunit": unit}
+    import_extra("tifffile", "files").imwrite(
+        path,
+        images,
+        shape=contents.shape,
+        dtype=DTYPES[name],
+        photometric="minisblack",
+        bigtiff=4 * math.prod(contents.shape) > 0.9 * 2**32,
+        metadata={"content": name, **contents.about},
+        **tags,
+    )
+
+
+def _write_mrc(path: Path, contents: Contents) -> None:
+    ((name, images),) = contents.volumes.items()
+    mrcfile = import_extra("mrcfile", "files")
+    mode = mrcfile.utils.mode_from_dtype(np.dtype(DTYPES[name]))
+    with mrcfile.new_mmap(path, contents.shape, mode, overwrite=True) as file:
+        moments = []
+        # Through the memory map, a full disk would kill the process instead of raising.
+        with path.open("r+b") as stream:
+            stream.seek(file.header.nbytes)
+            for image in images:
+                stream.write(image.astype(DTYPES[name]).tobytes())
+                with np.errstate(invalid="ignore"):
+                    moments.append(
+                        [image.min(), image.max(), image.mean(dtype=float), image.var(dtype=float)]
+                    )
+        file.reset_header_stats()  # which marks them as unknown, as they stay beside a NaN slice
+        if np.isfinite(moments).all():
+            lows, highs, means, variances = np.array(moments).T
+            file.header.dmin, file.header.dmax = lows.min(), highs.max()
+            file.header.dmean, file.header.rms = (
+                means.mean(),
+                np.sqrt(variances.mean() + means.var()),
+            )
+        if voxel := contents.voxel_size:
+            file.voxel_size = tuple(voxel.within(1e-10)[::-1])
+        file.add_label(f"astra-ep {name}, format_version {contents.about['format_version']}")
+
+
+HDF5 = Format((".h5", ".hdf5", ".hdf"), "h5py", 1, _write_hdf5, holds_all=True)
+TIFF = Format((".tif", ".tiff"), "tifffile", 1, _write_tiff)
+MRC = Format((".mrc", ".rec"), "mrcfile", 1, _write_mrc, has_sidecar=True)
+
+
+def format_of(path: Path) -> Format:
+    """Return the format that a file's suffix stands for."""
+    formats = {suffix: each for each in (HDF5, TIFF, MRC) for suffix in each.suffixes}
+    if path.suffix.lower() not in formats:
+        raise ValueError(f"The output must end in one of {', '.join(formats)}; got {path}.")
+    return formats[path.suffix.lower()]

@@ -1,0 +1,204 @@
+"""What astra-ep recon writes in each format, and that it never writes over an input."""
+
+import io
+import json
+import os
+from pathlib import Path
+
+import h5py
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+from scan_samples import disc_stack, write_nxtomo
+
+from astra_ep.cli import main
+from astra_ep.priors import FittedPrior
+from astra_ep.volumes import output
+from astra_ep.volumes.output import Output, Record
+from astra_ep.volumes.slices import Slice
+from astra_ep.volumes.store import SliceStore
+from astra_ep.volumes.writers import VoxelSize
+
+TOMO, THETA = disc_stack(4, views=8, columns=12)
+IMAGES = np.random.default_rng(0).normal(3, 1, (3, 5, 5)).astype("f4")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(output, "_write_preview", lambda path, shown: path.touch())  # it is slow
+    np.save("scan.npy", TOMO)
+
+
+def recon(command):
+    return main(
+        ["recon", "--angles", "0:180", "--center", "6", "--iterations", "1", *command.split()]
+    )
+
+
+def stored(name):
+    """Return the mean, and all else as the JSON of TIFF and MRC has it."""
+    if name.endswith(".mrc"):
+        return mrcfile.read(name), json.loads(Path(f"{name}.json").read_text())
+    if name.endswith(".tif"):
+        with tifffile.TiffFile(name) as file:
+            return file.asarray(), file.shaped_metadata[0]
+    with h5py.File(name) as file:
+        about = {key: file[key].asstr()[()].tolist() for key in ("status", "findings", "notes")}
+        about["notes"] = [json.loads(text) for text in about["notes"]]
+        return file["mean"][()], about | dict(file.attrs)
+
+
+def write(name, slices, voxel_size=None):
+    store = SliceStore(Path(name), {})
+    for each in slices:
+        store.save(each, "source")
+    record = Record({}, THETA, ["Taken as \N{MICRO SIGN}"], voxel_size)
+    Output(Path(name), labelled=True).write(store, [each.index for each in slices], record)
+
+
+@pytest.mark.parametrize("name", ["out.h5", "out.tif", "out.mrc"])
+def test_every_format_keeps_notes_and_status(name):
+    states, notes = (
+        ["converged", "collapsed", "diverged"],
+        [[], ["One.", "Two \N{DEGREE SIGN}."], ["Three."]],
+    )
+    write(
+        name, [Slice(k, states[k], IMAGES[k], IMAGES[k], notes=tuple(notes[k])) for k in range(3)]
+    )
+    mean, about = stored(name)
+    assert np.array_equal(mean, IMAGES) and about["format_version"] == 1
+    assert (about["status"], about["notes"]) == (states, notes)
+    assert about["findings"] == ["Taken as \N{MICRO SIGN}"] and "voxel_size" not in about
+
+
+@pytest.mark.parametrize(
+    "images", [IMAGES, IMAGES[:1], 0 * IMAGES, IMAGES * [[[1]], [[np.nan]], [[1]]]]
+)
+def test_mrc_is_valid(images):
+    images = images.astype("f4")
+    slices = [Slice(k, "converged", a, a / 7, (a > 3).astype("i2")) for k, a in enumerate(images)]
+    write("out.mrc", slices, VoxelSize((4, 2, 2), "nm", 1e-9))
+    for name, values in (("out", images), ("out_std", images / 7), ("out_labels", images > 3)):
+        assert mrcfile.validate(f"{name}.mrc", said := io.StringIO()), said.getvalue()
+        with mrcfile.open(f"{name}.mrc") as file:
+            assert np.array_equal(file.data, values, equal_nan=True) and file.is_volume()
+            assert file.voxel_size.item() == (20, 20, 40)
+            known = np.isfinite(values).all()
+            assert file.header.dmax == (values.max() if known else -1)
+
+
+@pytest.mark.parametrize(("length", "unit", "scale"), [("0.65um", "um", 1e4), ("0.65", "", 1)])
+def test_voxel_size_is_in_every_format_and_changes_no_value(length, unit, scale, capsys):
+    assert recon("scan.npy --bin 2 --slices 0:4:4 -o plain.h5") == 0
+    for name in ("out.h5", "out.tif", "out.mrc"):
+        capsys.readouterr()
+        assert (
+            recon(f"scan.npy --bin 2 --slices 0:4:4 --pixel-size {length} --overwrite -o {name}")
+            == 0
+        )
+        mean, about = stored(name)
+        assert np.array_equal(mean.ravel(), stored("plain.h5")[0].ravel())
+        assert (list(about["voxel_size"]), about["voxel_unit"]) == ([2.6, 1.3, 1.3], unit)
+        assert about["findings"] == capsys.readouterr().out.splitlines()[:-1]
+    with mrcfile.open("out_std.mrc") as file:
+        assert file.voxel_size.item() == pytest.approx(scale * np.array([1.3, 1.3, 2.6]))
+    with tifffile.TiffFile("out_std.tif") as file:
+        assert file.pages[0].resolution == pytest.approx([scale / 1.3] * 2)
+        assert file.pages[0].resolutionunit.name == ("CENTIMETER" if unit else "NONE")
+    with h5py.File("out.h5") as file:
+        sides = file["mean"].attrs.get("element_size_um", ())
+        assert list(sides) == [2.6, 1.3, 1.3] * bool(unit)
+
+
+@pytest.mark.parametrize("length", ["0", "-1um", "nan", "3 furlongs", "um"])
+def test_bad_pixel_size(length, capsys):
+    with pytest.raises(SystemExit):
+        main(["recon", "scan.npy", "-o", "out.h5", "--pixel-size", length])
+    assert "--pixel-size: needs a length" in capsys.readouterr().err
+
+
+def contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def assert_refused(command, capsys, cause="would replace the input"):
+    before = contents()
+    assert recon(f"{command} --overwrite") == 1
+    assert cause in capsys.readouterr().err and contents() == before
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+@pytest.mark.parametrize(
+    ("flags", "source", "target", "name"),
+    [
+        ("", "scan.npy", "out.h5", "out.h5"),
+        ("--flat image.npy", "image.npy", "out_std.tif", "out.tif"),
+        ("--dark image.npy", "image.npy", "out.png", "out.h5"),
+        ("--mask image.npy --algorithm EP_BIN", "image.npy", "out_labels.mrc", "out.mrc"),
+        ("--weights image.npy", "image.npy", "out.mrc.json", "out.mrc"),
+        ("--ray-mask image.npy", "image.npy", "out.tif", "out.tif"),
+        ("--bounds 0,image.npy", "image.npy", "out.mrc", "out.mrc"),
+        ("--angles angles.txt", "angles.txt", "out.h5.partial/settings.json", "out.h5"),
+        ("--pair-prior prior.npz", "prior.npz", "out.h5.partial/slice_00000.npz", "out.h5"),
+    ],
+)
+def test_no_output_replaces_an_input(link, flags, source, target, name, capsys):
+    np.save("image.npy", np.ones((4, 12)))
+    np.savetxt("angles.txt", THETA)
+    if "prior" in flags:
+        FittedPrior.fit(IMAGES).save("prior.npz")
+    Path(target).parent.mkdir(exist_ok=True)
+    link(os.path.abspath(source), target)
+    assert_refused(f"scan.npy {flags} -o {name}", capsys)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "raw/middle.h5",
+        "raw/deep/source.h5",
+        "raw/bytes.h5",
+        "raw/log.h5",
+        "raw/absent.h5",
+        "alias/log.h5",
+    ],
+)
+def test_nothing_that_the_scan_links_to_is_replaced(name, capsys):
+    os.makedirs("raw/deep"), os.symlink("raw", "alias")
+    TOMO.tofile("raw/bytes.h5"), h5py.File("raw/log.h5", "w").close()
+    with h5py.File("raw/deep/source.h5", "w") as file:
+        storage = [(os.path.abspath("raw/bytes.h5"), 0, TOMO.nbytes)]
+        file.create_dataset("d", TOMO.shape, "f4", external=storage)
+    layout = h5py.VirtualLayout(TOMO.shape, "f4")
+    layout[:] = h5py.VirtualSource("deep/source.h5", "d", TOMO.shape)
+    with h5py.File("raw/middle.h5", "w") as file:
+        file.create_virtual_dataset("frames", layout)
+        file["back"] = h5py.ExternalLink("s.nx", "/")
+    with h5py.File("raw/s.nx", "w") as file:
+        write_nxtomo(file, h5py.ExternalLink("middle.h5", "frames"), [0] * 8, THETA)
+        file["entry0000/log"] = h5py.ExternalLink("/where/it/was/recorded/log.h5", "/")
+        file["entry0000/other"] = h5py.ExternalLink("absent.h5", "/")
+    assert_refused(f"raw/s.nx -o {name}", capsys)
+    assert_refused(f"scan.npy --flat raw/s.nx -o {name}", capsys)
+
+
+def test_frames_and_the_files_beside_a_stack_are_spared(capsys):
+    os.mkdir("out.h5.partial")
+    for k, frame in enumerate(TOMO):
+        tifffile.imwrite(f"raw{k}.tif", frame, photometric="minisblack")
+        os.symlink(f"../raw{k}.tif", f"out.h5.partial/p{k}.tif")
+    assert_refused("out.h5.partial -o out.h5", capsys)
+    assert_refused("out.h5.partial -o raw3.tif", capsys)
+    assert_refused("out.h5.partial -o out.h5.partial/new.tif", capsys, "would pass for a frame")
+    mrcfile.write("t_std.mrc", TOMO), np.savetxt("t_std.tlt", THETA), os.link("t_std.tlt", "u.png")
+    assert_refused("t_std.mrc -o t.mrc", capsys)
+    assert_refused("t_std.mrc -o u.mrc", capsys)
+
+
+def test_an_old_result_is_still_replaced():
+    assert recon("scan.npy --slices 0 -o out.mrc") == 0
+    assert recon("scan.npy --slices 1:3 -o out.mrc") == 1
+    assert recon("scan.npy --slices 1:3 -o out.mrc --overwrite") == 0
+    assert stored("out.mrc")[1]["rows"] == [1, 2]
