@@ -15,9 +15,10 @@ from scipy import sparse
 from astra_ep import checks
 from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import identify
-from astra_ep.loop import Result, Solver
+from astra_ep.loop import Result
 from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm, checked_value, help_text
+from astra_ep.presets import make_solver
 
 
 def reconstruct(
@@ -26,7 +27,7 @@ def reconstruct(
     algorithm: str = "EP_DIFF",
     *,
     iterations: int = 0,
-    shape: tuple[int, int] | None = None,
+    shape: tuple[int, ...] | None = None,
     **keywords: Any,
 ) -> Result:
     """Reconstruct one slice, with each pixel's standard deviation.
@@ -43,15 +44,15 @@ def reconstruct(
         The priors to use.
     iterations : int
         Most iterations to do; 0 runs to convergence.
-    shape : (int, int), optional
-        Rows and columns of the image. A matrix needs it.
+    shape : tuple of int, optional
+        Rows and columns of the image, or slices, rows and columns. A matrix needs it.
     **keywords
         The options below; none is required.
 
     Returns
     -------
     Result
-        The ``mean`` and ``std`` images, whether the run ``converged``, and what it learned.
+        The ``mean`` and ``std`` images, the ``status`` of the run, and what it learned.
 
     Examples
     --------
@@ -77,7 +78,7 @@ def reconstruct(
         linear_map = _from_projector(operator, options)
     if shape not in (None, linear_map.image_shape):
         raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
-    return Solver(sinogram, linear_map, algorithm, options).run(iterations)
+    return make_solver(sinogram, linear_map, algorithm, options).run(iterations)
 
 
 if reconstruct.__doc__:
@@ -85,13 +86,13 @@ if reconstruct.__doc__:
 
 
 def _image_shape(value: Any) -> tuple[int, ...]:
-    if np.shape(value) != (2,):
-        raise checks.UnsuitableError("a pair (rows, columns)")
+    if np.shape(value) not in ((2,), (3,)):
+        raise checks.UnsuitableError("a pair (rows, columns), or (slices, rows, columns)")
     return tuple(map(checks.integer(1), value))
 
 
 def _from_matrix(
-    matrix: Any, shape: tuple[int, int] | None, sinogram_shape: tuple[int, ...]
+    matrix: Any, shape: tuple[int, ...] | None, sinogram_shape: tuple[int, ...]
 ) -> StoredOperator:
     rays, pixels = matrix.shape
     if shape is None or math.prod(shape) != pixels:
@@ -99,7 +100,7 @@ def _from_matrix(
             f"A matrix with {pixels} columns needs shape=(rows, columns) with that many pixels; "
             f"got shape={shape}."
         )
-    if math.prod(sinogram_shape) != rays or len(sinogram_shape) not in (1, 2):
+    if math.prod(sinogram_shape) != rays or not 1 <= len(sinogram_shape) <= len(shape):
         raise ValueError(
             f"sinogram has shape {sinogram_shape}, but the matrix has {rays} rows. Give one value "
             "for each row, flat or as (views, detectors)."

@@ -13,6 +13,7 @@ import numpy as np
 
 from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
+from astra_ep.measurement import Flaw
 from astra_ep.runtime.memory import default_budget
 
 ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
@@ -21,6 +22,7 @@ PAIR_PRIORS = ("none", "laplacian", "spike-slab", "adaptive")
 NOISE_MODELS = ("gaussian", "transmission", "multiplicative")
 ENGINES = ("dense", "exact", "scalable")
 PRESETS = ("paper",)
+ERROR_BARS = ("calibrated", "posterior", "none")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ def _pair_prior(value: Any) -> Any:
     return checks.choice(PAIR_PRIORS, "a prior object, or a fitted prior's .npz file")(name)
 
 
+def _calibrate(value: Any) -> str | tuple[Any, ...]:
+    if isinstance(value, (list, tuple)) and all(isinstance(each, Flaw) for each in value):
+        return tuple(value)
+    if isinstance(value, str) and value in ("auto", "none"):
+        return value
+    raise checks.UnsuitableError("'auto', 'none' or a list of astra_ep.measurement.Flaw objects")
+
+
 _positive = checks.number("a number above 0", lambda value: value > 0)
 
 
@@ -66,7 +76,7 @@ class Options:
         "MinConstraint MaxConstraint MinConstraintId MaxConstraintId",
         checks.bounds,
         "Range of the pixel values, for the whole image or pixel by pixel; may be infinite.",
-        "0, and a top taken from the data",
+        "0, and no top; EP_SPARSE and the preset take one from the data",
     )
     mask: np.ndarray | None = _option(
         "ReconstructionMaskId",
@@ -99,9 +109,30 @@ class Options:
     robust: bool = _option(
         "Robust",
         checks.flag,
-        "Whether wild rays, such as dead columns and zingers, get less weight.",
+        "Whether outlying rays, such as dead columns and zingers, get less weight.",
+        "True; the preset has no such rule",
+        True,
+    )
+    noiseless_trial: bool = _option(
+        "NoiselessTrial",
+        checks.flag,
+        "Whether a small problem whose data show no noise may be tried as noiseless.",
         "True",
         True,
+    )
+    calibrate: str | tuple[Any, ...] = _option(
+        "Calibrate",
+        _calibrate,
+        "Flaws of the scan to correct: 'auto', 'none', or a list of flaw objects.",
+        "'auto': those that the data give evidence of",
+        "auto",
+    )
+    error_bars: str | None = _option(
+        "ErrorBars",
+        checks.choice(ERROR_BARS),
+        "'calibrated' to predict the true error, 'posterior' for EP's own variances, or 'none' "
+        "to skip their cost.",
+        "'calibrated'; 'posterior' under the preset",
     )
     grey_levels: tuple[float, ...] | None = _option(
         "GreyLevels", checks.levels, "The values that a pixel can take, for EP_BIN.", "learned"
@@ -112,8 +143,9 @@ class Options:
     outline: bool | None = _option(
         "Outline",
         checks.flag,
-        "Whether EP_BIN may fit a round outline to the object.",
-        "chosen from the data",
+        "Whether EP_BIN takes the object for a cylinder, if its shadows fit one. It may then scale "
+        "the data down by up to a tenth.",
+        "over a limited arc, if a trial bears it out",
     )
     pixel_prior: Any = _option(
         "PixelPrior",
@@ -134,7 +166,7 @@ class Options:
     preset: str | None = _option(
         "Preset",
         checks.choice(PRESETS),
-        "'paper' runs the published algorithm: its priors, its updates and exact variances.",
+        "'paper' runs the paper's priors and learning rules, with exact variances.",
         "none",
     )
     engine: str | None = _option(

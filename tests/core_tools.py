@@ -3,7 +3,10 @@
 import numpy as np
 
 from astra_ep import parallel_matrix
+from astra_ep.operators import StoredOperator
+from astra_ep.options import Options
 from astra_ep.phantoms import disc
+from astra_ep.presets import make_solver
 
 
 def scan(fine, zoom, views, noise, arc=np.pi, seed=0):
@@ -18,6 +21,19 @@ def scan(fine, zoom, views, noise, arc=np.pi, seed=0):
         parallel_matrix(size, angles),
         fine.reshape(size, zoom, size, zoom).mean((1, 3)),
     )
+
+
+def solver(sinogram, matrix, algorithm="EP_DIFF", warn=None, **keywords):
+    """Return the solver of a square image."""
+    shape = (round(matrix.shape[1] ** 0.5),) * 2
+    operator = StoredOperator.from_matrix(matrix, shape, sinogram.shape)
+    return make_solver(sinogram, operator, algorithm, Options(**keywords), warn)
+
+
+def started(*arguments, **keywords):
+    """Return the state before the first iteration."""
+    model = solver(*arguments, **keywords).model
+    return model.start(model)
 
 
 def rms(values):

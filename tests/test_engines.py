@@ -1,100 +1,103 @@
-"""The operators and engines against plain dense algebra."""
+"""The engines against plain dense algebra."""
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from astra_ep import parallel_matrix
-from astra_ep.engines.base import Gaussian
-from astra_ep.engines.choice import ENGINES, choose_engine
+from astra_ep.engines import ENGINES, choose_engine
+from astra_ep.engines.cholesky import STEPS
 from astra_ep.gaussians import Site
-from astra_ep.grid import Grid
-from astra_ep.operators import FunctionOperator, StoredOperator
+from astra_ep.operators import Differences, FunctionOperator, Grid, Identity, StoredOperator, Term
 from astra_ep.runtime.threads import ThreadPool, blas_threads
 
 
 class System:
     """Random sites on a ragged mask, and their posterior by NumPy."""
 
-    def __init__(self, size=22, views=7):
+    def __init__(self, matrix, shape, steps=None):
         rng = np.random.default_rng(0)
-        self.grid = grid = Grid(rng.random((size, size)) < 0.85)
-        self.matrix = parallel_matrix(size, rng.uniform(0, np.pi, views))
-        self.operator = StoredOperator.from_matrix(self.matrix, (size, size))
-        a, r = self.matrix.toarray()[:, grid.columns], grid.difference_matrix().toarray()
-        self.data = a @ rng.random(grid.size) + rng.normal(size=len(a))
-        pixels = Site(rng.uniform(0.1, 2, grid.size), rng.normal(size=grid.size))
-        edges = Site(rng.uniform(0.5, 9, (grid.size, 4)), rng.normal(size=(grid.size, 4)))
+        self.grid = grid = Grid(rng.random(shape) < 0.85)
+        self.operator = StoredOperator.from_matrix(matrix, shape).restricted(grid.pixels)
+        edges = Differences(grid, steps)
+        self.rows = [matrix.toarray()[:, grid.pixels], np.eye(grid.size), edges.matrix().toarray()]
+        a = self.rows[0]
         rays = rng.uniform(0.5, 3, len(a)) * (rng.random(len(a)) > 0.1)
-        self.gaussian = Gaussian(pixels, edges, rays)
-        gram = a.T @ (rays[:, None] * a)
-        precision = gram + np.diag(pixels.precision) + r.T @ (edges.precision.reshape(-1, 1) * r)
-        self.covariance = np.linalg.inv(precision)
-        shift = a.T @ (rays * self.data) + pixels.shift + r.T @ edges.shift.ravel()
-        self.mean = self.covariance @ shift
-        self.edge_variance = np.einsum("ei,ei->e", r @ self.covariance, r).reshape(-1, 4)
-        self.residual, self.freedom = self.data - a @ self.mean, (gram * self.covariance).sum()
-        self.log_determinant = np.linalg.slogdet(precision)[1]
+        sites = [
+            Site(rays, rays * (a @ rng.random(grid.size) + rng.normal(size=len(a)))),
+            Site(rng.uniform(0.1, 2, grid.size), rng.normal(size=grid.size)),
+            Site(rng.uniform(0.5, 9, edges.ray_count), rng.normal(size=edges.ray_count)),
+        ]
+        self.terms = list(map(Term, [self.operator, Identity(grid.size), edges], sites))
+        pairs = list(zip(self.rows, sites, strict=True))
+        grams = [b.T @ (site.precision[:, None] * b) for b, site in pairs]
+        self.covariance = np.linalg.inv(sum(grams))
+        self.mean = self.covariance @ sum(b.T @ site.shift for b, site in pairs)
+        self.data_dof = (grams[0] * self.covariance).sum()
+        self.log_determinant = np.linalg.slogdet(sum(grams))[1]
 
     def infer(self, name, operator=None):
-        engine, warm = (
-            ENGINES[name](operator or self.operator, self.grid, self.data, ThreadPool(2)),
-            None,
-        )
-        for _ in range(8 if name == "scalable" else 1):
-            posterior = engine.infer(self.gaussian, warm)
-            warm = posterior.warm
+        engine, warm = ENGINES[name](self.grid), None
+        terms = [self.terms[0]._replace(operator=operator or self.operator), *self.terms[1:]]
+        with ThreadPool(2).active():
+            for _ in range(8 if name == "scalable" else 1):
+                posterior = engine.infer(terms, warm)
+                warm = posterior.warm
         return engine, posterior
 
 
 @pytest.fixture(scope="module")
 def system():
-    return System()
+    return System(
+        parallel_matrix(22, np.random.default_rng(0).uniform(0, np.pi, 7)), (22, 22), STEPS
+    )
+
+
+def assert_exact(system, name):
+    _, found = system.infer(name)
+    np.testing.assert_allclose(found.pixels.variance, system.covariance.diagonal(), rtol=1e-9)
+    for b, term, marginal in zip(system.rows, system.terms, found.marginals, strict=True):
+        used = term.site.precision > 0
+        np.testing.assert_allclose(marginal.mean, b @ system.mean, atol=1e-8)
+        expected = ((b @ system.covariance) * b).sum(1)
+        np.testing.assert_allclose(marginal.variance[used], expected[used], atol=1e-10)
+    assert found.dof(0) == pytest.approx(system.data_dof)
+    assert sum(map(found.dof, range(3))) == pytest.approx(system.grid.size)
+    assert found.log_determinant == pytest.approx(system.log_determinant)
 
 
 @pytest.mark.parametrize("name", ["dense", "exact"])
 def test_exact_engines_match_the_inverse(system, name):
-    _, found = system.infer(name)
-    np.testing.assert_allclose(found.pixels.mean, system.mean, atol=1e-9)
-    np.testing.assert_allclose(found.pixels.variance, system.covariance.diagonal(), rtol=1e-9)
-    np.testing.assert_allclose(found.edges.variance, system.edge_variance, atol=1e-10)
-    np.testing.assert_allclose(found.residual, system.residual, atol=1e-8)
-    assert found.freedom == pytest.approx(system.freedom)
-    assert found.log_determinant == pytest.approx(system.log_determinant)
+    assert_exact(system, name)
+
+
+@pytest.mark.parametrize("shape", [(30,), (4, 5, 6), (2, 3, 4, 3)])
+def test_the_dense_engine_takes_any_dimension(shape):
+    assert_exact(System(sparse.random(40, np.prod(shape), 0.4, random_state=0), shape), "dense")
 
 
 @pytest.mark.parametrize("stored", [True, False])
 def test_the_scalable_engine_has_the_mean_and_nearly_the_variances(system, stored):
-    matrix = system.matrix
-    unstored = FunctionOperator(matrix.dot, matrix.T.dot, (22, 22), (matrix.shape[0],))
+    a = system.rows[0]
+    unstored = FunctionOperator(a.dot, a.T.dot, a.shape[1:], a.shape[:1])
     engine, found = system.infer("scalable", None if stored else unstored)
     np.testing.assert_allclose(found.pixels.mean, system.mean, atol=1e-4)
-    assert found.freedom == pytest.approx(system.freedom, rel=0.15)
-    ratio = engine.final_variance(system.gaussian, found) / system.covariance.diagonal()
+    assert found.dof(0) == pytest.approx(system.data_dof, rel=0.15)
+    ratio = engine.final_variance(found) / system.covariance.diagonal()
     assert np.quantile(abs(np.sqrt(ratio) - 1), 0.9) < 0.2
 
 
 @pytest.mark.parametrize("name", ENGINES)
-def test_samples_and_regions_follow_the_covariance(system, name):
+def test_samples_and_solves_follow_the_covariance(system, name):
     engine, posterior = system.infer(name)
     vector = (np.arange(system.grid.size) % 50 < 9) * 1.0
     expected = vector @ system.covariance @ vector
-    assert engine.variance_along(system.gaussian, posterior, vector) == pytest.approx(
-        expected, 1e-4
-    )
-    draws = engine.sample(system.gaussian, posterior, 1201, np.random.default_rng(1))
+    assert vector @ engine.solve(posterior, vector[:, None])[:, 0] == pytest.approx(expected, 1e-4)
+    draws = engine.sample(posterior, 1201, np.random.default_rng(1))
     whitened = np.linalg.solve(np.linalg.cholesky(system.covariance), draws)
     assert draws.shape == (system.grid.size, 1201)
     assert whitened.var() == pytest.approx(1, abs=0.01)
     assert (vector @ draws).var() == pytest.approx(expected, rel=0.15)
-
-
-def test_products_match_scipy(system):
-    rng = np.random.default_rng(2)
-    x, y = rng.normal(size=22 * 22), rng.random(system.matrix.shape[0])
-    np.testing.assert_allclose(system.operator.forward(x), system.matrix @ x, atol=1e-12)
-    np.testing.assert_allclose(system.operator.adjoint(y), system.matrix.T @ y, atol=1e-12)
-    diagonal = system.operator.gram_diagonal(y, system.grid.columns, ThreadPool(1))
-    np.testing.assert_allclose(diagonal, (system.matrix.power(2).T @ y)[system.grid.columns])
 
 
 @pytest.mark.parametrize(
@@ -108,7 +111,9 @@ def test_products_match_scipy(system):
     ],
 )
 def test_the_default_engine_follows_the_cost(system, pixels, rays, noiseless, expected):
-    chosen = choose_engine(system.operator, pixels, rays, tuple(ENGINES), noiseless, 2**34)
+    chosen = choose_engine(
+        system.operator, Grid(np.ones((pixels // 100, 100))), rays, tuple(ENGINES), noiseless, 2**34
+    )
     assert chosen.name == expected
 
 
@@ -118,9 +123,10 @@ def test_overlapping_blas_limits_are_undone():
     def counts():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-    before, first, second = counts(), blas_threads(1, 5000), blas_threads(2, 5000)
+    before, first, second = counts(), blas_threads(), blas_threads(5000)
     first.__enter__()
-    second.__enter__()
+    with ThreadPool(2).active():
+        second.__enter__()
     assert min(counts()) == 1
     first.__exit__(None, None, None)
     second.__exit__(None, None, None)

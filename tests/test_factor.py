@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from astra_ep.engines.factor import GridFactor
-from astra_ep.grid import Grid
+from astra_ep.engines.cholesky import STEPS, GridFactor, GridMatrix, Stencil
+from astra_ep.gaussians import Site
+from astra_ep.operators import Differences, Grid, Identity, Term
 from astra_ep.runtime.threads import ThreadPool
 
 
@@ -13,10 +14,16 @@ def random_system(shape, fill, seed=0):
     mask = rng.random(shape) < fill
     mask.flat[0] = True
     grid = Grid(mask)
-    pixel, edge = rng.uniform(0.01, 1, grid.size), np.exp(rng.normal(0, 2, (grid.size, 4)))
-    differences = grid.difference_matrix()
-    matrix = np.diag(pixel) + (differences.T @ differences.multiply(edge.reshape(-1, 1))).toarray()
-    return grid, pixel, edge, differences, matrix
+    stencil, edges = Stencil(grid), Differences(grid, STEPS)
+    pixel, edge = rng.uniform(0.01, 1, grid.size), np.exp(rng.normal(0, 2, edges.ray_count))
+    terms = [Term(Identity(grid.size), Site(pixel, 0 * pixel)), Term(edges, Site(edge, 0 * edge))]
+    r = edges.matrix().toarray()
+    return (
+        stencil,
+        stencil.split([*terms, Term(None, None)])[0],
+        edges,
+        np.diag(pixel) + r.T @ (edge[:, None] * r),
+    )
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -25,32 +32,26 @@ def random_system(shape, fill, seed=0):
     [((1, 1), 1), ((1, 70), 1), ((5, 4), 1), ((23, 41), 0.3), ((37, 30), 0.8), ((45, 42), 1)],
 )
 def test_factor_matches_dense_algebra_on_ragged_masks(shape, fill, threads, monkeypatch):
-    monkeypatch.setattr("astra_ep.engines.factor._PIXELS_A_THREAD", 1)
-    grid, pixel, edge, differences, matrix = random_system(shape, fill)
-    inverse, pool = np.linalg.inv(matrix), ThreadPool(threads)
-    factor = GridFactor(grid, pool)
-    factor.update(2 * pixel, edge / 3)  # a factor is reused, so leave stale numbers in it
-    factor.variances()
-    factor.update(pixel, edge)
-    pixel_variance, edge_variance = factor.variances()
+    monkeypatch.setattr("astra_ep.engines.cholesky.factor._PIXELS_A_THREAD", 1)
+    stencil, weights, edges, matrix = random_system(shape, fill)
+    inverse, block = np.linalg.inv(matrix), np.random.default_rng(1).normal(size=(len(matrix), 24))
+    with ThreadPool(threads).active():
+        factor = GridFactor(stencil)
+        factor.update(GridMatrix(2 * weights.pixel, weights.edge / 3))  # leave stale numbers in it
+        factor.variances()
+        factor.update(weights)
+        pixel_variance, edge_variance = factor.variances()
+        double, single = factor.solve(block), factor.solve(block.astype(np.float32))
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(pixel_variance, inverse.diagonal(), rtol=1e-9)
-    expected = np.asarray(differences.multiply(differences @ inverse).sum(1)).ravel()
-    np.testing.assert_allclose(edge_variance.ravel(), expected, rtol=1e-8)
-    block = np.random.default_rng(1).normal(size=(grid.size, 24))
-    np.testing.assert_allclose(factor.solve(block, pool), inverse @ block, atol=1e-9)
-    single = factor.solve(block.astype(np.float32), pool)
+    r = edges.matrix().toarray()
+    expected = edges.images(((r @ inverse) * r).sum(1))[:, stencil.grid.mask]
+    np.testing.assert_allclose(edge_variance.T, expected, rtol=1e-8)
+    np.testing.assert_allclose(double, inverse @ block, atol=1e-9)
     np.testing.assert_allclose(single, inverse @ block, atol=1e-4)
 
 
-def test_coloured_noise_has_the_inverse_as_its_covariance():
-    grid, pixel, edge, _, matrix = random_system((13, 12), 0.9)
-    white = np.eye(grid.size, -(-grid.size // 4) * 4)
-    root = GridFactor(grid, ThreadPool(1)).update_and_colour(pixel, edge, white)
-    np.testing.assert_allclose(root @ root.T, np.linalg.inv(matrix), atol=1e-10)
-
-
 def test_an_indefinite_matrix_is_refused():
-    grid, pixel, edge, _, _ = random_system((9, 9), 1)
+    stencil, weights, _, _ = random_system((9, 9), 1)
     with pytest.raises(np.linalg.LinAlgError, match="positive definite"):
-        GridFactor(grid, ThreadPool(1)).update(pixel, -edge)
+        GridFactor(stencil).update(GridMatrix(weights.pixel, -weights.edge))

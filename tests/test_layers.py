@@ -8,13 +8,18 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "presets", "plugin", "tomopy_api", "cli"},
-    {"geometry", "scans", "volumes"},
-    {"loop", "options", "checks"},
-    {"priors", "engines", "operators", "grid", "gaussians"},
-    {"kernels"},
+    {"__init__", "api", "options", "presets", "plugin", "tomopy_api", "cli"},
+    {"scans"},
+    {"volumes"},
+    {"geometry"},
+    {"loop"},
+    {"uncertainty"},
+    {"measurement", "priors", "engines"},
+    {"operators"},
+    {"gaussians", "notes", "checks"},
     {"runtime"},
 ]
+APART = {"measurement", "priors", "engines"}  # which do not know each other
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 BESIDE = {"phantoms", "baselines"}
 HOSTS = {"astra", "h5py", "tifffile", "dask", "distributed"}
@@ -44,11 +49,11 @@ def imports(source, package):
 
 def forbidden(part):
     if part in BESIDE:
-        return {*LAYERS[0], *LAYERS[1], *HOSTS, "tomopy"}
+        return {*LAYERS[0], "scans", "volumes", "geometry", *HOSTS, "tomopy"}
     names = {"tomopy", *(other for other in DEPTH if DEPTH[other] < DEPTH[part])}
-    if DEPTH[part] >= 2:
+    if DEPTH[part] >= DEPTH["loop"]:
         names |= HOSTS | BESIDE
-    return names | {"priors": {"engines"}, "engines": {"priors"}}.get(part, set())
+    return names | (APART - {part} if part in APART else set())
 
 
 @pytest.mark.parametrize("part", sorted({part_of(path) for path in SOURCES}))
@@ -76,6 +81,11 @@ def test_imports_point_down(part):
 )
 def test_an_import_against_the_layers_is_seen(line):
     assert set(imports(line, ("astra_ep", "engines"))) & forbidden("engines")
+
+
+def test_the_loop_asks_no_object_for_its_class():
+    loop = [path for path in (PACKAGE / "loop").glob("*.py") if path.name != "result.py"]
+    assert loop and [path.name for path in loop if "isinstance" in path.read_text()] == []
 
 
 def test_source_is_ascii():

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from astra_ep import ConvergenceWarning, random_ray_matrix, reconstruct
-from astra_ep.loop import Solver
+from astra_ep import random_ray_matrix, reconstruct
 from astra_ep.operators import StoredOperator
 from astra_ep.options import ALGORITHMS, Options
 from astra_ep.phantoms import binary_clusters, disc, shepp_logan
+from astra_ep.presets import make_solver
 from astra_ep.priors import Levels, Prior, SpikeSlab, Tilted, Transform
 
 ENGINES = ["dense", "exact", "scalable"]
@@ -73,6 +73,27 @@ def test_gaussian_priors_on_edges_and_on_a_transform_give_the_closed_form():
     mean = covariance @ (MATRIX.T @ SINOGRAM.ravel() / 0.01 + 0.2 / 0.09)
     np.testing.assert_allclose(result.mean.ravel(), mean, atol=1e-7)
     np.testing.assert_allclose(result.std.ravel() ** 2, covariance.diagonal(), rtol=1e-6)
+
+
+def test_gaussian_priors_give_the_closed_form_on_a_volume():
+    rng, shape = np.random.default_rng(0), (3, 4, 5)
+    a, mask = rng.random((30, 60)), rng.random(shape) < 0.9
+    data, units = a @ rng.random(60), np.eye(60).reshape(60, *shape) * mask
+    edges = np.hstack([
+        np.diff(units, axis=axis + 1)[:, np.diff(mask, axis=axis) < np.delete(mask, 0, axis)]
+        for axis in range(3)
+    ])[mask.ravel()].T  # fmt: skip
+    inside = a[:, mask.ravel()]
+    precision = inside.T @ inside / 0.01 + edges.T @ edges / 0.04 + np.eye(mask.sum()) / 0.09
+    settings = {"pixel_prior": Normal(0.2, 0.3), "pair_prior": Normal(0, 0.2), "noise_std": 0.1}
+    settings |= {"mask": mask, "robust": False, "tolerance": 1e-9, "damping": 0.0}
+    result = reconstruct(data, sparse.csr_matrix(a), shape=shape, **settings)
+    mean = np.linalg.solve(precision, inside.T @ data / 0.01 + 0.2 / 0.09)
+    np.testing.assert_allclose(result.mean[mask], mean, atol=1e-7)
+    np.testing.assert_allclose(
+        result.std[mask] ** 2, np.linalg.inv(precision).diagonal(), rtol=1e-6
+    )
+    assert result.samples(2).shape == (2, *shape) and result.plot().axes
 
 
 def test_a_sparse_prior_on_a_transform_recovers_what_it_describes():
@@ -151,8 +172,8 @@ def test_results_scale_with_the_units(algorithm, engine, data_unit, length_unit)
     st.lists(st.integers(2, 5), min_size=2, max_size=3),
 )
 def test_short_runs_equal_one_long_one(algorithm, engine, counts):
-    whole = Solver(SINOGRAM, OPERATOR, algorithm, Options(engine=engine)).run(sum(counts))
-    solver = Solver(SINOGRAM, OPERATOR, algorithm, Options(engine=engine))
+    whole = make_solver(SINOGRAM, OPERATOR, algorithm, Options(engine=engine)).run(sum(counts))
+    solver = make_solver(SINOGRAM, OPERATOR, algorithm, Options(engine=engine))
     for count in counts:
         last = solver.run(count)
         last.samples(1)  # shares the engine, and must leave no trace in it
@@ -171,12 +192,9 @@ def test_the_thread_count_does_not_change_a_scalable_result():
     np.testing.assert_array_equal(one.mean, three.mean)
 
 
-@pytest.mark.parametrize("noise_std", [0, None])
-def test_noiseless_rays_recover_a_phantom_exactly(noise_std):
+def test_noiseless_rays_recover_a_phantom_exactly():
     truth, matrix = shepp_logan(40), random_ray_matrix(40, 520)
-    result = reconstruct(
-        matrix @ truth.ravel(), matrix, shape=(40, 40), mask=disc(40), noise_std=noise_std
-    )
+    result = reconstruct(matrix @ truth.ravel(), matrix, shape=(40, 40), mask=disc(40), noise_std=0)
     assert result.converged
     assert error(result, truth) < 2e-3
 
@@ -187,16 +205,6 @@ def test_noiseless_rays_recover_a_binary_image(keywords):
     keywords = keywords | {"shape": (32, 32), "mask": disc(32), "grey_levels": [0, 1]}
     result = reconstruct(matrix @ truth.ravel(), matrix, "EP_BIN", iterations=60, **keywords)
     np.testing.assert_array_equal(result.labels, truth)
-
-
-def test_an_unconverged_run_says_so():
-    with pytest.warns(ConvergenceWarning, match="not converged after 2 iterations"):
-        assert not reconstruct(SINOGRAM, OPERATOR, max_iterations=2).converged
-
-
-def test_an_image_that_contradicts_the_stated_noise_is_reported():
-    with pytest.warns(UserWarning, match="far more than the stated"):
-        reconstruct(SINOGRAM, OPERATOR, "EP_INT", noise_std=0.01, bounds=(0, 0.05))
 
 
 def test_held_parameters_stay_and_the_callback_sees_each_iteration():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from astra_ep.grid import Grid
+from astra_ep.operators import Grid
 from astra_ep.priors import FittedPrior, Interval, Levels, Marginal, Sparse, SpikeSlab
 
 

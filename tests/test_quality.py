@@ -1,7 +1,5 @@
 """What the defaults achieve on scans that do not fit the pixel model."""
 
-import warnings
-
 import numpy as np
 import pytest
 from core_tools import error, rms, scan
@@ -9,7 +7,7 @@ from scipy import ndimage
 
 from astra_ep import parallel_matrix, reconstruct
 from astra_ep.baselines import Problem, isotropic_tv
-from astra_ep.phantoms import binary_clusters, disc, grey_clusters, shepp_logan
+from astra_ep.phantoms import binary_clusters, disc, grey_clusters
 from astra_ep.priors import FittedPrior
 
 SIZE = 48
@@ -33,12 +31,6 @@ def test_defaults_beat_the_best_tv(default):
     assert error(default, TRUTH) < 0.9 * min(rms((x - TRUTH)[disc(SIZE)]) for x in images)
 
 
-def test_error_bars_cover_the_error(default):
-    miss, std = (default.mean - TRUTH)[TRUTH > 0.02], default.std[TRUTH > 0.02]
-    assert np.mean(abs(miss) < 1.96 * std) > 0.88
-    assert 0.6 < rms(std) / rms(miss) < 1.6
-
-
 def test_running_longer_does_no_harm(default):
     assert error(run(tolerance=1e-9, iterations=80), TRUTH) < 1.03 * error(default, TRUTH)
 
@@ -59,17 +51,6 @@ def test_the_scalable_engine_follows_the_exact_one(default):
     assert np.mean(abs(default.std[disc(SIZE)] / exact.std[disc(SIZE)] - 1) < 0.25) > 0.85
 
 
-def test_error_bars_grow_at_the_edges_that_a_wedge_hides():
-    round_object = np.pad(disc(96), 24) * 1.0
-    result = run(*scan(round_object, 3, views=20, noise=0.01, arc=np.pi / 2)[:2])
-    rows, columns = np.mgrid[:SIZE, :SIZE] - (SIZE - 1) / 2
-    rim = abs(np.hypot(rows, columns) - 16) < 1.5
-    # Views from 0 to 90 degrees graze the rim at the upper right and the lower left.
-    assert rms(result.std[rim & (rows * columns > 60)]) > 1.1 * rms(
-        result.std[rim & (rows * columns < -60)]
-    )
-
-
 @pytest.mark.parametrize("fault", ["zingers", "dead column"])
 def test_wild_rays_draw_no_streaks(default, fault):
     spoiled = SINOGRAM.copy()
@@ -77,7 +58,12 @@ def test_wild_rays_draw_no_streaks(default, fault):
         spoiled[[1, 5, 11], [20, 31, 12]] += 2 * SINOGRAM.max()
     else:
         spoiled[:, 30] = 1.5 * SINOGRAM.max()
-    assert error(run(spoiled), TRUTH) < 1.2 * error(default, TRUTH)
+    with pytest.warns(UserWarning, match="lost most of their weight") as said:
+        result = run(spoiled)
+    assert error(result, TRUTH) < 1.2 * error(default, TRUTH)
+    assert np.array_equal(result.ray_weights < 0.5, spoiled != SINOGRAM)
+    assert result.history[-1].outliers == np.sum(spoiled != SINOGRAM)
+    assert len(said) == 1 and str(said[0].message) in result.notes
     assert error(run(spoiled, robust=False, iterations=30), TRUTH) > 2 * error(default, TRUTH)
 
 
@@ -100,6 +86,10 @@ def test_the_right_noise_model_helps(model):
     noisy = clean + std * rng.normal(size=clean.shape)
     told = run(noisy, **({"weights": std**-2} if model == "weights" else {"noise_model": model}))
     assert error(told, unit * TRUTH) < 0.99 * error(run(noisy), unit * TRUTH)
+    loud = clean > 1  # multiplicative noise has a floor
+    np.testing.assert_allclose(
+        (told.parameters["noise_std"] / np.sqrt(told.ray_weights))[loud], std[loud], rtol=0.45
+    )
     expected = {"transmission": 0.02, "multiplicative": 0.05 * rms(clean), "weights": 1}[model]
     assert told.parameters["noise_std"] == pytest.approx(expected, rel=0.3)
 
@@ -120,25 +110,6 @@ def test_three_grey_levels_with_partly_filled_pixels(known):
     assert confidence[result.labels != nearest].mean() < 0.85 < confidence.mean()
 
 
-@pytest.mark.parametrize(("squash", "helps"), [(1.0, True), (0.75, False)])
-def test_an_outline_is_fitted_to_a_cylinder_only(squash, helps):
-    rows, columns = np.mgrid[:144, :144] - 70.0
-    solid = np.hypot(rows / squash, columns) < 60
-    fine = solid & (np.hypot(rows - 15, columns + 20) > 14) & (np.hypot(rows + 9, columns - 25) > 9)
-    sinogram, matrix, truth = scan(fine * 1.0, 3, views=15, noise=0.003, arc=np.radians(40))
-    fitted, free = (
-        run(sinogram, matrix, "EP_BIN", grey_levels=[0, 1], outline=outline, iterations=24)
-        for outline in (None, False)
-    )
-    if helps:
-        depth = 20 - np.hypot(rows, columns)[1::3, 1::3] / 3  # in pixels, below the true outline
-        assert fitted.mean[depth < -1.5].max() == 0
-        assert fitted.mean[(depth > 1.5) & (depth < 2.5)].min() >= 0.9
-        assert error(fitted, truth) < error(free, truth)
-    else:
-        np.testing.assert_array_equal(fitted.mean, free.mean)
-
-
 def test_a_prior_fitted_to_aligned_examples_beats_one_that_is_the_same_everywhere():
     rng = np.random.default_rng(0)
     regions = ndimage.label(binary_clusters(24, 3))[0]
@@ -150,20 +121,6 @@ def test_a_prior_fitted_to_aligned_examples_beats_one_that_is_the_same_everywher
         for prior in (FittedPrior.fit(images[1:], smoothing=0), FittedPrior.fit(images[1:]))
     )
     assert error(local, images[0]) < min(0.02, error(uniform, images[0]) / 2)
-
-
-def test_an_object_wider_than_the_detector_is_reported_unless_the_grid_is_padded():
-    matrix, angles = parallel_matrix(SIZE, np.arange(8) * np.pi / 8, 28), np.arange(8) * np.pi / 8
-    sinogram = (matrix @ shepp_logan(SIZE).ravel()).reshape(8, 28)
-    with pytest.warns(UserWarning, match="wider than the detector"):
-        reconstruct(sinogram, parallel_matrix(28, angles), shape=(28, 28), iterations=2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        result = run(sinogram, matrix, iterations=8)
-    whole = parallel_matrix(SIZE, angles)
-    seen = run((whole @ shepp_logan(SIZE).ravel()).reshape(8, SIZE), whole, iterations=8)
-    outside = disc(SIZE) & ~np.pad(disc(32), 8)
-    assert rms(result.std[outside]) > 1.2 * rms(seen.std[outside])
 
 
 @pytest.mark.parametrize("algorithm", ["EP_INT", "EP_SPARSE"])

@@ -8,7 +8,7 @@ from astra_ep.engines.base import Engine
 from astra_ep.engines.dense import DenseEngine
 from astra_ep.engines.exact import ExactEngine
 from astra_ep.engines.scalable import ScalableEngine
-from astra_ep.operators import Operator, StoredOperator
+from astra_ep.operators import Grid, Operator
 
 ENGINES: dict[str, type[Engine]] = {
     engine.name: engine for engine in (DenseEngine, ExactEngine, ScalableEngine)
@@ -38,29 +38,33 @@ def costs(pixels: int, rays: int, entries: int) -> dict[str, Cost]:
 
 def choose_engine(
     operator: Operator,
-    pixels: int,
+    grid: Grid,
     rays: int,
     allowed: tuple[str, ...],
     prefer_exact: bool,
     memory: float,
 ) -> type[Engine]:
     """Return the engine to use among ``allowed``, or raise before anything large is allocated."""
-    stored = isinstance(operator, StoredOperator)
-    if not stored and "scalable" not in allowed:
-        raise ValueError(
-            f"engine: {' or '.join(allowed)} needs the stored matrix, which is over the memory "
-            "budget; use engine='scalable' or raise memory_budget"
-        )
-    entries = len(operator.rays) if isinstance(operator, StoredOperator) else 0
-    cost = costs(pixels, rays, entries)
-    if allowed[-1] == "scalable" and not stored:
+    pixels, stored = grid.size, operator.stored_entries is not None
+    if grid.ndim != 2:
+        if "dense" not in allowed:
+            raise ValueError(f"engine: a {grid.ndim}D grid needs 'dense', got {allowed[0]!r}")
+        allowed = ("dense",)
+    elif not stored:
+        if "scalable" not in allowed:
+            raise ValueError(
+                f"engine: {' or '.join(allowed)} needs the stored matrix, which is over the memory "
+                "budget; use engine='scalable' or raise memory_budget"
+            )
         allowed = ("scalable",)
+    cost = costs(pixels, rays, operator.stored_entries or 0)
     # The budget steers the matrix out of memory, which is no reason to refuse a modest image.
     limits = dict.fromkeys(ENGINES, memory) | {"scalable": max(memory, 2**30)}
     fitting = [name for name in allowed if cost[name].memory <= limits[name]]
     if not fitting:
         name = min(allowed, key=lambda name: cost[name].memory)
-        cure = "bin the data" if name == "scalable" else "use engine='scalable', bin the data"
+        other = name != "scalable" and grid.ndim == 2
+        cure = "use engine='scalable', bin the data" if other else "bin the data"
         error = (
             f"engine: '{name}' needs about {cost[name].memory / 2**30:.3g} GiB for {pixels} pixels "
             f"and {rays} rays, but the memory budget is {memory / 2**30:.3g} GiB; "

@@ -1,99 +1,93 @@
 """The dense engine: invert the whole precision matrix, in N^3 operations."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from astra_ep.engines.base import Engine, Gaussian, Posterior
+from astra_ep.engines.base import Engine, Posterior
 from astra_ep.gaussians import Marginal
+from astra_ep.operators import Grid, Operator, Term
 from astra_ep.runtime.threads import blas_threads
 
 _ROWS_AT_ONCE = 512
+_SHORT_ROW = 8  # entries, up to which looking up their covariances beats a matrix product
 
 
 class DenseEngine(Engine):
-    """The reference engine, and the only one that takes sites on linear transforms."""
+    """The reference engine, for any terms in any dimension."""
 
     name = "dense"
-    transforms: Sequence[sparse.csr_matrix] = ()
-    """A matrix over the grid's pixels for each of ``Gaussian.transforms``."""
 
-    _gram: tuple[np.ndarray, np.ndarray] | None = None
+    def __init__(self, grid: Grid, seed: int = 0) -> None:
+        super().__init__(grid, seed)
+        self._rows: dict[Operator, _Rows] = {}
 
-    @functools.cached_property
-    def _matrix(self) -> sparse.csr_matrix:
-        return self._masked_matrix()
-
-    def infer(self, gaussian: Gaussian, warm: Any = None) -> Posterior:
-        shift = self._prior_shift(gaussian) + self._matrix.T @ (gaussian.ray_precision * self.data)
-        for transform, site in zip(self.transforms, gaussian.transforms, strict=True):
-            shift += transform.T @ site.shift
-        prior = self._prior_precision(gaussian)
-        with blas_threads(self.pool.size, self.grid.size):
-            root = self._root(gaussian, prior)
+    def infer(self, terms: Sequence[Term], warm: Any = None) -> Posterior:
+        shift = np.sum([term.shift() for term in terms], axis=0)
+        with blas_threads(self.grid.size):
+            root = self._root(terms)
             log_determinant = 2 * np.log(root.diagonal()).sum()
             mean = linalg.cho_solve((root, True), shift, check_finite=False)
             lower = linalg.lapack.dpotri(root, lower=1, overwrite_c=1)[0]
-
-        def covariance(i: np.ndarray, j: np.ndarray) -> np.ndarray:
-            return lower[np.maximum(i, j), np.minimum(i, j)]
-
-        variance, ends = lower.diagonal().copy(), self.grid.neighbours[:, :4]
-        crossed = covariance(np.arange(self.grid.size)[:, None], ends)
+        rows = [self._rows[term.operator] for term in terms]
         return Posterior(
-            pixels=Marginal(mean, variance),
-            edges=Marginal(
-                self.grid.differences(mean), variance[:, None] + variance[ends] - 2 * crossed
-            ),
-            residual=self.data - self._matrix @ mean,
-            freedom=float(self.grid.size - (prior.data * covariance(prior.row, prior.col)).sum()),
+            terms=tuple(terms),
+            marginals=tuple(Marginal(each.matrix @ mean, each.variances(lower)) for each in rows),
+            pixels=Marginal(mean, lower.diagonal().copy()),
             log_determinant=float(log_determinant),
-            transforms=tuple(
-                Marginal(transform @ mean, _row_variances(transform, lower))
-                for transform in self.transforms
-            ),
         )
 
-    def sample(
-        self, gaussian: Gaussian, posterior: Posterior, count: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        white = rng.standard_normal((self.grid.size, count))
-        with blas_threads(self.pool.size, self.grid.size):
-            root = self._root(gaussian, self._prior_precision(gaussian))
-            return linalg.solve_triangular(root, white, trans="T", lower=True)
+    def solve(self, posterior: Posterior, block: np.ndarray) -> np.ndarray:
+        with blas_threads(self.grid.size):
+            return linalg.cho_solve((self._root(posterior.terms), True), block, check_finite=False)
 
-    def variance_along(self, gaussian: Gaussian, posterior: Posterior, vector: np.ndarray) -> float:
-        with blas_threads(self.pool.size, self.grid.size):
-            root = self._root(gaussian, self._prior_precision(gaussian))
-            return float(np.square(linalg.solve_triangular(root, vector, lower=True)).sum())
-
-    def _prior_precision(self, gaussian: Gaussian) -> sparse.coo_matrix:
-        total = sparse.diags(gaussian.pixels.precision)
-        matrices = (self.grid.difference_matrix(), *self.transforms)
-        for matrix, site in zip(matrices, (gaussian.edges, *gaussian.transforms), strict=True):
-            total = total + matrix.T @ sparse.diags(site.precision.ravel()) @ matrix
-        return total.tocsr().tocoo()
-
-    def _root(self, gaussian: Gaussian, prior: sparse.coo_matrix) -> np.ndarray:
-        """Return the lower Cholesky factor of P, reusing A^T A while only its scale changes."""
-        scale = gaussian.ray_precision.max()
-        weights = gaussian.ray_precision / scale
-        if self._gram is None or not np.array_equal(weights, self._gram[0]):
-            gram = self._matrix.T @ sparse.diags(weights) @ self._matrix
-            self._gram = weights, gram.toarray(order="F")
-        precision = scale * self._gram[1]
-        precision[prior.row, prior.col] += prior.data
+    def _root(self, terms: Sequence[Term]) -> np.ndarray:
+        """Return the lower Cholesky factor of P."""
+        self._rows = {
+            operator: self._rows.get(operator) or _Rows(operator) for operator, *_ in terms
+        }
+        precision = np.zeros((self.grid.size,) * 2, order="F")
+        for term in terms:
+            self._rows[term.operator].add_gram(term.site.precision, precision)
         return linalg.cholesky(precision, lower=True, overwrite_a=True, check_finite=False)
 
 
-def _row_variances(transform: sparse.csr_matrix, lower: np.ndarray) -> np.ndarray:
-    """Return ``diag(T S T^T)`` from the lower triangle of S, with zeros above it."""
-    halves = [
-        np.asarray(rows.multiply(rows @ lower.T).sum(1)).ravel()
-        for first in range(0, transform.shape[0], _ROWS_AT_ONCE)
-        for rows in [transform[first : first + _ROWS_AT_ONCE]]
-    ]
-    return 2 * np.concatenate(halves) - transform.power(2) @ lower.diagonal()
+class _Rows:
+    """An operator's matrix ``B``."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.matrix = sparse.csr_matrix(operator.matrix())
+        self._lengths = np.diff(self.matrix.indptr)
+        self._short = self._lengths.max(initial=0) <= _SHORT_ROW
+        self._gram: tuple[np.ndarray, np.ndarray] | None = None
+
+    def add_gram(self, precision: np.ndarray, out: np.ndarray) -> None:
+        """``out += B^T diag(precision) B``. A full one is kept while only its scale changes."""
+        if self._short:
+            gram = (self.matrix.T @ sparse.diags(precision) @ self.matrix).tocoo()
+            out[gram.row, gram.col] += gram.data
+            return
+        scale = abs(precision).max() or 1.0
+        weights = precision / scale
+        if self._gram is None or not np.array_equal(weights, self._gram[0]):
+            gram = self.matrix.T @ sparse.diags(weights) @ self.matrix
+            self._gram = weights, gram.toarray(order="F")
+        linalg.blas.daxpy(self._gram[1].T.ravel(), out.T.ravel(), a=scale)
+
+    def variances(self, lower: np.ndarray) -> np.ndarray:
+        """Return ``diag(B S B^T)`` from the lower triangle of S, with zeros above it."""
+        matrix = self.matrix
+        if self._short:
+            filled = np.arange(self._lengths.max(initial=0)) < self._lengths[:, None]
+            pixels, values = np.zeros(filled.shape, int), np.zeros(filled.shape)
+            pixels[filled], values[filled] = matrix.indices, matrix.data
+            crossed = lower[pixels[:, :, None], pixels[:, None, :]]
+            halves = np.einsum("ri,rij,rj->r", values, crossed, values)
+        else:
+            blocks = (
+                matrix[k : k + _ROWS_AT_ONCE] for k in range(0, len(self._lengths), _ROWS_AT_ONCE)
+            )
+            halves = np.concatenate([rows.multiply(rows @ lower.T).sum(1).A1 for rows in blocks])
+        return 2 * halves - matrix.power(2) @ lower.diagonal()

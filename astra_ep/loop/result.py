@@ -1,40 +1,19 @@
 """What a reconstruction returns."""
 
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from astra_ep.engines.base import Engine
-from astra_ep.loop import status
-from astra_ep.loop.step import Record, Solution
+from astra_ep.loop import status as statuses
+from astra_ep.loop.step import Record
+from astra_ep.uncertainty.sampler import PosteriorSampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-@dataclass(frozen=True)
-class Joint:
-    """The correlations of the Gaussian posterior, stretched, plus the independent detail."""
-
-    engine: Engine
-    solution: Solution
-    stretch: np.ndarray
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return (count, rows, columns) deviations from the mean."""
-        draws = self.engine.sample(self.solution.gaussian, self.solution.posterior, count, rng)
-        detail = np.sqrt(self.solution.detail) * rng.standard_normal(draws.shape[::-1])
-        return np.moveaxis(self.engine.grid.image(self.stretch[:, None] * draws + detail.T), -1, 0)
-
-    def variance_along(self, image: np.ndarray) -> float:
-        """Return the variance of ``sum(image * x)``."""
-        vector, solution = image[self.engine.grid.mask], self.solution
-        smooth = self.engine.variance_along(
-            solution.gaussian, solution.posterior, self.stretch * vector
-        )
-        return smooth + float((solution.detail * vector**2).sum())
+PICKLE_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,19 +22,30 @@ class Result:
 
     Attributes
     ----------
-    mean, std : (rows, columns) arrays
-        The image and each pixel's standard deviation; 0 outside the mask.
+    mean, std : arrays of the image's shape
+        The image and each pixel's standard deviation; 0 outside the mask. With
+        ``error_bars="none"``, ``std`` is all NaN.
+    status : str
+        "converged"; "iteration limit"; "collapsed", if the run settled on a nearly flat image
+        that takes the data for noise; "diverged"; or "no data", for an all-zero sinogram.
     converged : bool
-        False if the run stopped before the image had settled.
+        True for "converged" and "no data".
+    notes : tuple of str
+        Each choice that was made for the user, in a sentence.
+    calibration : dict
+        What was learned about the scan, by name, in the data's units.
+    ray_weights : array of the sinogram's shape
+        Each ray's final weight: its variance was ``noise_std**2`` over this, and 0 left it out.
     iterations : int
+        All that were done on this grid, those of trials included.
     parameters : dict
         What was learned, in the data's units. Pass it as ``parameters=`` to hold it fixed.
     history : tuple of Record
         One for each iteration.
     engine : str
-    labels : (rows, columns) integer array or None
+    labels : integer array of the image's shape, or None
         For EP_BIN, the index of each pixel's likeliest level in ``parameters["grey_levels"]``.
-    probabilities : (levels, rows, columns) array or None
+    probabilities : (levels, *image shape) array, or None
         For EP_BIN, the probability of each label.
     """
 
@@ -68,27 +58,38 @@ class Result:
     engine: str
     labels: np.ndarray | None = None
     probabilities: np.ndarray | None = None
+    status: str = ""
     notes: tuple[str, ...] = ()
-    _joint: Joint | None = field(default=None)
+    calibration: dict[str, Any] = field(default_factory=dict)
+    ray_weights: np.ndarray | None = None
+    _sampler: PosteriorSampler | None = None
 
-    @property
-    def status(self) -> str:
-        """How the run ended."""
-        if not self.history:
-            return status.NO_DATA
-        return status.CONVERGED if self.converged else status.ITERATION_LIMIT
+    def __post_init__(self) -> None:
+        if not self.status:
+            ran = statuses.CONVERGED if self.iterations else statuses.NO_DATA
+            object.__setattr__(self, "status", ran if self.converged else statuses.ITERATION_LIMIT)
 
     def __repr__(self) -> str:
-        outcome = "converged" if self.converged else "NOT converged"
+        outcome = self.status if self.converged else f"NOT converged ({self.status})"
         return f"<Result {self.mean.shape}, {outcome} after {self.iterations} iterations>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_joint": None}  # the engine holds threads and a large factor
+        # The sampler's engine holds threads and a large factor.
+        return vars(self) | {"_sampler": None, "version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 1 has no status, notes, calibration or ray weights."""
+        if (version := state.get("version", 1)) > PICKLE_VERSION:
+            raise ValueError(
+                f"this Result was pickled in format version {version}, and this astra_ep reads up "
+                f"to {PICKLE_VERSION}; upgrade astra_ep"
+            )
+        Result.__init__(self, **{f.name: state[f.name] for f in fields(self) if f.name in state})
 
     def samples(self, count: int = 1, seed: int = 0) -> np.ndarray:
-        """Draw (count, rows, columns) images from the Gaussian posterior.
+        """Draw (count, *image shape) Gaussian images with the reported mean and error bars.
 
-        They have the reported mean and standard deviation, and so may cross the bounds.
+        They have the posterior's correlations, and may cross the bounds.
         """
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"count: expected a whole number, 1 or more, got {count!r}")
@@ -110,21 +111,29 @@ class Result:
         return float(self.mean[inside].mean()), float(np.sqrt(max(variance, 0)))
 
     def plot(self) -> "Figure":
-        """Return a Matplotlib figure of the mean, the standard deviation and the convergence."""
+        """Return a Matplotlib figure of the mean, the standard deviation and the convergence.
+
+        Of a volume it shows the middle slice.
+        """
         from matplotlib import pyplot
 
         figure, axes = pyplot.subplots(1, 3, figsize=(13, 4), layout="constrained")
         panels = (("mean", self.mean, "gray"), ("standard deviation", self.std, "magma"))
         for axis, (title, image, colours) in zip(axes, panels, strict=False):
-            figure.colorbar(axis.imshow(image, cmap=colours), ax=axis)
+            figure.colorbar(axis.imshow(_middle(image), cmap=colours), ax=axis)
             axis.set(title=title, xticks=[], yticks=[])
         later = self.history[1:]
         axes[2].semilogy([r.iteration for r in later], [r.change for r in later], marker=".")
-        title = "converged" if self.converged else "not converged"
-        axes[2].set(title=title, xlabel="iteration", ylabel="change")
+        axes[2].set(title=self.status, xlabel="iteration", ylabel="change")
         return figure
 
-    def _correlations(self) -> Joint:
-        if self._joint is None:
+    def _correlations(self) -> PosteriorSampler:
+        if self._sampler is None and np.isnan(self.std).all():
+            raise ValueError("error_bars: samples and regions need them, but got 'none'; omit it")
+        if self._sampler is None:
             raise ValueError("a pickled Result keeps no correlations; use the original")
-        return self._joint
+        return self._sampler
+
+
+def _middle(image: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(image[tuple(n // 2 for n in image.shape[:-2])])

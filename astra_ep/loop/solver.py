@@ -1,162 +1,108 @@
-"""The driver: it adds stopping, progress, callbacks and warnings to `step`."""
+"""The driver: it adds a count of iterations, progress, callbacks and warnings to a contest."""
 
-import warnings
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
 from tqdm import tqdm
 
 from astra_ep import checks
-from astra_ep.gaussians import Marginal
-from astra_ep.loop.diagnostics import misfit_warning
-from astra_ep.loop.exactness import noiseless_trial
-from astra_ep.loop.field_of_view import truncation_warning, unseen_variance
-from astra_ep.loop.model import make_model
-from astra_ep.loop.problem import Warn, make_problem
-from astra_ep.loop.result import Joint, Result
-from astra_ep.loop.start import first_state
-from astra_ep.loop.step import TOLERANCE, State, step
-from astra_ep.operators import Operator
-from astra_ep.options import Options, check_algorithm, checked_value
-from astra_ep.priors import Levels, SoftLevels
+from astra_ep.loop import status
+from astra_ep.loop.contest import Contest, Trial
+from astra_ep.loop.model import Model
+from astra_ep.loop.report import blank_result, report
+from astra_ep.loop.result import Result
+from astra_ep.loop.status import ConvergenceWarning
+from astra_ep.notes import Note
+from astra_ep.runtime.threads import ThreadPool
+from astra_ep.uncertainty.error_bars import ErrorBars
 
-MAX_ITERATIONS = 300
 _QUIET_SECONDS = 3  # before a progress bar that nobody asked for appears
 
 
-class ConvergenceWarning(UserWarning):
-    """A run ended before the image had settled."""
+class Observers(NamedTuple):
+    """Who is told of a run."""
 
-
-def _warn(warning: Warning) -> None:
-    warnings.warn(warning, stacklevel=3)
+    warn: Callable[[Warning], None]
+    progress: bool | None = None
+    callback: Callable[..., Any] | None = None
 
 
 class Solver:
-    """One resumable reconstruction.
-
-    Parameters
-    ----------
-    sinogram : array of ``operator.sinogram_shape``, or flat
-    operator : Operator
-    algorithm : {"EP_DIFF", "EP_INT", "EP_SPARSE", "EP_BIN"}
-    options : Options, optional
-    warn : callable, optional
-        Receives each warning instead of `warnings.warn`.
-    """
+    """One resumable reconstruction. `astra_ep.presets.make_solver` makes it."""
 
     def __init__(
         self,
-        sinogram: Any,
-        operator: Operator,
-        algorithm: str = "EP_DIFF",
-        options: Options | None = None,
-        warn: Warn | None = None,
+        model: Model,
+        trials: Sequence[Trial],
+        error_bars: ErrorBars,
+        max_iterations: int,
+        pool: ThreadPool,
+        observers: Observers,
     ) -> None:
-        check_algorithm(algorithm)
-        options, self._warn = options or Options(), warn or _warn
-        problem = make_problem(sinogram, operator, options, self._warn)
-        self.model = make_model(problem, algorithm, options)
-        if truncated := truncation_warning(problem):
-            self._warn(truncated)
-        self._algorithm = algorithm
-        self.state: State | None = None
+        self.model, self._trials, self._error_bars = model, tuple(trials), error_bars
+        self._max_iterations, self._pool, self._observers = max_iterations, pool, observers
+        self._contest: Contest | None = None
         self._result: Result | None = None
+        self._told: set[str] = set()
+        self._tell(model.notes)
 
     def run(self, iterations: int = 0) -> Result:
         """Do up to ``iterations`` more, stopping once converged; 0 runs to convergence."""
-        iterations = checked_value("iterations", checks.integer(0), iterations)
-        if not self.model.problem.signal:
-            return self._blank_result()
-        if self.state is None:
-            trial = noiseless_trial(self.model, self._algorithm)
-            self.model, self.state = trial or (self.model, first_state(self.model))
-        if self.state.converged and self._result:
+        iterations = checks.checked_value("iterations", checks.integer(0), iterations)
+        if not self.model.measurement.sinogram.signal:
+            return blank_result(self.model)
+        if self._result and self._contest and self._contest.finished:
             return self._result
-        options, grid = self.model.options, self.model.problem.grid
+        with self._pool.active():
+            contest = self._iterate(iterations)
+            self._result, notes, failure = report(contest, self._error_bars)
+        self._tell(notes)
+        if failure:
+            self._observers.warn(ConvergenceWarning(str(failure)))
+        elif self._result.status == status.ITERATION_LIMIT:
+            self._warn_of_limit(contest, iterations)
+        return self._result
+
+    def _iterate(self, iterations: int) -> Contest:
+        _, progress, callback = self._observers
+        contest = self._contest or Contest(self.model.start(self.model), self._trials)
         with tqdm(
             desc="EP",
             total=iterations or None,
-            disable=None if options.progress is None else not options.progress,
-            delay=0 if options.progress else _QUIET_SECONDS,
+            disable=None if progress is None else not progress,
+            delay=0 if progress else _QUIET_SECONDS,
             leave=False,
         ) as bar:
-            for _ in range(iterations or options.max_iterations or MAX_ITERATIONS):
-                if self.state.converged:
+            for _ in range(iterations or self._max_iterations):
+                if contest.finished:
                     break
-                self.state, self._result = step(self.model, self.state), None
-                record = self.state.history[-1]
-                bar.set_postfix(change=f"{record.change:.2g}", refresh=False)
+                self._contest = contest = contest.advanced()
+                self._result = None
+                bar.set_postfix(change=f"{contest.history[-1].change:.2g}", refresh=False)
                 bar.update()
-                if options.callback and self.state.solution:
-                    options.callback(record, grid.image(self.state.solution.estimate.mean))
-        self._result = self._report()
-        if not self.state.converged and (iterations == 0 or len(self.state.history) == 1):
-            self._warn(self._unconverged(iterations))
-        if self.state.converged and (misfit := misfit_warning(self.model, self.state)):
-            self._warn(misfit)
-        return self._result
+                if callback and (last := contest.state.last):
+                    callback(contest.history[-1], self.model.grid.image(last.estimate.mean))
+        return contest
 
-    def _unconverged(self, iterations: int) -> ConvergenceWarning:
-        assert self.state is not None
-        if iterations:
-            return ConvergenceWarning(
+    def _tell(self, notes: Iterable[Note]) -> None:
+        for note in notes:
+            if note.warns and note.topic not in self._told:
+                self._told.add(note.topic)
+                self._observers.warn(UserWarning(str(note)))
+
+    def _warn_of_limit(self, contest: Contest, iterations: int) -> None:
+        """Warn unless the caller asked for just this many iterations."""
+        if iterations == 0:
+            text = (
+                f"EP has not converged after {len(contest.history)} iterations (change "
+                f"{contest.history[-1].change:.2g}, tolerance {self.model.tolerance:g}); "
+                "raise damping or max_iterations"
+            )
+        elif len(contest.history) == 1:
+            text = (
                 "EP stopped after one iteration, the host's default, and has not converged; "
                 "ask for about 100, or for 0 to run to convergence"
             )
-        return ConvergenceWarning(
-            f"EP has not converged after {len(self.state.history)} iterations (change "
-            f"{self.state.history[-1].change:.2g}, tolerance "
-            f"{self.model.options.tolerance or TOLERANCE:g}); raise damping or max_iterations"
-        )
-
-    def _report(self) -> Result:
-        state, engine, grid = self.state, self.model.engine, self.model.problem.grid
-        assert state is not None and state.solution is not None
-        solution = state.solution
-        gaussian_variance = engine.final_variance(solution.gaussian, solution.posterior)
-        correlated = np.maximum(solution.estimate.variance - solution.detail, 0)
-        inflation = correlated / solution.posterior.pixels.variance
-        inflation += unseen_variance(self.model.problem, solution.estimate.mean) / gaussian_variance
-        estimate = Marginal(solution.estimate.mean, inflation * gaussian_variance + solution.detail)
-        probabilities = None
-        if isinstance(state.pixel_prior, Levels | SoftLevels):
-            probabilities = state.pixel_prior.probabilities(solution.cavity, estimate)
-        return Result(
-            mean=grid.image(estimate.mean),
-            std=grid.image(np.sqrt(estimate.variance)),
-            converged=state.converged,
-            iterations=len(state.history),
-            parameters=state.parameters(),
-            history=state.history,
-            engine=engine.name,
-            _joint=Joint(engine, solution, np.sqrt(inflation)),
-            **self._label_images(probabilities),
-        )
-
-    def _blank_result(self) -> Result:
-        """An all-zero sinogram has no scale to learn from: the image is as empty as it may be."""
-        problem, prior = self.model.problem, self.model.pixel_prior
-        mean = np.clip(np.zeros(problem.grid.size), problem.lower, problem.upper)
-        probabilities = None
-        if isinstance(prior, Levels | SoftLevels):
-            nearest = abs(np.array(prior.grey_levels)[:, None] - mean).argmin(0)
-            probabilities = np.eye(len(prior.grey_levels))[:, nearest]
-        return Result(
-            mean=problem.grid.image(mean),
-            std=np.zeros(problem.grid.mask.shape),
-            converged=True,
-            iterations=0,
-            parameters=dict(self.model.held),
-            history=(),
-            engine=self.model.engine.name,
-            **self._label_images(probabilities),
-        )
-
-    def _label_images(self, probabilities: np.ndarray | None) -> dict[str, Any]:
-        if probabilities is None:
-            return {}
-        grid = self.model.problem.grid
-        images = np.moveaxis(grid.image(probabilities.T), -1, 0).copy()
-        images[0, ~grid.mask] = 1
-        return {"labels": images.argmax(0), "probabilities": images}
+        else:
+            return
+        self._observers.warn(ConvergenceWarning(text))

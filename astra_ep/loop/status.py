@@ -5,3 +5,7 @@ ITERATION_LIMIT = "iteration limit"
 COLLAPSED = "collapsed"
 DIVERGED = "diverged"
 NO_DATA = "no data"
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended before the image had settled, or on an image that is no answer."""

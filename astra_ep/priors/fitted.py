@@ -11,9 +11,10 @@ import numpy as np
 from scipy import ndimage
 
 from astra_ep.gaussians import Marginal
-from astra_ep.grid import Grid
-from astra_ep.priors.base import Prior, Tilted, straight_edges
-from astra_ep.priors.mixtures import LEAST_WEIGHT, gaussian_part, mix
+from astra_ep.operators import Differences, Grid
+from astra_ep.priors.base import Prior, Tilted
+from astra_ep.priors.mixtures import gaussian_part, mix
+from astra_ep.priors.rules import LEAST_WEIGHT
 
 FORMAT_VERSION = 1
 _COMPONENTS = 7
@@ -40,7 +41,7 @@ class FittedPrior(Prior):
     scales: np.ndarray
     weights: np.ndarray
 
-    loosest = 1.0
+    min_site_precision = 1.0
 
     @classmethod
     def fit(cls, images: Sequence[np.ndarray], smoothing: float | None = None) -> "FittedPrior":
@@ -121,13 +122,13 @@ class FittedPrior(Prior):
 
     def on(self, grid: Grid) -> Prior:
         shape = self.weights.shape[1:3]
-        if shape not in ((1, 1), grid.mask.shape):
+        if grid.ndim != 2 or shape not in ((1, 1), grid.shape):
             raise ValueError(
-                f"pair_prior: it was fitted on {shape} images, but the grid is {grid.mask.shape}; "
+                f"pair_prior: it was fitted on {shape} images, but the grid is {grid.shape}; "
                 "fit it on this grid, or without smoothing"
             )
-        weights = np.broadcast_to(self.weights, (len(self.scales), *grid.mask.shape, 2))
-        return FittedPrior(self.scales, weights[:, grid.mask][:, straight_edges(grid)[:, :2]])
+        weights = np.broadcast_to(self.weights, (len(self.scales), *grid.shape, 2))
+        return FittedPrior(self.scales, np.moveaxis(weights, -1, 1)[:, Differences(grid).present])
 
     def tilt(self, cavity: Marginal) -> Tilted:
         return mix([gaussian_part(cavity, 0.0, scale**2) for scale in self.scales], self.weights)[0]

@@ -3,10 +3,8 @@
 import numpy as np
 
 from astra_ep.gaussians import Marginal
-from astra_ep.priors.base import Tilted
-
-LEAST_WEIGHT = 1e-4  # keeps a component that the data reject able to come back
-_GRADIENT_STEP = 0.02
+from astra_ep.priors.base import Prior, Tilted
+from astra_ep.priors.rules import EM, GradientSteps, LearningRule
 
 
 def gaussian_part(
@@ -32,13 +30,20 @@ def mix(parts: list[Tilted], weights: np.ndarray) -> tuple[Tilted, np.ndarray]:
     return Tilted(top + np.log(total), mean, variance), shares
 
 
-def next_weights(weights: np.ndarray, shares: np.ndarray, published: bool) -> np.ndarray:
-    """Update mixing weights: by EM, or by the paper's gradient step on the free energy."""
-    target = shares.mean(1)
-    if published:
-        gradient = target / weights
-        target = weights + np.clip(
-            _GRADIENT_STEP * (gradient - gradient.mean()), -weights / 2, (1 - weights) / 2
-        )
-    target = np.maximum(target, LEAST_WEIGHT)
-    return target / target.sum()
+class Mixture(Prior):
+    """A prior with a field ``learning_rule``, for its mixing weights.
+
+    ``published=True`` is short for ``learning_rule=GradientSteps()``, the paper's.
+    """
+
+    learning_rule: LearningRule
+    _aliases = {"published": "learning_rule"}  # noqa: RUF012
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.learning_rule, LearningRule):
+            object.__setattr__(self, "learning_rule", GradientSteps() if self.learning_rule else EM)
+
+    @property
+    def published(self) -> bool:
+        """Whether the rule is the paper's."""
+        return isinstance(self.learning_rule, GradientSteps)

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that the controller must find)
@@ -42,8 +43,9 @@ class ThreadPool:
         waiting = iter(range(len(work)))
 
         def drain() -> None:
-            for index in waiting:
-                answers[index] = function(work[index])
+            with _ALONE.active():  # the threads are all taken
+                for index in waiting:
+                    answers[index] = function(work[index])
 
         others = [self._executor.submit(drain) for _ in range(min(self.size, len(work)) - 1)]
         try:
@@ -59,6 +61,32 @@ class ThreadPool:
         parts = max(1, min(self.size, count // least))
         return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Make this the `current_pool` of the calling thread."""
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+_ALONE = ThreadPool(1)
+_current = ContextVar("astra_ep thread pool", default=_ALONE)
+
+
+def current_pool() -> ThreadPool:
+    """Return the pool of the reconstruction that this thread is running, or the thread alone."""
+    return _current.get()
+
+
+def map_spans(
+    function: Callable[[int, int], Answer], count: int, least: int = 2048
+) -> list[Answer]:
+    """Call ``function(first, last)`` on the current pool, for spans that cover ``range(count)``."""
+    pool = current_pool()
+    return pool.map(lambda span: function(*span), pool.spans(count, least))
+
 
 _LEAST_SHARED_ORDER = 3000  # below it, BLAS's threads waste more by spinning than they save
 _blas_lock = threading.Lock()
@@ -72,13 +100,13 @@ def _blas() -> list[Any]:
 
 
 @contextmanager
-def blas_threads(count: int, order: int) -> Iterator[None]:
-    """Allow BLAS at most ``count`` threads for a matrix of this order, and no more than it has.
+def blas_threads(order: int = 0) -> Iterator[None]:
+    """Allow BLAS the current pool's count of threads for a matrix of a large order, else one.
 
     The limit is global, so overlapping callers get the smallest of their requests, and the
     last one out restores the original.
     """
-    count = count if order >= _LEAST_SHARED_ORDER else 1
+    count = current_pool().size if order >= _LEAST_SHARED_ORDER else 1
     with _blas_lock:
         if not _blas_requests:
             _blas_original[:] = [library.num_threads for library in _blas()]

@@ -1,0 +1,101 @@
+"""The keeper of the rays' term."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from astra_ep.gaussians import Site
+from astra_ep.measurement.flaws import Fit, Flaw, Rays
+from astra_ep.measurement.noise import LearnedNoise, NoiseLaw
+from astra_ep.measurement.sinogram import Sinogram
+from astra_ep.notes import Note
+from astra_ep.operators import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The projected image goes in; each ray's precision and target come out. Make one by `first`.
+
+    Attributes
+    ----------
+    noise_std : float
+        Of a ray of weight one.
+    weights : flat array
+        The sinogram's, times the noise law's.
+    rays : Rays
+        After the correction of all flaws.
+    """
+
+    sinogram: Sinogram
+    law: NoiseLaw
+    rule: LearnedNoise
+    flaws: tuple[Flaw, ...]
+    noise_std: float
+    weights: np.ndarray
+    rays: Rays
+
+    @classmethod
+    def first(
+        cls, sinogram: Sinogram, law: NoiseLaw, rule: LearnedNoise, flaws: tuple[Flaw, ...]
+    ) -> "Measurement":
+        """Return the measurement before any image has been seen."""
+        weights = sinogram.weights * law(sinogram.values, sinogram)
+        rays = _uncorrected(sinogram, weights)
+        for flaw in flaws:
+            rays = flaw.correct(rays)
+        return cls(sinogram, law, rule, flaws, rule.first(sinogram, weights), weights, rays)
+
+    def term(self) -> Term:
+        """Return the rays as a site."""
+        precision = self.rays.weights.ravel() / self.noise_std**2
+        return Term(self.sinogram.operator, Site(precision, precision * self.rays.target.ravel()))
+
+    def learn(self, projected: np.ndarray, data_dof: float, iteration: int) -> "Measurement":
+        """Learn the flaws, then the noise, from the residual of the projected image."""
+        sinogram = self.sinogram
+        residual_dof = self.rule.residual_dof(sinogram.ray_count, data_dof)
+        weights = sinogram.weights * self.law(projected, sinogram)
+        rays, flaws = _uncorrected(sinogram, weights), []
+        expected = self.noise_std * np.sqrt(residual_dof / sinogram.ray_count)
+        fit = Fit(projected.reshape(rays.target.shape), expected, iteration, sinogram)
+        for flaw in self.flaws:
+            flaws.append(flaw.learn(rays, fit))
+            rays = flaws[-1].correct(rays)
+        seen = np.sqrt((rays.weights * (rays.target - fit.projected) ** 2).sum() / residual_dof)
+        noise_std = self.rule.next(self.noise_std, seen)
+        return replace(self, flaws=tuple(flaws), noise_std=noise_std, weights=weights, rays=rays)
+
+    def misfit(self, projected: np.ndarray) -> float:
+        """Return the weighted root mean square of the residual."""
+        squares = self.rays.weights.ravel() * (self.rays.target.ravel() - projected) ** 2
+        return float(np.sqrt(squares.sum() / self.sinogram.ray_count))
+
+    def log_evidence(self, projected: np.ndarray) -> float:
+        """Return the rays' share of the log marginal likelihood."""
+        used = self.rays.weights[self.rays.weights > 0]
+        squares = self.sinogram.ray_count * (self.misfit(projected) / self.noise_std) ** 2
+        return float(np.log(used / (2 * np.pi * self.noise_std**2)).sum() - squares) / 2
+
+    def pixel_noise(self) -> float:
+        """Return the standard deviation of one pixel, were all others known."""
+        # The rays through the object count most: those through air may be far more precise.
+        typical = np.average(self.weights, weights=abs(self.sinogram.values))
+        return float(self.noise_std / np.sqrt(typical * self.sinogram.pixel_energy))
+
+    def outlier_count(self) -> int:
+        """Return how many rays the flaws have left with less than half their weight."""
+        return int(np.count_nonzero(self.rays.weights.ravel() < self.weights / 2))
+
+    def calibration(self) -> dict[str, Any]:
+        """Return what the flaws have learned."""
+        return {name: value for flaw in self.flaws for name, value in flaw.calibration().items()}
+
+    def notes(self) -> list[Note]:
+        """Return what the flaws have to say."""
+        return [note for flaw in self.flaws if (note := flaw.note())]
+
+
+def _uncorrected(sinogram: Sinogram, weights: np.ndarray) -> Rays:
+    shape = sinogram.operator.data_shape
+    return Rays(sinogram.values.reshape(shape), weights.reshape(shape))

@@ -1,0 +1,105 @@
+"""The noise: how it follows the signal, and how its size is learned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from astra_ep.measurement.sinogram import Sinogram
+
+_MOST_ATTENUATION = 30.0
+_QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
+
+NoiseLaw = Callable[[np.ndarray, Sinogram], np.ndarray | float]
+"""From the rays' expected values to a factor on their weights."""
+
+
+def _gaussian(signal: np.ndarray, sinogram: Sinogram) -> float:
+    return 1.0
+
+
+def _transmission(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+    return np.exp(-np.clip(signal, 0, _MOST_ATTENUATION))
+
+
+def _multiplicative(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+    typical = np.square(sinogram.values).sum() / sinogram.ray_count or 1.0
+    return 1 / (signal**2 / typical + _QUIETEST**2)
+
+
+_LAWS: dict[str, NoiseLaw] = {
+    "gaussian": _gaussian,
+    "transmission": _transmission,
+    "multiplicative": _multiplicative,
+}
+
+
+def noise_law(name: str, sinogram: Sinogram) -> NoiseLaw:
+    """Return the law of this name, if it can apply to the data."""
+    if name == "transmission" and (top := np.quantile(sinogram.values, 0.99)) > _MOST_ATTENUATION:
+        raise ValueError(
+            "noise_model: 'transmission' expects -log(counts / flat), up to about "
+            f"{_MOST_ATTENUATION:g}, but the sinogram reaches {top:.3g}; use weights"
+        )
+    return _LAWS[name]
+
+
+@dataclass(frozen=True)
+class LearnedNoise:
+    """Maximise the evidence: the variance is the squared residual over its degrees of freedom.
+
+    The residual holds the model's misfit as well as the noise. ``floor`` is the least standard
+    deviation that the engine can solve for.
+    """
+
+    floor: float
+
+    def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+        """Start from the scatter between neighbouring detectors, erring on the large side."""
+        std, values = 0.01 * sinogram.signal, sinogram.lines(sinogram.values, 8)
+        roots = sinogram.lines(np.sqrt(weights), 8)
+        if values is None or roots is None:
+            return std
+        usable = (roots[:, 2:] > 0) & (roots[:, 1:-1] > 0) & (roots[:, :-2] > 0)
+        bends = (np.diff(values, 2) * roots[:, 1:-1])[usable]
+        return max(std, float(np.median(abs(bends)) / 0.6745 / np.sqrt(6))) if bends.size else std
+
+    def residual_dof(self, ray_count: int, data_dof: float) -> float:
+        """Return the number of rays among which the squared residual is shared."""
+        return max(ray_count - data_dof, 1e-3)
+
+    def next(self, old: float, seen: float) -> float:
+        """Return the next standard deviation, given the one that the residual shows."""
+        return max(float(np.clip(seen**0.7 * old**0.3, old / 2, 1.5 * old)), self.floor)
+
+
+@dataclass(frozen=True)
+class ResidualNoise(LearnedNoise):
+    """The paper's rule for beta: the variance is the mean squared residual."""
+
+    def residual_dof(self, ray_count: int, data_dof: float) -> float:
+        return ray_count
+
+
+@dataclass(frozen=True)
+class StatedNoise(LearnedNoise):
+    """Come down to a known ``std`` by halves, because the first images are rough."""
+
+    std: float
+
+    def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+        return max(super().first(sinogram, weights), self.std)
+
+    def next(self, old: float, seen: float) -> float:
+        return max(self.std, old / 2, self.floor)
+
+
+@dataclass(frozen=True)
+class NoNoise(LearnedNoise):
+    """Fit the data at the floor from the first iteration."""
+
+    def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+        return self.floor
+
+    def next(self, old: float, seen: float) -> float:
+        return self.floor

@@ -1,0 +1,43 @@
+"""Rays that no image explains, such as dead columns and zingers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astra_ep.measurement.flaws import Fit, Flaw, Rays
+from astra_ep.notes import Note
+
+_SIGMAS = 5.0  # of the residual, beyond which a ray loses weight
+_TAIL = 2.5  # times the 95th percentile: sharp edges give the residual a heavy tail
+_HARMLESS = 0.02  # of the data's root mean square: a smaller misfit draws no streak
+_DROPPED = 0.1  # of its weight: a ray with less is as good as left out
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers(Flaw):
+    """A factor on each ray's weight, which falls below one where the residual is far too large."""
+
+    outlier_weight: np.ndarray | float = 1.0
+
+    def correct(self, rays: Rays) -> Rays:
+        return Rays(rays.target, rays.weights * self.outlier_weight)
+
+    def learn(self, rays: Rays, fit: Fit) -> "Outliers":
+        misfit = abs(rays.target - fit.projected) * np.sqrt(rays.weights)
+        tail = np.quantile(misfit.ravel()[fit.sinogram.values != 0], 0.95)
+        limit = max(_SIGMAS * fit.residual_std, _TAIL * tail, _HARMLESS * fit.sinogram.signal)
+        # At first a ray's pull is only capped, so that a thin wire, seen in every view, can
+        # still emerge. Later the pull of what stays unexplained falls away.
+        power = np.clip(fit.iteration / 2 - 1, 1, 3)
+        return Outliers((limit / np.maximum(misfit, limit)) ** power)
+
+    def note(self) -> Note | None:
+        if not (count := np.count_nonzero(np.less(self.outlier_weight, 0.5))):
+            return None
+        return Note(
+            "robust",
+            f"{count} of {np.size(self.outlier_weight)} rays miss the image by far more than the "
+            "noise, and have lost most of their weight. Result.ray_weights shows which; "
+            "robust=False keeps them",
+            warns=bool(np.min(self.outlier_weight) < _DROPPED),
+        )

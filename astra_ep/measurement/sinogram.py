@@ -1,0 +1,52 @@
+"""The data as they were given."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from astra_ep.operators import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Sinogram:
+    """Checked data, with the operator from the grid's pixels to them. The arrays are flat."""
+
+    operator: Operator
+    values: np.ndarray  # zero at the rays left out
+    weights: np.ndarray  # relative precisions, zero at the rays left out
+    lengths: np.ndarray  # of each ray inside the mask
+
+    @functools.cached_property
+    def ray_count(self) -> int:
+        """The number of rays in use."""
+        return int(np.count_nonzero(self.weights))
+
+    @functools.cached_property
+    def signal(self) -> float:
+        """The weighted root mean square of the data."""
+        return self.rms(self.values)
+
+    @functools.cached_property
+    def grey_scale(self) -> float:
+        """A typical grey value."""
+        if not self.signal:
+            return 1.0
+        weighted = self.weights * abs(self.values)
+        return float((weighted * abs(self.values)).sum() / (weighted * self.lengths).sum())
+
+    @functools.cached_property
+    def pixel_energy(self) -> float:
+        """The mean over pixels of the sum of their squared entries."""
+        return float(self.operator.gram_diagonal(1.0 * (self.weights > 0)).mean())
+
+    def rms(self, values: np.ndarray) -> float:
+        """Return the weighted root mean square of some values on the rays."""
+        return float(np.sqrt((self.weights * values**2).sum() / self.ray_count))
+
+    def lines(self, values: np.ndarray, least_columns: int) -> np.ndarray | None:
+        """Lay values out as (detector lines, columns), or return None if they have none."""
+        shape, axes = self.operator.data_shape, self.operator.axes
+        if "column" not in axes or shape[axis := axes.index("column")] < least_columns:
+            return None
+        return np.moveaxis(values.reshape(shape), axis, -1).reshape(-1, shape[axis])

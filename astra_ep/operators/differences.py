@@ -1,0 +1,96 @@
+"""Differences of neighbouring pixels on a grid of any dimension."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from astra_ep.operators.base import Operator
+from astra_ep.operators.grid import Grid
+
+Step = tuple[int, ...]
+
+
+def axis_steps(ndim: int) -> tuple[Step, ...]:
+    """Return the step to the next pixel along each axis, from the last axis to the first."""
+    return tuple(tuple(int(k == axis) for k in range(ndim)) for axis in reversed(range(ndim)))
+
+
+class Differences(Operator):
+    """``R``: the far end minus the near end of each *edge*, a pair of pixels inside the mask.
+
+    Edges are ordered by step, then by their near end.
+
+    Parameters
+    ----------
+    grid : Grid
+    steps : sequence of tuples, optional
+        From the near end to the far one, in pixels along each axis; `axis_steps` if omitted.
+
+    Attributes
+    ----------
+    present : (steps, *grid.shape) bool array
+        Marks the near end of each edge.
+    along_axes : (edges,) bool array
+        Marks the edges that are not diagonal.
+    """
+
+    def __init__(self, grid: Grid, steps: Sequence[Step] | None = None) -> None:
+        self.grid, self.steps = grid, tuple(steps or axis_steps(grid.ndim))
+        self._ends = [_ends(step, grid.shape) for step in self.steps]
+        self.present = np.zeros((len(self.steps), *grid.shape), bool)
+        for present, (near, far) in zip(self.present, self._ends, strict=True):
+            present[near] = grid.mask[near] & grid.mask[far]
+        counts = [int(present.sum()) for present in self.present]
+        self.along_axes = np.repeat(np.count_nonzero(self.steps, axis=1) == 1, counts)
+        super().__init__((grid.size,), (sum(counts),), ("edge",))
+
+    def images(self, values: np.ndarray) -> np.ndarray:
+        """Lay the edges' values out at their near ends, as (steps, *grid.shape), with zeros."""
+        images = np.zeros(self.present.shape, values.dtype)
+        images[self.present] = values
+        return images
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        image = self.grid.image(np.ravel(x))
+        images = np.empty(self.present.shape, image.dtype)
+        for out, (near, far) in zip(images, self._ends, strict=True):
+            np.subtract(image[far], image[near], out=out[near])
+        return images[self.present]
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self._onto_ends(y, near_sign=-1)
+
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
+        return self._onto_ends(weights, near_sign=1)
+
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers of each edge's near and far pixel."""
+        numbers, nears, fars = self.grid.numbers(), [], []
+        for present, (near, far) in zip(self.present, self._ends, strict=True):
+            nears.append(numbers[near][present[near]])
+            fars.append(numbers[far][present[near]])
+        return np.concatenate(nears), np.concatenate(fars)
+
+    def matrix(self) -> sparse.csc_matrix:
+        near, far = self.ends()
+        identity = sparse.identity(self.grid.size, format="csr")
+        return (identity[far] - identity[near]).tocsc()
+
+    def _onto_ends(self, values: np.ndarray, near_sign: int) -> np.ndarray:
+        images = self.images(np.ravel(values))
+        total = near_sign * images.sum(0)
+        for image, (near, far) in zip(images, self._ends, strict=True):
+            total[far] += image[near]
+        return total[self.grid.mask]
+
+
+def _ends(step: Step, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Return the slices of an image that hold the near and the far ends of a step."""
+    near, far = (
+        tuple(
+            slice(max(sign * s, 0), n + min(sign * s, 0)) for s, n in zip(step, shape, strict=True)
+        )
+        for sign in (-1, 1)
+    )
+    return near, far

@@ -1,0 +1,58 @@
+"""The pixels being reconstructed, in any dimension."""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage
+
+
+class Grid:
+    """The pixels inside a mask, numbered in C order. Their values have the shape ``(size,)``.
+
+    Attributes
+    ----------
+    mask : bool array of ``shape``
+    pixels : (size,) array
+        Each pixel's index in the flattened image.
+    """
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.mask = np.ascontiguousarray(mask, dtype=bool)
+        self.shape, self.ndim = self.mask.shape, self.mask.ndim
+        self.pixels = np.flatnonzero(self.mask)
+        self.size = len(self.pixels)
+
+    def image(self, values: np.ndarray, outside: float = 0) -> np.ndarray:
+        """Lay ``(size, ...)`` values out as ``(*shape, ...)``."""
+        image = np.full(self.shape + values.shape[1:], outside, values.dtype)
+        image.reshape(-1, *values.shape[1:])[self.pixels] = values
+        return image
+
+    def numbers(self) -> np.ndarray:
+        """Return an image of each pixel's number, with -1 outside the mask."""
+        return self.image(np.arange(self.size, dtype=np.int32), -1)
+
+    def local_mean(self, values: np.ndarray, radius: float) -> np.ndarray:
+        """Return a Gaussian average over the pixels within about ``radius`` of each."""
+        total, count = (
+            ndimage.gaussian_filter(image, radius)[self.mask]
+            for image in (self.image(values), self.mask.astype(values.dtype))
+        )
+        return total / count
+
+    def coarser(self) -> "tuple[Grid, np.ndarray]":
+        """Return the grid half as fine, and for each of its pixels ours within it, or -1."""
+        numbers = np.pad(self.numbers(), [(0, n % 2) for n in self.shape], constant_values=-1)
+        corners = itertools.product((slice(0, None, 2), slice(1, None, 2)), repeat=self.ndim)
+        members = np.stack([numbers[corner] for corner in corners], axis=-1)
+        coarse = Grid(members.max(-1) >= 0)
+        return coarse, members[coarse.mask]
+
+    def refined(self, values: np.ndarray, coarse: "Grid") -> np.ndarray:
+        """Interpolate values from the `coarser` grid onto this one."""
+
+        def doubled(image: np.ndarray) -> np.ndarray:
+            fine = ndimage.zoom(image, 2, order=1, mode="nearest", grid_mode=True)
+            return fine[tuple(map(slice, self.shape))][self.mask]
+
+        return doubled(coarse.image(values)) / doubled(coarse.mask * 1.0)

@@ -1,0 +1,128 @@
+"""An operator whose sparse matrix is stored."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from astra_ep.operators import binning, stored_kernels
+from astra_ep.operators.base import Operator
+from astra_ep.runtime.simd import LANES, VECTOR_BYTES, aligned
+from astra_ep.runtime.threads import current_pool, map_spans
+
+_MOST_PARTS = 16
+
+
+class StoredOperator(Operator):
+    """A sparse matrix stored by pixel: column j meets ``rays[starts[j]:starts[j + 1]]``.
+
+    Pixel k is column ``columns[k]``, so a restriction needs no copy of the matrix.
+    """
+
+    block_width = LANES
+
+    def __init__(
+        self,
+        starts: np.ndarray,
+        rays: np.ndarray,
+        values: np.ndarray,
+        image_shape: Sequence[int],
+        sinogram_shape: Sequence[int],
+    ) -> None:
+        super().__init__(image_shape, sinogram_shape)
+        self.starts, self.rays, self.values = self.arrays = starts, rays, values
+        self.columns = np.arange(self.pixel_count)
+        self.stored_entries = len(rays)
+
+    @classmethod
+    def from_matrix(
+        cls,
+        matrix: sparse.spmatrix,
+        image_shape: Sequence[int],
+        sinogram_shape: Sequence[int] | None = None,
+    ) -> "StoredOperator":
+        """Copy a (rays, pixels) SciPy matrix, in single precision if that loses nothing."""
+        by_pixel = sparse.csc_matrix(matrix, dtype=np.float64, copy=True)
+        by_pixel.sum_duplicates()
+        by_pixel.eliminate_zeros()
+        single = by_pixel.data.astype(np.float32)
+        return cls(
+            by_pixel.indptr.astype(np.int64),
+            by_pixel.indices.astype(np.uint16 if by_pixel.shape[0] <= 2**16 else np.uint32),
+            single if np.array_equal(single, by_pixel.data) else by_pixel.data,
+            image_shape,
+            sinogram_shape or (by_pixel.shape[0],),
+        )
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the matrix takes."""
+        return sum(array.nbytes for array in self.arrays)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self.forward_block(np.reshape(x, (self.pixel_count, 1)).astype(float)).ravel()
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self.adjoint_block(np.reshape(y, (self.ray_count, 1)).astype(float)).ravel()
+
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
+        weights = np.ascontiguousarray(np.reshape(weights, self.ray_count), float)
+        out, matrix = np.empty(self.pixel_count), (self.arrays, self.columns)
+        map_spans(
+            lambda *span: stored_kernels.weighted_squares(*matrix, *span, weights, out), len(out)
+        )
+        return out
+
+    def forward_block(self, x: np.ndarray) -> np.ndarray:
+        block = _whole_vectors(x, self.pixel_count)
+        # The parts depend on the problem alone, so any number of threads gives the same sums.
+        entries = len(self.rays) * len(self.columns) / (len(self.starts) - 1)
+        parts = 2 ** int(np.log2(np.clip(entries / self.ray_count / 100, 1, _MOST_PARTS)))
+        parts = max(parts, 2 if entries > 400_000 else 1)
+
+        def part(k: int) -> np.ndarray:
+            out = aligned((self.ray_count, block.shape[1]), block.dtype, 0)
+            first, last = len(block) * k // parts, len(block) * (k + 1) // parts
+            stored_kernels.project(self.arrays, self.columns, first, last, block, out)
+            return out
+
+        total, *others = current_pool().map(part, range(parts))
+        for other in others:
+            total += other
+        return total[:, : x.shape[1]]
+
+    def adjoint_block(self, y: np.ndarray) -> np.ndarray:
+        block, matrix = _whole_vectors(y, self.ray_count), (self.arrays, self.columns)
+        out = aligned((self.pixel_count, block.shape[1]), block.dtype)
+        map_spans(lambda *span: stored_kernels.back_project(*matrix, *span, block, out), len(out))
+        return out[:, : y.shape[1]]
+
+    def matrix(self) -> sparse.csc_matrix:
+        arrays = (self.values.astype(float), self.rays.astype(np.int64), self.starts.copy())
+        whole = sparse.csc_matrix(arrays, shape=(self.ray_count, len(self.starts) - 1))
+        return whole if whole.shape[1] == self.pixel_count else whole[:, self.columns]
+
+    def restricted(self, pixels: np.ndarray) -> "StoredOperator":
+        part = copy.copy(self)
+        part.columns, part.image_shape = self.columns[pixels], (len(pixels),)
+        return part
+
+    def binned(self, members: np.ndarray) -> tuple[Operator, np.ndarray]:
+        ray_group, shape = binning.paired_columns(self.data_shape, self.axes)
+        columns = np.where(members < 0, -1, self.columns[members])
+        arrays = binning.merged(self.arrays, columns, ray_group)
+        return StoredOperator(*arrays, (len(members),), shape), ray_group
+
+
+def _whole_vectors(block: np.ndarray, rows: int) -> np.ndarray:
+    """Return a contiguous block of floats whose rows fill whole vectors, as the kernels need."""
+    if block.ndim != 2 or len(block) != rows:
+        raise ValueError(f"expected a block of shape ({rows}, count), got {block.shape}")
+    block = np.ascontiguousarray(block, np.float32 if block.dtype == np.float32 else float)
+    missing = -block.shape[1] % (VECTOR_BYTES // block.itemsize)
+    if not missing:
+        return block
+    padded = aligned((rows, block.shape[1] + missing), block.dtype, 0)
+    padded[:, :-missing] = block
+    return padded

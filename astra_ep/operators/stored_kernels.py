@@ -1,0 +1,70 @@
+"""Products with a matrix stored by pixel, for many right-hand sides side by side.
+
+``matrix`` is ``(starts, rays, values)``. Row k of an image block belongs to the matrix column
+``columns[k]``, so a mask needs no copy of the matrix. Each kernel handles rows ``first:last``.
+"""
+
+import numpy as np
+
+from astra_ep.runtime.blocks import axpy
+from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.simd import add, advance, fma, load, pointer, splat, store, width
+
+Matrix = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@kernel
+def project(
+    matrix: Matrix, columns: np.ndarray, first: int, last: int, x: np.ndarray, out: np.ndarray
+) -> None:
+    """``out += A x``."""
+    starts, rays, values = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
+    source, target, count = pointer(x), pointer(out), x.shape[1]
+    for row in range(first, last):
+        begin, end = starts[columns[row]], starts[columns[row] + 1]
+        if count > width(source):  # a wide row spans cache lines, so finish one ray at a time
+            for k in range(begin, end):
+                axpy(
+                    count, values[k], advance(source, row * count), advance(target, rays[k] * count)
+                )
+            continue
+        pixel = load(source, row * count)
+        for k in range(begin, end):
+            at = rays[k] * count
+            store(target, at, fma(splat(values[k], target), pixel, load(target, at)))
+
+
+@kernel
+def back_project(
+    matrix: Matrix, columns: np.ndarray, first: int, last: int, y: np.ndarray, out: np.ndarray
+) -> None:
+    """``out = A^T y``."""
+    starts, rays, values = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
+    source, target, count = pointer(y), pointer(out), y.shape[1]
+    for row in range(first, last):
+        begin, end = starts[columns[row]], starts[columns[row] + 1]
+        whole = end - (end - begin) % 4
+        for rhs in range(0, count, width(source)):
+            a = b = c = d = splat(0, source)  # four sums hide the latency of an addition
+            for k in range(begin, whole, 4):
+                a = fma(splat(values[k], a), load(source, rays[k] * count + rhs), a)
+                b = fma(splat(values[k + 1], a), load(source, rays[k + 1] * count + rhs), b)
+                c = fma(splat(values[k + 2], a), load(source, rays[k + 2] * count + rhs), c)
+                d = fma(splat(values[k + 3], a), load(source, rays[k + 3] * count + rhs), d)
+            for k in range(whole, end):
+                a = fma(splat(values[k], a), load(source, rays[k] * count + rhs), a)
+            store(target, row * count + rhs, add(add(a, b), add(c, d)))
+
+
+@kernel
+def weighted_squares(
+    matrix: Matrix, columns: np.ndarray, first: int, last: int, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """``out = diag(A^T diag(weights) A)``."""
+    starts, rays, values = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
+    weight = pointer(weights)
+    for row in range(first, last):
+        total = 0.0
+        for k in range(starts[columns[row]], starts[columns[row] + 1]):
+            total += weight[rays[k]] * values[k] * values[k]
+        out[row] = total

@@ -1,0 +1,90 @@
+"""Put a solver together: a model, the trials that may replace it, and error bars."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from astra_ep.loop import Solver
+from astra_ep.loop.contest import Trial
+from astra_ep.loop.solver import Observers
+from astra_ep.measurement.truncation import Truncation, find_truncation
+from astra_ep.notes import Note
+from astra_ep.operators import Operator
+from astra_ep.options import Options, check_algorithm
+from astra_ep.presets import noiseless, outline
+from astra_ep.presets.inputs import Inputs, check_inputs
+from astra_ep.presets.models import PRESETS, make_model
+from astra_ep.runtime.threads import ThreadPool
+from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, PosteriorErrorBars
+from astra_ep.uncertainty.field_of_view import unseen_variance
+
+MAX_ITERATIONS = 300
+
+
+def make_solver(
+    sinogram: Any,
+    operator: Operator,
+    algorithm: str = "EP_DIFF",
+    options: Options | None = None,
+    warn: Callable[[Warning], None] | None = None,
+) -> Solver:
+    """Check the input and return a solver that has done no iteration yet.
+
+    Parameters
+    ----------
+    sinogram : array of ``operator.data_shape``, or flat
+    operator : Operator
+    algorithm : {"EP_DIFF", "EP_INT", "EP_SPARSE", "EP_BIN"}
+    options : Options, optional
+    warn : callable, optional
+        Receives each warning instead of `warnings.warn`.
+    """
+    algorithm, options = check_algorithm(algorithm), options or Options()
+    preset, pool = PRESETS[options.preset], ThreadPool(options.threads)
+    with pool.active():
+        inputs = check_inputs(sinogram, operator, options)
+        inputs, error_bars = _with_error_bars(inputs, options.error_bars or preset.error_bars)
+        model = make_model(inputs, algorithm, options)
+        trials: list[Trial] = []
+        if preset.holds_trials and inputs.sinogram.signal:
+            model, trials = outline.proposed(model, inputs, algorithm, options)
+            trials += noiseless.proposed(model, inputs, algorithm, options)
+    observers = Observers(warn or _warn, options.progress, options.callback)
+    return Solver(
+        model, trials, error_bars, options.max_iterations or MAX_ITERATIONS, pool, observers
+    )
+
+
+def _warn(warning: Warning) -> None:
+    warnings.warn(warning, stacklevel=5)
+
+
+def _with_error_bars(inputs: Inputs, name: str) -> tuple[Inputs, ErrorBars]:
+    """Return the error bars of this name, and the inputs with a note on the field of view."""
+    truncation, calibrated = find_truncation(inputs.sinogram), name == "calibrated"
+    if truncation:
+        inputs = replace(inputs, notes=(*inputs.notes, _truncation_note(truncation, calibrated)))
+    elif "column" not in inputs.sinogram.operator.axes:
+        text = "it was not checked, because a flat sinogram does not show the detector's ends"
+        inputs = replace(inputs, notes=(*inputs.notes, Note("field of view", text)))
+    if not calibrated:
+        return inputs, PosteriorErrorBars() if name == "posterior" else ErrorBars()
+    added = functools.partial(unseen_variance, inputs.grid, inputs.sinogram)
+    return inputs, CalibratedErrorBars(added if truncation else None)
+
+
+def _truncation_note(truncation: Truncation, widened: bool) -> Note:
+    text = (
+        f"the shadow runs past an end of the detector in {truncation.share:.0%} of the views, so "
+        "the object is wider than the detector"
+    )
+    if not truncation.padded:
+        text += (
+            ". What lies outside the grid gives a bright rim; if the grid does not hold the whole "
+            "object, use one about 1.5 times as wide"
+        )
+    if widened:
+        text += ". Error bars are widened where views are missing, unless error_bars='posterior'"
+    return Note("field of view", text, warns=widened or not truncation.padded)

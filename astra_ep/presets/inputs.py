@@ -1,0 +1,126 @@
+"""The arrays of one reconstruction, checked against its geometry and copied."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from astra_ep.measurement import Sinogram
+from astra_ep.notes import Note
+from astra_ep.operators import Grid, Operator
+from astra_ep.options import Options
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Flat double-precision arrays; those of pixels follow ``grid``."""
+
+    grid: Grid
+    sinogram: Sinogram
+    lower: np.ndarray
+    upper: np.ndarray | None  # None: the prior's choice
+    initial: np.ndarray | None = None
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def top(self) -> np.ndarray:
+        """The upper bound, infinite if none was given."""
+        return np.broadcast_to(np.inf, self.grid.size) if self.upper is None else self.upper
+
+    def coarser(self) -> "Inputs | None":
+        """Return the same on a grid half as fine, if the operator allows and any signal is left."""
+        grid, members = self.grid.coarser()
+        if (binned := self.sinogram.operator.binned(members)) is None:
+            return None
+        operator, ray_group = binned
+        with np.errstate(divide="ignore"):
+            weights = 1 / np.bincount(ray_group, 1 / self.sinogram.weights)
+        values = np.bincount(ray_group, self.sinogram.values) * (weights > 0)
+        if not values.any():
+            return None
+        lengths = np.bincount(ray_group, self.sinogram.lengths)
+        lower = np.where(members < 0, np.inf, self.lower[members]).min(1)
+        upper = np.where(members < 0, -np.inf, self.top[members]).max(1)
+        return Inputs(grid, Sinogram(operator, values, weights, lengths), lower, upper)
+
+
+def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
+    """Check and copy the input. Rays that are not finite are left out, with a note."""
+    values = _flat("sinogram", sinogram, operator.data_shape, finite=False)
+    weights, notes = _ray_weights(values, operator.data_shape, options)
+    mask = np.ones(operator.pixel_count, bool)
+    if options.mask is not None:
+        mask = _flat("mask", options.mask, operator.image_shape) != 0
+    if not mask.any():
+        raise ValueError("mask: it is empty; expected at least one pixel that is not 0")
+    grid = Grid(mask.reshape(operator.image_shape))
+    on_grid = operator.restricted(grid.pixels)
+    lengths = abs(on_grid.forward(np.ones(grid.size)))
+    if not weights[lengths > 0].any():
+        raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
+    weights[lengths == 0] = 0
+    values[weights == 0] = 0
+
+    def pixels(name: str, given: Any, finite: bool) -> np.ndarray:
+        if np.ndim(given) == 0:
+            return np.broadcast_to(_flat(name, [given], (1,), finite), grid.size)
+        return _flat(name, given, grid.shape, finite)[grid.pixels]
+
+    low, high = options.bounds or (None, None)
+    inputs = Inputs(
+        grid=grid,
+        sinogram=Sinogram(on_grid, values, weights, lengths),
+        lower=pixels("bounds (min)", 0.0 if low is None else low, False),
+        upper=None if high is None else pixels("bounds (max)", high, False),
+        initial=None if options.initial is None else pixels("initial", options.initial, True),
+        notes=notes,
+    )
+    _check_bounds(inputs.lower, inputs.top, defaulted=low is None)
+    return inputs
+
+
+def _ray_weights(
+    values: np.ndarray, shape: tuple[int, ...], options: Options
+) -> tuple[np.ndarray, tuple[Note, ...]]:
+    weights = np.ones(len(values))
+    if options.ray_mask is not None:
+        weights *= _flat("ray_mask", options.ray_mask, shape) != 0
+    lost = ~np.isfinite(values) & (weights > 0)
+    if options.weights is not None:
+        given = _flat("weights", options.weights, shape, finite=False)
+        given[~np.isfinite(values) | (weights == 0)] = 0
+        if not (np.isfinite(given) & (given >= 0)).all():
+            raise ValueError(f"weights: expected finite values, 0 or more, got {given.min()}")
+        weights *= given
+    if lost.all():
+        raise ValueError("sinogram: every ray is NaN or infinite; expected some finite ones")
+    weights[lost] = 0
+    if not weights.any():
+        raise ValueError("ray_mask, weights: no finite ray is left; expected some above 0")
+    text = f"{lost.sum()} of {len(values)} rays are NaN or infinite, and are left out"
+    return weights, (Note("sinogram", text, warns=True),) if lost.any() else ()
+
+
+def _flat(name: str, values: Any, shape: tuple[int, ...], finite: bool = True) -> np.ndarray:
+    """Return a flat copy of an array that has this shape, or is flat already."""
+    array = np.asanyarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name}: expected real numbers, got dtype {array.dtype}")
+    if array.shape not in (shape, (np.prod(shape),)):
+        hint = "; it looks transposed" if array.shape == shape[::-1] else ""
+        raise ValueError(f"{name}: expected shape {shape}, got {array.shape}{hint}")
+    flat = np.array(np.ma.filled(array.astype(float), np.nan), order="C").ravel()
+    if finite and not np.isfinite(flat).all():
+        raise ValueError(f"{name}: expected finite values, got NaN or infinity")
+    return flat
+
+
+def _check_bounds(lower: np.ndarray, upper: np.ndarray, defaulted: bool) -> None:
+    wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if wrong.any():
+        first = wrong.argmax()
+        raise ValueError(
+            f"bounds: expected min <= max, got min {lower[first]:g}"
+            f"{' (the default)' if defaulted else ''} and max {upper[first]:g} "
+            f"at {wrong.sum()} of {len(wrong)} pixels"
+        )

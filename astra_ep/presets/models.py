@@ -1,0 +1,107 @@
+"""Put a model together: an engine, a measurement, priors and a start."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from astra_ep.engines import Engine, choose_engine
+from astra_ep.engines.scalable import LARGE_IMAGE, ScalableEngine
+from astra_ep.loop.model import Model, State
+from astra_ep.loop.start import COARSE_ITERATIONS, CoarseStart, GuessStart
+from astra_ep.measurement import Flaw, Measurement
+from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
+from astra_ep.notes import Note
+from astra_ep.options import Options
+from astra_ep.presets import naming
+from astra_ep.presets.default import Preset
+from astra_ep.presets.inputs import Inputs
+from astra_ep.presets.paper import Paper
+from astra_ep.priors import Adaptive
+from astra_ep.priors.terms import Tuning
+
+PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
+TOLERANCE = 0.1
+
+
+def make_model(
+    inputs: Inputs, algorithm: str, options: Options, flaws: tuple[Flaw, ...] = ()
+) -> Model:
+    """Resolve every default. ``flaws`` come before those that the options ask for."""
+    sinogram, notes = inputs.sinogram, list(inputs.notes)
+    fixed = naming.fixed_parameters(options)
+    stated = fixed.get("noise_std") if options.noise_std is None else options.noise_std
+    wants_exact = stated is not None and stated <= Engine.least_noise * sinogram.signal
+    engine_kind = _engine_kind(inputs, options, wants_exact)
+    preset = PRESETS[options.preset](inputs, wants_exact and engine_kind is not ScalableEngine)
+    if options.engine is None:
+        notes.append(Note("engine", f"{engine_kind.name!r} was chosen by its cost"))
+
+    pixel_prior = naming.pixel_prior_for(preset, algorithm, options, fixed)
+    priors = naming.other_priors_for(preset, algorithm, options, pixel_prior.prior)
+    known = {"noise_std": 0.0}
+    for prior in (pixel_prior, *priors):
+        known |= prior.parameters()
+    naming.check_fixed(fixed, known)
+    adaptive = any(isinstance(prior, Adaptive) for prior in priors)
+
+    floor = engine_kind.least_noise * sinogram.signal
+    rule = preset.learned_noise(floor)
+    if stated is not None:
+        rule = NoNoise(floor) if preset.noiseless else StatedNoise(floor, stated)
+        if stated < floor:
+            text = (
+                f"{floor:.3g} stands in for {stated:g}, as the least that this engine can solve for"
+            )
+            notes.append(Note("noise_std", text))
+    flaws += () if isinstance(options.calibrate, str) else options.calibrate
+    flaws += preset.outliers() if options.robust else ()
+
+    start: Callable[[Model], State] = GuessStart(inputs.initial)
+    pays = engine_kind is ScalableEngine and inputs.grid.size >= LARGE_IMAGE and adaptive
+    wanted = (
+        pays and inputs.initial is None if options.coarse_start is None else options.coarse_start
+    )
+    if wanted and sinogram.operator.stored_entries and inputs.grid.ndim == 2:
+        start = CoarseStart(lambda: _coarse_model(inputs, options))
+        text = f"the run started from {COARSE_ITERATIONS} iterations on each coarser grid"
+        notes.append(Note("coarse_start", text))
+    return Model(
+        grid=inputs.grid,
+        bounds=(inputs.lower, inputs.upper),
+        engine=ScalableEngine(inputs.grid, options.seed, use_coarse_correction=adaptive)
+        if engine_kind is ScalableEngine
+        else engine_kind(inputs.grid, options.seed),
+        measurement=Measurement.first(
+            sinogram, noise_law(options.noise_model, sinogram), rule, flaws
+        ),
+        pixel_prior=pixel_prior.with_fixed(fixed),
+        priors=tuple(prior.with_fixed(fixed) for prior in priors),
+        tuning=Tuning(options.damping, options.strength, fixed),
+        tolerance=options.tolerance or TOLERANCE,
+        start=start,
+        notes=tuple(notes),
+    )
+
+
+def _engine_kind(inputs: Inputs, options: Options, noiseless: bool) -> type[Engine]:
+    allowed: tuple[str, ...] = PRESETS[options.preset].engines
+    if options.transforms:
+        allowed = ("dense",)
+        if options.engine not in (None, "dense"):
+            raise ValueError(f"engine: transforms need 'dense', got {options.engine!r}")
+    return choose_engine(
+        inputs.sinogram.operator,
+        inputs.grid,
+        inputs.sinogram.ray_count,
+        (options.engine,) if options.engine else allowed,
+        prefer_exact=noiseless,
+        memory=options.memory_bytes,
+    )
+
+
+def _coarse_model(inputs: Inputs, options: Options) -> Model | None:
+    """Return EP_DIFF on a grid half as fine."""
+    plain = Options(robust=options.robust, seed=options.seed, engine="scalable")
+    if options.noise_model == "multiplicative":  # the only law that holds for sums of rays too
+        plain = replace(plain, noise_model=options.noise_model)
+    coarse = inputs.coarser()
+    return make_model(coarse, "EP_DIFF", plain) if coarse else None

@@ -1,0 +1,45 @@
+"""The paper's Gaussian prior on the differences of neighbouring pixels."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from astra_ep.gaussians import Marginal, Site
+from astra_ep.operators import Term
+from astra_ep.priors.terms import Context, PairPrior, Update, edges_of, gaussian_evidence
+
+_STIFFEST = 1e8  # coupling, in units of the grey scale; reached on a flat image
+
+
+@dataclass(frozen=True)
+class Laplacian(PairPrior):
+    """Gaussian differences with precision ``coupling`` (the paper's J), which is learned.
+
+    The update is ``J = n / |R mean|^2``, and ``counting`` says what n is:
+
+    - "data": the degrees of freedom that the data fix. Pixels held at a bound are not counted,
+      or an empty background would pass for evidence that the object is smooth.
+    - "priors": those, and the ones that the pixel prior fixes. It suits grey levels.
+    - "pixels": all pixels, as in the paper.
+    """
+
+    coupling: float = 0.0
+    counting: Literal["data", "priors", "pixels"] = "data"
+
+    learned = ("coupling",)
+    damping = 0.5
+
+    def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
+        edges, tuning = edges_of(term), context.tuning
+        count = context.data_dof if self.counting == "data" else float(edges.grid.size)
+        if self.counting == "priors":
+            count -= (term.site.precision * marginal.variance).sum()
+        count = max(count, 1.0)
+        roughness = np.square(marginal.mean[edges.along_axes]).sum()
+        target = count / (roughness + count * context.scales.grey**2 / _STIFFEST)
+        keep = tuning.damping_of(self)
+        coupling = (self.coupling or target) ** keep * target ** (1 - keep)
+        prior = replace(self, coupling=float(coupling)).with_fixed(tuning.fixed)
+        site = Site(tuning.strength * prior.coupling * edges.along_axes, term.site.shift)
+        return Update(Term(edges, site), prior, gaussian_evidence(term.site, marginal), 1 - keep)

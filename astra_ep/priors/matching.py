@@ -1,0 +1,109 @@
+"""EP's moment matching, which puts a `Prior` on pixels, differences or any other rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from astra_ep.gaussians import Marginal, Site, blend_variances, cavity_of
+from astra_ep.operators import Grid, Identity, Operator, Term
+from astra_ep.priors.base import Prior, Tilted
+from astra_ep.priors.terms import Context, PairPrior, Scales, TermPrior, Update
+
+Self = TypeVar("Self", bound="Matched")
+
+
+class Match(NamedTuple):
+    """One EP update, with the distributions that it came from."""
+
+    update: Update
+    cavity: Marginal
+    tilted: Tilted
+
+
+@dataclass(frozen=True)
+class Matched(TermPrior):
+    """A `Prior` on each row of a term."""
+
+    prior: Prior
+
+    @property
+    def settled(self) -> bool:  # type: ignore[override]
+        return self.prior.settled
+
+    def parameters(self) -> dict[str, Any]:
+        return self.prior.parameters()
+
+    def with_fixed(self: Self, values: Mapping[str, Any]) -> Self:
+        return replace(self, prior=self.prior.with_fixed(values))
+
+    def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
+        return self.match(term, marginal, context).update
+
+    def match(self, term: Term, marginal: Marginal, context: Context) -> Match:
+        """Take the cavities, tilt them by the prior, match the moments and learn."""
+        cavity = cavity_of(marginal, term.site)
+        tilted = Tilted(*self.prior.tilt(cavity))
+        # log of the tilted mass over the site's, less the terms that cancel against the Gaussian's
+        offset = (marginal.mean - cavity.mean) ** 2 / cavity.variance
+        evidence = tilted.log_mass + (offset - np.log(marginal.variance / cavity.variance)) / 2
+        damping = context.tuning.damping_of(self.prior)
+        site = self._next_site(cavity, tilted, term.site, damping, context)
+        learned = replace(self, prior=self._learned(cavity, marginal, context))
+        update = Update(term._replace(site=site), learned, float(evidence.sum()), 1 - damping)
+        return Match(update, cavity, tilted)
+
+    def _next_site(
+        self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, context: Context
+    ) -> Site:
+        return self.prior.next_site(cavity, tilted, old, damping, context.scales.grey)
+
+    def _learned(self, cavity: Marginal, marginal: Marginal, context: Context) -> Prior:
+        return self.prior.learn(cavity).with_fixed(context.tuning.fixed)
+
+
+@dataclass(frozen=True)
+class OnPixels(Matched):
+    """A prior on each pixel. Its tilted moments give the image that is reported."""
+
+    def first_term(self, grid: Grid, guess: np.ndarray, scales: Scales) -> Term:
+        precision = np.full(grid.size, 0.1 / scales.grey**2)
+        return Term(Identity(grid.size), Site(precision, precision * guess))
+
+
+@dataclass(frozen=True)
+class OnDifferences(Matched, PairPrior):
+    """A prior on the difference along each axis."""
+
+    def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
+        if not term.operator.ray_count:
+            return Update(term, self, 0.0, 1.0)
+        return super().update(term, marginal, context)
+
+    def _next_site(
+        self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, context: Context
+    ) -> Site:
+        # Match without damping: strength scales the new site before it meets the old one.
+        wanted = super()._next_site(cavity, tilted, old, 0.0, context)
+        return blend_variances(old, Site(*(context.tuning.strength * x for x in wanted)), damping)
+
+
+@dataclass(frozen=True)
+class OnRows(Matched):
+    """A prior on each row of an operator. Its parameters are its own, neither told nor fixed."""
+
+    operator: Operator
+
+    def first_term(self, grid: Grid, guess: np.ndarray, scales: Scales) -> Term:
+        spread = np.asarray(self.operator.matrix().power(2).sum(1)).ravel() * scales.grey**2
+        return Term(self.operator, Site(1 / spread, np.zeros(len(spread))))
+
+    def parameters(self) -> dict[str, Any]:
+        return {}
+
+    def with_fixed(self, values: Mapping[str, Any]) -> "OnRows":
+        return self
+
+    def _learned(self, cavity: Marginal, marginal: Marginal, context: Context) -> Prior:
+        return self.prior.learn(cavity)

@@ -1,0 +1,44 @@
+"""The paper's prior on a difference: zero, or Gaussian."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astra_ep.gaussians import Marginal
+from astra_ep.priors.base import Prior, Tilted
+from astra_ep.priors.mixtures import Mixture, gaussian_part, mix
+from astra_ep.priors.rules import EM, LearningRule
+
+
+@dataclass(frozen=True)
+class SpikeSlab(Mixture):
+    """Zero with probability ``flat_fraction`` (the paper's rho), else Gaussian.
+
+    ``slab_precision`` is the paper's lambda; the slab is normalised.
+    """
+
+    flat_fraction: float = 0.5
+    slab_precision: float = 10.0
+    learning_rule: LearningRule = EM
+
+    learned = ("flat_fraction", "slab_precision")
+    min_site_precision = 1.0
+
+    def tilt(self, cavity: Marginal) -> Tilted:
+        return mix(self._parts(cavity), self._weights())[0]
+
+    def learn(self, cavity: Marginal) -> Prior:
+        parts, rule = self._parts(cavity), self.learning_rule
+        shares = mix(parts, self._weights())[1]
+        moments = parts[1].mean ** 2 + parts[1].variance
+        return replace(
+            self,
+            flat_fraction=float(rule.weights(self._weights(), shares)[0]),
+            slab_precision=rule.precision(self.slab_precision, shares[1], moments),
+        )
+
+    def _weights(self) -> np.ndarray:
+        return np.array([self.flat_fraction, 1 - self.flat_fraction])
+
+    def _parts(self, cavity: Marginal) -> list[Tilted]:
+        return [gaussian_part(cavity, 0.0, spread) for spread in (0.0, 1 / self.slab_precision)]
