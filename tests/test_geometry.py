@@ -18,6 +18,7 @@ from astra_ep.geometry import (
     probing,
     random_ray_matrix,
 )
+from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.cache import OperatorCache
 from astra_ep.geometry.projector import KERNELS, Projector, identify
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
@@ -66,6 +67,20 @@ def test_both_builders_give_astras_weights(kind, kernel, width, detectors):
     assert_stored_equals(probing.matrix_by_probing(projector, 10**9, ThreadPool(2)), expected)
     if kernel in TRACED_KERNELS:
         assert_stored_equals(traced_matrix(projector, 10**9, ThreadPool(2)), expected)
+
+
+@pytest.mark.parametrize(("kind", "kernel"), [case for case in CASES if "line" in case[1]])
+def test_a_supersampled_detector_is_the_mean_of_narrow_ones(kind, kernel):
+    narrow = scan(kind.removesuffix("_vec"), 0.7, 18)
+    if kind.endswith("_vec"):
+        narrow = astra.geom_postalignment(narrow, 3 * 0.3)
+    expected = matrix_by_pixels(narrow, GRID, kernel).reshape(-1, 3, 140).mean(1)
+    single = Projector.create(scan(kind, 2.1, 6), GRID, kernel)
+    stored, unstored = (cached_operator(single.supersampled(3), size, 1) for size in (10**9, 0))
+    np.testing.assert_allclose(stored.matrix().toarray(), expected, atol=1e-4)
+    rays = np.random.default_rng(0).random(len(expected))
+    np.testing.assert_allclose(unstored.adjoint(rays), expected.T @ rays, atol=1e-3)
+    assert cached_operator(single, 10**9, 1) is not stored
 
 
 def test_rays_along_pixel_edges_fall_on_astras_side():

@@ -75,7 +75,7 @@ def stored_matrix(
     image, rays = projector.probe_image(), projector.probe_rays(sys.maxsize if thin else 2048)
     with projector.opened() as projector_id:  # first, so that ASTRA checks the geometry
         expected = projector.apply("FP", projector_id, image, rays)[rays]
-    if projector.kernel in TRACED_KERNELS:
+    if projector.kernel in TRACED_KERNELS and projector.rays_per_detector == 1:
         operator = traced_matrix(projector, most, pool)
         if operator is None or mismatch(operator.forward(image)[rays], expected) < 1e-3:
             return operator

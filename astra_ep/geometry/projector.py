@@ -14,6 +14,7 @@ import numpy as np
 
 from astra_ep import checks
 from astra_ep.checks import checked_value
+from astra_ep.geometry import supersampling
 
 Geometry = dict[str, Any]
 
@@ -30,11 +31,15 @@ KERNELS = {
 
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """Two ASTRA geometries and the name of a CPU kernel. Make one with `Projector.create`."""
+    """Two ASTRA geometries and the name of a CPU kernel. Make one with `Projector.create`.
+
+    Each detector measures the mean of `rays_per_detector` rays, spread evenly over its width.
+    """
 
     proj_geom: Geometry
     vol_geom: Geometry
     kernel: str
+    rays_per_detector: int = 1
 
     @classmethod
     def create(cls, proj_geom: Geometry, vol_geom: Geometry, kernel: str | None) -> Projector:
@@ -82,11 +87,28 @@ class Projector:
         one = np.asarray(self.proj_geom[self._views_key])[index : index + 1]
         return replace(self, proj_geom=self.proj_geom | {self._views_key: one})
 
+    def supersampled(self, rays_per_detector: int) -> Projector:
+        """Return the projector with ASTRA's ``DetectorSuperSampling``."""
+        return replace(self, rays_per_detector=rays_per_detector)
+
+    @property
+    def _ray_geom(self) -> Geometry:
+        """The projection geometry that has a detector for each ray."""
+        if (count := self.rays_per_detector) == 1:
+            return self.proj_geom
+        geometry = self.proj_geom | {"DetectorCount": count * self.sinogram_shape[1]}
+        if "Vectors" in geometry:
+            return geometry | {
+                "Vectors": np.divide(geometry["Vectors"], [1, 1, 1, 1, count, count])
+            }
+        return geometry | {"DetectorWidth": geometry["DetectorWidth"] / count}
+
     def fingerprint(self) -> bytes:
         """Return a digest that is equal only for projectors with the same matrix."""
         digest = hashlib.sha256(f"{self.kernel} {self.proj_geom['type']}".encode())
         numbers: list[Any] = [
             self.image_shape,
+            self.rays_per_detector,
             window(self.vol_geom, "X"),
             window(self.vol_geom, "Y"),
         ]
@@ -100,7 +122,7 @@ class Projector:
     @contextmanager
     def opened(self) -> Iterator[int]:
         """Yield the id of an ASTRA projector that lives as long as the block."""
-        projector_id = astra.create_projector(self.kernel, self.proj_geom, self.vol_geom)
+        projector_id = astra.create_projector(self.kernel, self._ray_geom, self.vol_geom)
         try:
             yield projector_id
         finally:
@@ -120,16 +142,19 @@ class Projector:
         self, direction: str, projector_id: int, values: np.ndarray, rays: np.ndarray | None = None
     ) -> np.ndarray:
         """Run "FP" or "BP" with an ASTRA projector of this geometry, on some or all rays."""
+        count = self.rays_per_detector
         with ExitStack() as stack:
 
             def create(kind: str) -> int:  # data2d.link fails on a sparse_matrix geometry
-                geometry = self.vol_geom if kind == "-vol" else self.proj_geom
+                geometry = self.vol_geom if kind == "-vol" else self._ray_geom
                 data_id = astra.data2d.create(kind, geometry, 0)
                 stack.callback(astra.data2d.delete, data_id)
                 return data_id
 
             image, sinogram = create("-vol"), create("-sino")
             source, target = (image, sinogram) if direction == "FP" else (sinogram, image)
+            if direction == "BP" and count > 1:
+                values = np.repeat(values, count) / count
             astra.data2d.get_shared(source).reshape(-1)[:] = np.ravel(values)
             config = {
                 "type": direction,
@@ -139,12 +164,13 @@ class Projector:
             }
             if rays is not None:
                 mask = create("-sino")
-                astra.data2d.get_shared(mask).flat[rays] = 1
+                astra.data2d.get_shared(mask).reshape(-1, count)[rays] = 1
                 config["option"] = {"SinogramMaskId": mask}
             algorithm_id = astra.algorithm.create(config)
             stack.callback(astra.algorithm.delete, algorithm_id)
             astra.algorithm.run(algorithm_id)
-            return astra.data2d.get(target).ravel()
+            found = astra.data2d.get(target).ravel()
+            return found.reshape(-1, count).mean(1) if direction == "FP" and count > 1 else found
 
     def probe_image(self) -> np.ndarray:
         """Return fixed white noise, whose projection shows any change in a ray's weights."""
@@ -170,7 +196,7 @@ def mismatch(found: np.ndarray, expected: np.ndarray) -> float:
 
 
 def identify(projector_id: int) -> Projector:
-    """Describe an ASTRA projector; a `cuda` one gives the default CPU kernel.
+    """Describe an ASTRA projector; a `cuda` one gives the default CPU kernel and its supersampling.
 
     ASTRA does not tell a projector's kernel, so each candidate projects a few rays beside it.
     """
@@ -183,7 +209,9 @@ def identify(projector_id: int) -> Projector:
         ) from None
     default = Projector.create(proj_geom, astra.projector.volume_geometry(projector_id), None)
     kernels = KERNELS[proj_geom["type"]]
-    if astra.projector.is_cuda(projector_id) or len(kernels) == 1:
+    if astra.projector.is_cuda(projector_id):
+        return default.supersampled(supersampling.of_projector(projector_id))
+    if len(kernels) == 1:
         return default
     image, rays = default.probe_image(), default.probe_rays(512)
     if not (expected := default.apply("FP", projector_id, image, rays)).any():
