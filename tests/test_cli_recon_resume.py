@@ -14,9 +14,10 @@ import numpy as np
 import pytest
 from scan_samples import disc_stack
 
-from astra_ep.cli import job, main
+from astra_ep import presets
+from astra_ep.cli import main
 from astra_ep.presets import make_solver
-from astra_ep.volumes import runner, slices
+from astra_ep.volumes import slices, solving
 from astra_ep.volumes.store import SliceStore
 
 COUNT = 40
@@ -59,8 +60,8 @@ def solved(tmp_path, monkeypatch, expected):
     """The slices that get reconstructed in this process."""
     monkeypatch.chdir(tmp_path)
     np.save("scan.npy", TOMO)
-    indices = []
-    monkeypatch.setattr(runner, "solve", lambda p, t: indices.append(t.index) or slices.solve(p, t))
+    indices, solve = [], solving.solve
+    monkeypatch.setattr(solving, "solve", lambda p, t: indices.append(t.index) or solve(p, t))
     return indices
 
 
@@ -91,9 +92,10 @@ def fill_disk_after(count, *flags):
 def test_signal(solved, expected, name, status):
     # Later slices crawl, so that the run cannot end before the signal comes.
     prelude = (
-        "import signal, time; from astra_ep.volumes import runner, slices\n"
+        "import signal, time; from astra_ep.volumes import solving\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "runner.solve = lambda p, t: time.sleep(0.5 * (t.index > 5)) or slices.solve(p, t)"
+        "solve = solving.solve\n"
+        "solving.solve = lambda p, t: time.sleep(0.5 * (t.index > 5)) or solve(p, t)"
     )
     with start(prelude) as process:
         while len(stored()) < 4 and process.poll() is None:
@@ -162,7 +164,7 @@ def test_failed_slice_is_marked_and_retried_alone(solved, expected):
         return make_solver(sinogram, *arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(job, "make_solver", failing)
+        patch.setattr(presets, "make_solver", failing)
         assert main(COMMAND) == 3
     assert np.flatnonzero(np.isnan(result()).any((0, 2, 3))).tolist() == [7]
     solved.clear()

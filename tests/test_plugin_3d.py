@@ -70,7 +70,6 @@ def test_converged_slices_are_kept_as_they_are():
     algorithm, image, _ = create(Tolerance=0.05)
     astra.algorithm.run(algorithm, 0)
     results, first = list(astra.algorithm.get_plugin_object(algorithm).result), image.copy()
-    image[:] = 0
     astra.algorithm.run(algorithm, 5)
     assert all(result.converged for result in results) and np.array_equal(image, first)
     assert astra.algorithm.get_plugin_object(algorithm).result == results
@@ -88,7 +87,7 @@ def test_masked_and_lost_slices_do_not_stop_the_others():
     data[1], mask[0], mask[2, :, :5] = np.nan, 0, 0
     mask_id = astra.data3d.create("-vol", GRID, mask)
     algorithm, image, std = create(data=data, ReconstructionMaskId=mask_id)
-    with pytest.warns(UserWarning, match="Slice 1 has no usable ray"):
+    with pytest.warns(UserWarning, match="Slice 1 could not .* no usable ray"):
         astra.algorithm.run(algorithm, 5)
     assert not image[0].any() and np.isnan([image[1], std[1]]).all()
     assert image[2].sum() == pytest.approx(9 * np.pi, rel=0.1) and not std[2, :, :5].any()

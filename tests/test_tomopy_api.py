@@ -66,7 +66,7 @@ def test_volume_has_its_slices_in_order(volume):
     assert np.all(std[:, 10, 10] > 0)
 
 
-@pytest.mark.parametrize(("ncore", "nchunk"), [(1, 1), (3, 3)])
+@pytest.mark.parametrize(("ncore", "nchunk"), [(1, 1), (3, 3), (0, 0)])
 def test_threads_and_chunks_change_nothing(volume, ncore, nchunk):
     found = astra_ep.recon(TOMO, THETA, ncore=ncore, nchunk=nchunk, return_std=True)
     np.testing.assert_allclose(found, volume, atol=1e-5)
@@ -129,7 +129,7 @@ def test_shared_parameters_are_those_of_one_slice(monkeypatch):
             return result
 
     learned = []
-    monkeypatch.setattr(astra_ep.tomopy_api, "make_solver", Recording)
+    monkeypatch.setattr(astra_ep.presets, "make_solver", Recording)
     astra_ep.recon(TOMO, THETA, ncore=1)
     own, learned = learned, []
     assert own[0] != own[3]
@@ -185,7 +185,7 @@ def test_masked_rays_are_left_out_with_one_warning(volume):
         ({"options": {"NoiseStd": 1}}, "Did you mean 'noise_std'"),
         ({"options": {"seed": 1}, "seed": 2}, "both"),
         ({"mask": np.ones((3, 3))}, "^mask"),
-        ({"ncore": 0}, "ncore"),
+        ({"ncore": -1}, "ncore"),
         ({"client": "somewhere"}, "client"),
         ({"share_parameters": 4}, "share_parameters"),
     ],

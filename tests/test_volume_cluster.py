@@ -10,7 +10,7 @@ from scan_samples import disc_stack, write_exchange
 
 import astra_ep
 from astra_ep.cli import main
-from astra_ep.volumes import slices
+from astra_ep.volumes import layouts
 
 distributed = pytest.importorskip("distributed")
 
@@ -38,17 +38,17 @@ def local():
 
 
 def record_operators():
-    real, slices.used = slices.operator_for, []
+    real, layouts.used = layouts.operator_for, []
 
     def recording(*args, **keywords):
-        slices.used.append(real(*args, **keywords))
-        return slices.used[-1]
+        layouts.used.append(real(*args, **keywords))
+        return layouts.used[-1]
 
-    slices.operator_for = recording
+    layouts.operator_for = recording
 
 
 def count_operators():
-    return len(slices.used), len(set(map(id, slices.used)))
+    return len(layouts.used), len(set(map(id, layouts.used)))
 
 
 def test_same_numbers_from_one_operator_a_worker(client, local):

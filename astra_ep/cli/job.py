@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
-
-from tqdm import tqdm
 
 from astra_ep.cli.scan_flags import Selection
 from astra_ep.options import Options
-from astra_ep.presets import make_solver
+from astra_ep.recipe import Recipe
 from astra_ep.runtime.extras import import_extra
-from astra_ep.volumes import runner
-from astra_ep.volumes.slices import Plan, Task
+from astra_ep.volumes import sharing
+from astra_ep.volumes.layouts import AxisLayout
+from astra_ep.volumes.plan import Plan
+from astra_ep.volumes.runner import run_slices
+from astra_ep.volumes.sharing import Shared
+from astra_ep.volumes.slices import Task
 from astra_ep.volumes.store import SliceStore, fingerprint
 
 
@@ -22,29 +24,71 @@ class Job:
     """The slices that one command asks for."""
 
     def __init__(self, args: argparse.Namespace, options: Options, selection: Selection) -> None:
-        shape = (selection.size, selection.size)
-        self._plan = Plan(
-            make_solver,
-            selection.theta,
-            shape,
-            args.algorithm,
-            options,
-            args.iterations or 0,
-            selection.padding,
-        )
+        layout = AxisLayout(selection.theta, (selection.size, selection.size), selection.padding)
+        self._plan = Plan(layout, Recipe(args.algorithm, options), args.iterations or 0)
         self._sources = _sharing_sources(args.share_parameters, selection.rows)
         self._scheduler, self._selection = args.scheduler, selection
 
     def run(self, store: SliceStore) -> None:
         """Reconstruct and store the slices that the store does not hold yet."""
-        plan, selection, sources = self._plan, self._selection, self._sources
         with _client(self._scheduler) as client:
-            if sources:
-                if store.shared_parameters is None:
-                    tasks = list(selection.tasks(sources))
-                    store.shared_parameters = runner.learn_parameters(plan, tasks, client)
-                plan = runner.sharing(plan, store.shared_parameters or {})
-            _reconstruct(plan, selection, store, client)
+            plan = self._plan
+            if self._sources:
+                plan = self._shared(store, client).applied_to(plan)
+            self._reconstruct(plan, store, client)
+
+    def _shared(self, store: SliceStore, client: Any) -> Shared:
+        """Return the stored parameters if their data are unchanged, and else learn new ones."""
+        tasks = list(self._selection.tasks(self._sources))
+        source = " ".join(f"{task.index}:{fingerprint(task.sinogram)}" for task in tasks)
+        shared = store.shared_from(source)
+        if shared is None:
+            shared = self._inherited(store, tasks)
+            shared = shared or sharing.learn_parameters(self._plan, tasks, client)
+            stored = store.indices()
+            store.share(shared, source)
+            if stored and not store.indices():
+                print("The shared parameters have changed with the data: starting again")
+        return shared
+
+    def _inherited(self, store: SliceStore, sources: list[Task]) -> Shared | None:
+        """Return the parameters of an older store, if all its slices are of the present data."""
+        parameters, stored = store.shared_parameters, store.indices()
+        if parameters is None or store.shared_source is not None or not stored:
+            return None
+        if any(map(store.outdated, self._selection.tasks(stored))):
+            return None
+        index = max(sources, key=sharing.signal).index
+        if index not in stored:
+            print(
+                f"Keeping the parameters that were learned on slice {index}. This older run has no "
+                f"record of that slice's data; if they have changed, delete {store.folder}"
+            )
+        return Shared(parameters, index)
+
+    def _reconstruct(self, plan: Plan, store: SliceStore, client: Any) -> None:
+        selection = self._selection
+        stored = sorted(set(store.indices()) & set(selection.rows))
+        done = {task.index for task in selection.tasks(stored) if store.holds(task)}
+        pending = [row for row in selection.rows if row not in done]
+        if done:
+            print(f"Resuming: {len(done)} of {len(selection.rows)} slices are done", flush=True)
+        sources = {}
+
+        def tasks() -> Iterator[Task]:
+            for task in selection.tasks(pending):
+                sources[task.index] = fingerprint(task.sinogram)
+                yield task
+
+        run_slices(
+            plan,
+            tasks(),
+            len(pending),
+            lambda finished: store.save(finished, sources.pop(finished.index)),
+            client=client,
+            done=len(done),
+            quiet_seconds=0,
+        )
 
 
 def _client(address: str | None) -> AbstractContextManager[Any]:
@@ -57,34 +101,10 @@ def _sharing_sources(text: str | None, rows: list[int]) -> list[int]:
     if text is None:
         return []
     if text == "auto":
-        return [rows[k] for k in runner.candidates(len(rows))]
+        return [rows[k] for k in sharing.candidates(len(rows))]
     if not (text.isdecimal() and int(text) in rows):
         raise ValueError(
             f"--share-parameters must name the first row of a selected slice, such as "
             f"{rows[len(rows) // 2]}; got {text}."
         )
     return [int(text)]
-
-
-def _reconstruct(plan: Plan, selection: Selection, store: SliceStore, client: Any) -> None:
-    """Reconstruct and store the slices that the store does not hold yet."""
-    stored = sorted(set(store.indices()) & set(selection.rows))
-    done = {task.index for task in selection.tasks(stored) if store.holds(task)}
-    pending = [row for row in selection.rows if row not in done]
-    total = len(selection.rows)
-    if done:
-        print(f"Resuming: {len(done)} of {total} slices are done", flush=True)
-    sources = {}
-
-    def tasks() -> Iterator[Task]:
-        for task in selection.tasks(pending):
-            sources[task.index] = fingerprint(task.sinogram)
-            yield task
-
-    hidden = runner.bar_hidden(plan, len(pending), client)
-    with (
-        closing(runner.run_slices(plan, tasks(), len(pending), client)) as slices,
-        tqdm(slices, total=total, initial=len(done), unit="slice", disable=hidden) as bar,
-    ):
-        for finished in bar:
-            store.save(finished, sources.pop(finished.index))

@@ -8,10 +8,10 @@ from typing import Any
 import astra
 
 from astra_ep import checks
+from astra_ep.checks import checked_value
 from astra_ep.loop import Result
-from astra_ep.options import checked_value, reject_unknown
-from astra_ep.plugin.job import Job
-from astra_ep.plugin.settings import ASTRA_NAMES
+from astra_ep.plugin.binding import Binding
+from astra_ep.plugin.names import own_options
 
 _IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
 
@@ -20,12 +20,11 @@ class Algorithm(astra.plugin.base):
     """What ``astra.algorithm.get_plugin_object`` returns for one of the EP algorithms."""
 
     astra_name: str
-    _job: Job | None = None
+    _binding: Binding | None = None
 
     def astra_init(self, cfg: dict[str, Any]) -> None:
         """Take the configuration from ``astra.algorithm.create``; a bare name has no data."""
-        options = cfg.get("options", {})
-        reject_unknown(options, ASTRA_NAMES)
+        options = own_options(self.astra_name, cfg.get("options", {}), from_config=True)
         if stray := [key for key in cfg if key not in (*_IDS, "type", "options")]:
             warnings.warn(
                 f"{self.astra_name} ignores {', '.join(stray)}: options belong in cfg['option'].",
@@ -35,11 +34,13 @@ class Algorithm(astra.plugin.base):
             if missing := [key for key in _IDS[1:] if key not in cfg]:
                 raise ValueError(f"{self.astra_name} needs {' and '.join(missing)} in its config.")
             projector_id, sinogram_id, reconstruction_id = map(cfg.get, _IDS)
-            self._job = Job(self.astra_name, projector_id, sinogram_id, reconstruction_id, options)
+            self._binding = Binding(
+                self.astra_name, projector_id, sinogram_id, reconstruction_id, options
+            )
 
     def run(self, iterations: int) -> None:
         """Do up to `iterations` more iterations; 0 runs to convergence."""
-        self._bound_job().run(checked_value("iterations", checks.integer(0), iterations))
+        self._bound().run(checked_value("iterations", checks.integer(0), iterations))
 
     def configure(self, **options: Any) -> None:
         """Change options, in either spelling, and start afresh.
@@ -47,20 +48,33 @@ class Algorithm(astra.plugin.base):
         Nothing given here passes through ASTRA's XML, so arrays, prior objects and a callback
         arrive as they are.
         """
-        self._bound_job().configure(options)
+        self._bound().configure(own_options(self.astra_name, options, from_config=False))
 
     @property
     def result(self) -> Result | list[Result | None] | None:
         """The last run's `Result`, or None before the first; for 3D data, one for each slice."""
-        return self._job.work.result if self._job else None
+        return self._binding.result if self._binding else None
 
-    def _bound_job(self) -> Job:
-        if self._job is None:
+    def residual_norm(self) -> float:
+        """Return what ``astra.algorithm.get_res_norm`` does: the norm of the data's misfit."""
+        return self._bound().residual_norm()
+
+    def _bound(self) -> Binding:
+        if self._binding is None:
             raise ValueError(
                 f"This {self.astra_name} algorithm is not bound to data. First call "
                 "astra_ep.bind(algorithm_id, projector_id, sinogram_id, reconstruction_id)."
             )
-        return self._job
+        return self._binding
+
+
+def find_algorithm(algorithm_id: Any) -> Algorithm | None:
+    """Return the object behind an id, if that is one of the EP algorithms."""
+    try:
+        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
+    except (astra.log.AstraError, TypeError):
+        return None
+    return algorithm if isinstance(algorithm, Algorithm) else None
 
 
 def bind(
@@ -85,15 +99,13 @@ def bind(
     **options
         In ASTRA's spelling (``StdDataId=...``) or Python's (``noise_std=...``).
     """
-    try:
-        algorithm = astra.algorithm.get_plugin_object(algorithm_id)
-    except (astra.log.AstraError, TypeError):
-        algorithm = None
-    if not isinstance(algorithm, Algorithm):
+    algorithm = find_algorithm(algorithm_id)
+    if algorithm is None:
         raise ValueError(
             f"algorithm_id is {checks.describe(algorithm_id)}, which is not an EP algorithm. Pass "
             'what astra.algorithm.create("EP_DIFF") returned.'
         )
-    algorithm._job = Job(
+    options = own_options(algorithm.astra_name, options, from_config=False)
+    algorithm._binding = Binding(
         algorithm.astra_name, projector_id, sinogram_id, reconstruction_id, options
     )

@@ -18,11 +18,12 @@ class Data:
 
     name: str
     id: int
+    kind: str
 
     @classmethod
     def create(cls, name: str, value: Any, kind: str) -> Data:
         """Check that `value` is the id of data of this kind, "-vol" or "-sino"."""
-        data = cls(name, checked_value(name, _data_id, value))
+        data = cls(name, checked_value(name, _data_id, value), kind)
         found = "-vol" if "GridColCount" in data.geometry() else "-sino"
         if found != kind:
             raise ValueError(f"{name} must be the id of '{kind}' data, but {data.id} is '{found}'.")

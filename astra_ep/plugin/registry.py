@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any
-
 import astra
 
 from astra_ep.options import ALGORITHMS
+from astra_ep.plugin import hooks
 from astra_ep.plugin.algorithm import Algorithm
 from astra_ep.plugin.settings import options_help
 
@@ -38,19 +36,4 @@ def register() -> None:
         astra.plugin.register(type(name, (Algorithm,), members))
     if missing := set(ALGORITHMS) - set(astra.plugin.get_registered()):
         raise ImportError(f"ASTRA {astra.__version__} did not register {sorted(missing)}.")
-    _accept_bare_names()
-
-
-def _accept_bare_names() -> None:
-    """Let ``astra.algorithm.create``, which fails on any string, take our names too."""
-    original = astra.algorithm.create
-    if getattr(original, "accepts_ep_names", False):
-        return
-
-    @functools.wraps(original)
-    def create(config: Any) -> int:
-        ours = isinstance(config, str) and config in ALGORITHMS
-        return original({"type": str(config)} if ours else config)
-
-    create.accepts_ep_names = True  # type: ignore[attr-defined]
-    astra.algorithm.create = create
+    hooks.install()

@@ -9,43 +9,11 @@ from typing import Any
 import numpy as np
 
 from astra_ep import checks
-from astra_ep.options import (
-    DEFINITIONS,
-    KEYWORDS,
-    Options,
-    checked_value,
-    help_paragraph,
-    help_text,
-    reject_unknown,
-)
+from astra_ep.checks import checked_value
+from astra_ep.geometry import supersampling
+from astra_ep.options import DEFINITIONS, KEYWORDS, Options, help_paragraph, help_text
 from astra_ep.plugin.data import Data
-
-#: Volumes that receive a part of the result: its attribute, and what it is.
-OUTPUTS = {
-    "StdDataId": ("std", "Volume that receives each pixel's standard deviation."),
-    "LabelsDataId": ("labels", "Volume that receives each pixel's likeliest level, from EP_BIN."),
-}
-#: SIRT's other ways to give bounds.
-SIRT_BOUNDS = (
-    "UseMinConstraint",
-    "MinConstraintValue",
-    "MinMaskId",
-    "UseMaxConstraint",
-    "MaxConstraintValue",
-    "MaxMaskId",
-)
-#: Options of SIRT and its relatives that mean nothing here.
-IGNORED = (
-    "Relaxation",
-    "ProjectionOrder",
-    "ProjectionOrderList",
-    "GPUindex",
-    "GPUIndex",
-    "DetectorSuperSampling",
-    "PixelSuperSampling",
-    "VoxelSuperSampling",
-)
-ASTRA_NAMES = (*KEYWORDS, *OUTPUTS, *SIRT_BOUNDS, *IGNORED)
+from astra_ep.plugin.names import AS_IN_SIRT, IGNORED, OUTPUTS
 
 _SINOGRAM_IDS = ("SinogramMaskId", "WeightsId")
 # Options reach a plugin through XML text, which turns these values into words.
@@ -56,7 +24,6 @@ class Settings:
     """Options in either spelling. Data ids are checked at once, and read at each use."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        reject_unknown(given, (*ASTRA_NAMES, *DEFINITIONS))
         self._values: dict[str, Any] = {}
         for name, value in given.items():
             if isinstance(value, str):
@@ -64,21 +31,25 @@ class Settings:
             if value is not None and name.endswith("Id"):
                 value = Data.create(name, value, "-sino" if name in _SINOGRAM_IDS else "-vol")
             if value is not None:
-                self._values[name] = value
+                self._values[name] = _snapshot(value)
         data = {name: value for name, value in self._values.items() if isinstance(value, Data)}
         #: The volumes to fill, by the result's attribute, and the data to read.
         self.outputs = {OUTPUTS[name][0]: data[name] for name in data if name in OUTPUTS}
         self.inputs = [data[name] for name in data if name not in OUTPUTS]
+        rays = self._values.get(supersampling.NAME)
+        self.rays_per_detector = None if rays is None else supersampling.checked(rays)
 
-    def options(self) -> Options:
-        """Return the options, with what their data ids hold now."""
+    def options(self, read_data: bool = True) -> Options:
+        """Return the options, with what their data ids hold now, or else without those."""
         values: dict[str, Any] = {
             name: value.array().copy() if isinstance(value, Data) else value
             for name, value in self._values.items()
-            if name not in OUTPUTS
+            if name not in OUTPUTS and (read_data or not isinstance(value, Data))
         }
         keywords = {KEYWORDS[name]: value for name, value in values.items() if name in KEYWORDS}
         limits = _limit(values, "Min", np.maximum), _limit(values, "Max", np.minimum)
+        if not read_data and {"MinConstraintId", "MinMaskId"} & self._values.keys():
+            limits = limits[0], None  # the default minimum, which the data replace, may exceed it
         keywords["bounds"] = None if limits[0] is None and limits[1] is None else limits
         return Options(**keywords | {name: values[name] for name in values if name in DEFINITIONS})
 
@@ -92,6 +63,13 @@ def overridden(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str
         if name not in respelled and KEYWORDS.get(name) not in later
     }
     return kept | dict(later)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy an array or a pair of bounds, since a solver that is replayed needs the same input."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_snapshot, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _limit(values: dict[str, Any], side: str, tighter: np.ufunc) -> Any:
@@ -114,7 +92,7 @@ def options_help() -> str:
         [
             *outputs,
             help_text(astra=True),
-            help_paragraph("Accepted as in SIRT", ", ".join(SIRT_BOUNDS)),
+            help_paragraph("Accepted as in SIRT", ", ".join(AS_IN_SIRT)),
             help_paragraph("Accepted and ignored", ", ".join(IGNORED)),
         ]
     )

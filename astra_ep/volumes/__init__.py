@@ -1,1 +1,1 @@
-"""Volumes of parallel-beam slices: on threads or on Dask, and their files."""
+"""The one driver of slices: on threads or on Dask, in one run or several, and their files."""

@@ -4,39 +4,57 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 from astra_ep.loop import ConvergenceWarning
-from astra_ep.volumes.slices import FAILED, NO_DATA, UNCONVERGED, Slice
+from astra_ep.volumes.slices import COLLAPSED, DIVERGED, LOST, UNCONVERGED, UNSOUND, Slice
+
+_ENDINGS = {
+    **dict.fromkeys(LOST, " could not be reconstructed (marked NaN)"),
+    COLLAPSED: " collapsed (the image is kept, but is not to be trusted)",
+    DIVERGED: " diverged (the image is kept, but is not to be trusted)",
+}
 
 
 class Report:
-    """Gathers the slices' troubles into one warning for each kind."""
+    """Gathers the slices' troubles into one warning for each kind.
 
-    def __init__(self) -> None:
+    `lost` lists the slices that have no image, and `unsound` those that collapsed or diverged.
+    A run that ended badly gives a `ConvergenceWarning`, and any other trouble a `category`.
+    """
+
+    def __init__(self, category: type[Warning] = RuntimeWarning) -> None:
         self.lost: list[int] = []
+        self.unsound: list[int] = []
+        self._category = category
+        self._statuses: Counter[str] = Counter()
         self._unconverged: list[int] = []
-        self._notes: dict[tuple[bool, str], dict[int, str]] = {}
+        self._texts: dict[tuple[str, str], dict[int, str]] = {}
 
-    def add(self, finished: Slice) -> None:
-        """Take note of a slice."""
-        lost = finished.status in (NO_DATA, FAILED)
-        if lost:
-            self.lost.append(finished.index)
-        if finished.status == UNCONVERGED:
-            self._unconverged.append(finished.index)
-        for note in finished.notes:
-            kind = lost, re.sub(r"[\d.]+", "", note)  # the same words with other figures
-            self._notes.setdefault(kind, {})[finished.index] = note
+    def add(self, finished: Slice, to_be_continued: bool = False) -> None:
+        """Take note of a slice. One that is to be continued need not have converged."""
+        index, status = finished.index, finished.status
+        self._statuses[status] += 1
+        if status == UNCONVERGED and not to_be_continued:
+            self._unconverged.append(index)
+        texts = [("", text) for text in finished.warned]
+        if status in _ENDINGS:
+            (self.lost if status in LOST else self.unsound).append(index)
+            texts.append((status, finished.reason))
+        for ending, text in texts:
+            kind = ending, re.sub(r"[\d.]+", "", text)  # the same words with other figures
+            self._texts.setdefault(kind, {})[index] = text
 
     def warnings(self) -> list[Warning]:
-        """Return the warnings, lost slices first."""
+        """Return the warnings, lost and unsound slices first."""
         found: list[Warning] = []
-        for (lost, _), notes in sorted(self._notes.items(), reverse=True):
-            first = min(notes)
-            outcome = " could not be reconstructed (marked NaN)" if lost else ""
-            example = f" (slice {first})" if len(set(notes.values())) > 1 else ""
-            found.append(RuntimeWarning(f"{named(notes)}{outcome}: {notes[first]}{example}"))
+        for (ending, _), texts in sorted(self._texts.items(), reverse=True):
+            first = min(texts)
+            heading = named(texts) + _ENDINGS.get(ending, "")
+            example = f" (slice {first})" if len(set(texts.values())) > 1 else ""
+            category = ConvergenceWarning if ending in UNSOUND else self._category
+            found.append(category(": ".join(filter(None, (heading, texts[first]))) + example))
         if self._unconverged:
             found.append(
                 ConvergenceWarning(
@@ -44,6 +62,10 @@ class Report:
                 )
             )
         return found
+
+    def summary(self) -> str:
+        """Return words such as "38 converged, 2 collapsed"."""
+        return ", ".join(f"{count} {status}" for status, count in self._statuses.most_common())
 
 
 def named(indices: Iterable[int]) -> str:

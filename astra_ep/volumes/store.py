@@ -17,11 +17,13 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.volumes.slices import FAILED, Slice, Task
+from astra_ep.volumes.sharing import Shared
+from astra_ep.volumes.slices import FAILED, LOST, Slice, Task
 
 STORE_VERSION = 1
 
-_RECORD = ("status", "iterations", "parameters", "notes")
+_RECORD = ("status", "iterations", "parameters", "notes", "warned", "reason")
+_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
 @contextmanager
@@ -75,12 +77,28 @@ class SliceStore:
 
     @property
     def shared_parameters(self) -> dict[str, Any] | None:
-        """The parameters that all slices share, once they are learned."""
-        return self._read("shared")
+        """The parameters that the stored slices share, once they are learned."""
+        saved = self._read("shared")
+        return saved and saved.get("parameters", saved)  # an older store holds them bare
 
-    @shared_parameters.setter
-    def shared_parameters(self, parameters: dict[str, Any]) -> None:
-        self._write("shared", parameters)
+    @property
+    def shared_source(self) -> str | None:
+        """The fingerprint of the data that gave the shared parameters; an older store has none."""
+        return (self._read("shared") or {}).get("source")
+
+    def shared_from(self, source: str) -> Shared | None:
+        """Return the shared parameters if they come from data with this fingerprint."""
+        saved = self._read("shared") or {}
+        return (
+            Shared(saved["parameters"], saved["index"]) if saved.get("source") == source else None
+        )
+
+    def share(self, shared: Shared, source: str) -> None:
+        """Store the shared parameters, and discard the slices that were made with other ones."""
+        if json.loads(json.dumps(shared.parameters)) != self.shared_parameters:
+            self._delete("slice_*.npz")
+        saved = {"parameters": shared.parameters, "index": shared.index, "source": source}
+        self._write("shared", saved)
 
     def indices(self) -> list[int]:
         """Return the indices of the slices that have a file."""
@@ -88,12 +106,16 @@ class SliceStore:
 
     def holds(self, task: Task) -> bool:
         """Return whether this very sinogram is done. A failed or damaged slice is not."""
-        try:
-            done = self.load(task.index)
-            with np.load(self._path(task.index)) as saved:
-                return done.status != FAILED and saved["source"] == fingerprint(task.sinogram)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            return False
+        with suppress(*_DAMAGE):
+            same = self._source(task.index) == fingerprint(task.sinogram)
+            return same and self.load(task.index).status != FAILED
+        return False
+
+    def outdated(self, task: Task) -> bool:
+        """Return whether a slice is known to have been made from another sinogram."""
+        with suppress(*_DAMAGE):
+            return self._source(task.index) != fingerprint(task.sinogram)
+        return False
 
     def save(self, finished: Slice, source: str) -> None:
         """Store a slice with the fingerprint of its sinogram."""
@@ -110,7 +132,11 @@ class SliceStore:
             if saved["settings"] != self._stamp:
                 raise ValueError(f"Another run with other settings is writing to {self.folder}.")
             record = json.loads(str(saved["record"]))
-            record["notes"] = tuple(record["notes"])
+            if "warned" not in record:  # an older store, whose notes are its warnings or its reason
+                lost = record["status"] in LOST
+                record["warned"] = [] if lost else record["notes"]
+                record["reason"] = " ".join(record["notes"]) if lost else ""
+            record |= {name: tuple(record[name]) for name in ("notes", "warned")}
             images = {name: saved[name] for name in ("mean", "std", "labels") if name in saved}
         return Slice(index, **images, **record)
 
@@ -119,6 +145,10 @@ class SliceStore:
         self._delete("slice_*.npz", "*.draft", "shared.json", "settings.json")
         with suppress(OSError):
             self.folder.rmdir()
+
+    def _source(self, index: int) -> str:
+        with self._path(index).open("rb") as file, np.load(file) as saved:
+            return str(saved["source"])
 
     def _path(self, index: int) -> Path:
         return self.folder / f"slice_{index:05d}.npz"

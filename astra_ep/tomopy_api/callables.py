@@ -1,0 +1,105 @@
+"""The four algorithms as callables for `tomopy.recon`."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from astra_ep.checks import OptionError
+from astra_ep.runtime.threads import usable_cores
+from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
+from astra_ep.volumes.report import Report
+from astra_ep.volumes.runner import run_slices
+from astra_ep.volumes.slices import Slice
+
+
+def ep_int(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
+    """Run EP_INT as the `algorithm` of `tomopy.recon`. See `ep_diff` for the keywords."""
+    _fill("EP_INT", tomo, center, recon, theta, kwargs)
+
+
+def ep_sparse(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
+    """Run EP_SPARSE as the `algorithm` of `tomopy.recon`. See `ep_diff` for the keywords."""
+    _fill("EP_SPARSE", tomo, center, recon, theta, kwargs)
+
+
+def ep_bin(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
+    """Run EP_BIN as the `algorithm` of `tomopy.recon`. See `ep_diff` for the keywords."""
+    _fill("EP_BIN", tomo, center, recon, theta, kwargs)
+
+
+def ep_diff(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
+    """Run EP_DIFF as the `algorithm` of `tomopy.recon`.
+
+    Parameters
+    ----------
+    tomo, center, recon, theta
+        Passed by TomoPy: sinograms, their axes, the slices to fill, and angles in radians.
+    **kwargs
+        Keywords of `tomopy.recon`, given directly or in its `options` dict: `num_gridx`,
+        `num_gridy`, `num_iter` (omitted: to convergence), `std` (a float array of the volume's
+        shape that receives the standard deviations), and those of `astra_ep.reconstruct`.
+        Those of TomoPy's own algorithms, such as `reg_par`, are ignored with a warning.
+    """
+    _fill("EP_DIFF", tomo, center, recon, theta, kwargs)
+
+
+NAMES = {ep_int: "EP_INT", ep_sparse: "EP_SPARSE", ep_bin: "EP_BIN", ep_diff: "EP_DIFF"}
+
+
+def _fill(
+    algorithm: str, tomo: Any, center: Any, volume: np.ndarray, theta: Any, kwargs: dict[str, Any]
+) -> None:
+    """Reconstruct the chunk of slices that one of TomoPy's threads was given."""
+    if tomo.ndim == 2:  # with nchunk=0, TomoPy passes single slices without their axis
+        tomo, volume = tomo[None], volume[None]
+    count, views, columns = tomo.shape
+    request = Request.parse(algorithm, theta, views, volume.shape[1:], kwargs)
+    if volume.shape != (count, *request.shape):
+        raise ValueError(
+            "init_recon must have the shape (slices, num_gridx, num_gridy), here "
+            f"{(count, *request.shape)} for this chunk; got {volume.shape}."
+        )
+    if request.std is not None and kwargs.get("accelerated"):
+        raise OptionError(
+            "std cannot be filled with accelerated=True, which makes TomoPy run in other "
+            "processes. Leave out accelerated."
+        )
+    total, first = _place_of_chunk(volume, center)
+    request.check_std(total)
+    centers = checked_centers(center, count, columns)
+    if request.ignored:
+        warnings.warn(request.ignored, stacklevel=3)
+    # TomoPy announces how many of these calls run side by side.
+    share = max(1, usable_cores() // int(os.environ.get("TOMOPY_PYTHON_THREADS") or 1))
+    maker, report = request.plan.maker, Report()
+    plan = request.plan.with_options(threads=maker.threads or share, progress=bool(maker.progress))
+
+    def place(finished: Slice) -> None:
+        volume[finished.index - first] = finished.mean
+        if request.std is not None:
+            request.std[finished.index] = finished.std
+        report.add(finished)
+
+    tasks = (make_task(first + k, tomo[k], centers[k], volume[k]) for k in range(count))
+    run_slices(plan, tasks, count, place, most_at_once=1)
+    for warning in report.warnings():
+        warnings.warn(warning, stacklevel=3)
+
+
+def _place_of_chunk(volume: np.ndarray, center: Any) -> tuple[int, int]:
+    """Return the number of slices in the whole volume, and the first of this chunk.
+
+    TomoPy does not say, but its chunks are views of the whole volume and of the whole list of
+    centres. Either may in turn be part of a larger array of the user's; hardly both are.
+    """
+    places = []
+    for chunk in (volume, center):
+        if isinstance(chunk, np.ndarray) and chunk.shape[:1] == volume.shape[:1]:
+            whole = chunk.base if isinstance(chunk.base, np.ndarray) else chunk
+            step = chunk[:1].nbytes
+            places.append((whole.nbytes // step, (chunk.ctypes.data - whole.ctypes.data) // step))
+    return min(places)

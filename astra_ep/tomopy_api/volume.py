@@ -1,0 +1,147 @@
+"""`astra_ep.recon`: a whole volume, with the arguments of `tomopy.recon`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from astra_ep import checks
+from astra_ep.checks import OptionError, checked_value
+from astra_ep.tomopy_api.callables import NAMES
+from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
+from astra_ep.volumes import sharing
+from astra_ep.volumes.report import Report
+from astra_ep.volumes.runner import run_slices
+from astra_ep.volumes.slices import Slice, Task
+
+_CHUNK = 8
+
+
+def recon(
+    tomo: Any,
+    theta: Any,
+    center: Any = None,
+    sinogram_order: bool = False,
+    algorithm: Any = None,
+    init_recon: Any = None,
+    ncore: int | None = None,
+    nchunk: int | None = None,
+    *,
+    return_std: bool = False,
+    share_parameters: bool | int = False,
+    client: Any = None,
+    **kwargs: Any,
+) -> Any:
+    """Reconstruct a parallel-beam volume, with the arguments and geometry of `tomopy.recon`.
+
+    Parameters
+    ----------
+    tomo : array_like
+        Line integrals, (angles, slices, columns). Anything with a shape that can be sliced, such
+        as an h5py dataset, is read a chunk at a time.
+    theta : array_like
+        The angles in radians, in any order.
+    center : float or array_like, optional
+        The rotation axis, for all slices or for each. Column k covers k to k + 1, and the
+        default is columns / 2.
+    sinogram_order : bool
+        Whether `tomo` is (slices, angles, columns).
+    algorithm : str or callable, optional
+        "EP_DIFF" (the default), "EP_INT", "EP_SPARSE", "EP_BIN", or `ep_diff` and its kin.
+    init_recon : array_like, optional
+        A volume to start from. It is not modified.
+    ncore : int, optional
+        Threads in all; with `client`, threads for each slice. 0 is the same as None.
+    nchunk : int, optional
+        Slices to read at a time. It does not change the result.
+    return_std : bool
+        Whether to return the standard deviations too.
+    share_parameters : bool or int
+        Learn the parameters on one slice and hold them fixed on all: on this slice, or for True
+        on the one with the most signal among nine spread over the volume.
+    client : distributed.Client, optional
+        The Dask cluster to run on, instead of local threads.
+    **kwargs
+        Given directly or in an `options` dict: `num_gridx` and `num_gridy` (rows and columns of
+        a slice; default: the detector's columns), `num_iter` (omitted: to convergence), `std`
+        (an array to fill, as for `ep_diff`), and the keywords of `astra_ep.reconstruct`, which
+        apply to each slice. Those of TomoPy's own algorithms are ignored with a warning.
+
+    Returns
+    -------
+    mean : ndarray
+        float32, (slices, num_gridx, num_gridy). A slice that has no finite ray or that fails is
+        NaN, and a warning names it; if that befalls every slice, ValueError is raised. One
+        that did not converge, collapsed or diverged keeps its image, with a ConvergenceWarning.
+    std : ndarray
+        Of the same shape, only with `return_std`.
+    """
+    if not hasattr(tomo, "shape"):
+        tomo = checked_value("tomo", checks.array, tomo)
+    if len(tomo.shape) != 3 or 0 in tomo.shape or np.dtype(tomo.dtype).kind not in "biuf":
+        raise ValueError(
+            f"tomo must be real, with the axes (angles, slices, columns); got {tomo.dtype} of "
+            f"shape {tomo.shape}. For one sinogram, pass sinogram[:, None]."
+        )
+    count, views = tomo.shape[:2] if sinogram_order else tomo.shape[1::-1]
+    columns = tomo.shape[2]
+    name = NAMES.get(algorithm, algorithm) if callable(algorithm) else algorithm
+    request = Request.parse(
+        "EP_DIFF" if name is None else name, theta, views, (columns,) * 2, kwargs
+    )
+    plan, std, shape = request.plan, request.std, (count, *request.shape)
+    if threads := _count("ncore", ncore):
+        plan = plan.with_options(threads=threads)
+    chunk = _count("nchunk", nchunk) or _CHUNK
+    if client is not None and not hasattr(client, "nthreads"):
+        raise OptionError(f"client must be a distributed.Client; got {checks.describe(client)}.")
+    centers, sources = checked_centers(center, count, columns), _sources(share_parameters, count)
+    if init_recon is not None and np.shape(init_recon) != shape:
+        raise ValueError(f"init_recon must have the shape {shape}; got {np.shape(init_recon)}.")
+    request.check_std(count)
+    if request.ignored:
+        warnings.warn(request.ignored, stacklevel=2)
+
+    def tasks(starts: Iterable[int], size: int) -> Iterator[Task]:
+        for start in starts:
+            span = slice(start, min(start + size, count))
+            block = np.asanyarray(tomo[span] if sinogram_order else tomo[:, span], np.float32)
+            block = np.ma.filled(block if sinogram_order else block.swapaxes(0, 1), np.nan)
+            for index, sinogram in enumerate(block, start):
+                initial = None if init_recon is None else init_recon[index]
+                yield make_task(index, sinogram.copy(), centers[index], initial)
+
+    if sources:
+        plan = sharing.learn_parameters(plan, list(tasks(sources, 1)), client).applied_to(plan)
+    mean, report = np.empty(shape, np.float32), Report()
+    if std is None and return_std:
+        std = np.empty(shape, np.float32)
+
+    def place(finished: Slice) -> None:
+        mean[finished.index] = finished.mean
+        if std is not None:
+            std[finished.index] = finished.std
+        report.add(finished)
+
+    run_slices(plan, tasks(range(0, count, chunk), chunk), count, place, client=client)
+    if len(report.lost) == count:
+        raise ValueError(" ".join(map(str, report.warnings())))
+    for warning in report.warnings():
+        warnings.warn(warning, stacklevel=2)
+    return (mean, std) if return_std else mean
+
+
+def _count(name: str, value: Any) -> int:
+    """Return 0 for None, since both leave the choice to TomoPy."""
+    return 0 if value is None else checked_value(name, checks.integer(0), value)
+
+
+def _sources(share: Any, count: int) -> list[int]:
+    if share is None or isinstance(share, (bool, np.bool_)):
+        return sharing.candidates(count) if share else []
+    wanted = f"True, False or a slice from 0 to {count - 1}"
+    check = checks.number(wanted, lambda index: index.is_integer() and 0 <= index < count)
+    return [int(checked_value("share_parameters", check, share))]
