@@ -109,9 +109,10 @@ def _finish(output: Output, rows: list[int], store: SliceStore, record: Record) 
     output.write(store, rows, record)
     for warning in report.warnings():
         print(f"astra-ep: warning: {warning}", file=sys.stderr)
+    print(f"Slices: {report.summary()}")
     print(f"Wrote {', '.join(map(str, output.paths))}")
     if failed:
         print(f"Kept {store.folder}: with --overwrite, this command retries the failed slices only")
     else:
         store.remove()
-    return _SOME_SLICES_LOST if report.lost else 0
+    return _SOME_SLICES_LOST if report.lost or report.unsound else 0
