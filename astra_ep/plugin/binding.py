@@ -127,6 +127,7 @@ class Binding:
         return cached_operator(projector, options.memory_bytes, options.threads)
 
     def _projector_2d(self, projector_id: Any) -> Projector:
+        rays_per_detector = 1
         if projector_id not in (None, "None"):
             projector_id = checked_value("ProjectorId", checks.integer(0), projector_id)
             projector = identify(projector_id)
@@ -139,7 +140,9 @@ class Binding:
                             f"{projector.sinogram_shape} rays. Create both from one geometry."
                         )
                 return projector
-        return Projector.create(self._sinogram.geometry(), self._volume.geometry(), None)
+            rays_per_detector = projector.rays_per_detector
+        geometries = self._sinogram.geometry(), self._volume.geometry()
+        return Projector.create(*geometries, None).supersampled(rays_per_detector)
 
     def _check_data(self, settings: Settings, options: Options) -> None:
         """Check all that is known of the options' data objects without their values."""

@@ -35,6 +35,7 @@ FOREIGN = (
     *("Connectivity", "Intensity", "Radius", "Threshold"),
 )
 _MEANINGFUL = (*KEYWORDS, *OUTPUTS, *AS_IN_SIRT)
+_SPELLINGS = {keyword: name for name, keyword in reversed(KEYWORDS.items())}
 
 
 def own_options(algorithm: str, given: Mapping[str, Any], from_config: bool) -> dict[str, Any]:
@@ -48,7 +49,7 @@ def own_options(algorithm: str, given: Mapping[str, Any], from_config: bool) -> 
     misspelt = [
         name for name in rest if name not in FOREIGN and (not from_config or _near_miss(name))
     ]
-    reject_unknown(misspelt, known)
+    reject_unknown(misspelt, known, _SPELLINGS if from_config else None)
     if rest:
         hints = (checks.suggestion(name, known) for name in rest if name not in FOREIGN)
         warnings.warn(

@@ -104,10 +104,10 @@ class SliceRun:
             if self._done:
                 self._listener.replaying = self.replayed = True
                 solver.run(self._done)
+                self._raised.clear()
         self._listener.replaying = False
         result = solver.run(plan.iterations)
-        self._done = self._done + plan.iterations if plan.iterations else result.iterations
-        self._solver = solver
+        self._solver, self._done = solver, result.iterations
         return result
 
     def _finished(self, plan: Plan, task: Task, result: Result) -> Slice:
