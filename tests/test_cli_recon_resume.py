@@ -18,6 +18,7 @@ from astra_ep import presets
 from astra_ep.cli import main
 from astra_ep.presets import make_solver
 from astra_ep.volumes import slices, solving
+from astra_ep.volumes.output import Output
 from astra_ep.volumes.store import SliceStore
 
 COUNT = 40
@@ -171,3 +172,52 @@ def test_failed_slice_is_marked_and_retried_alone(solved, expected):
     assert main([*COMMAND, "--overwrite"]) == 0
     assert solved == [7]
     np.testing.assert_allclose(result(), expected, atol=1e-5)
+
+
+def stop_before_writing(*flags):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Output, "write", interrupt)
+        assert main([*COMMAND, *flags]) == 130
+
+
+@pytest.mark.parametrize(
+    ("share", "changed", "redone"),
+    [
+        ("auto", None, []),
+        ("auto", 2, [2, 0, 1, 2]),  # the strongest slice, which gives the parameters
+        ("auto", 1, [2, 1]),  # it might have become the strongest, but the parameters are the same
+        ("0", 0, [0, 0, 1, 2]),
+        ("0", 2, [2]),
+    ],
+)
+def test_shared_parameters_follow_their_data(solved, share, changed, redone):
+    flags, tomo = ["--share-parameters", share, "--threads=1"], TOMO[:, :3].copy()
+    np.save("scan.npy", tomo)
+    stop_before_writing(*flags)
+    if changed is not None:
+        tomo[:, changed] += np.random.default_rng(0).normal(0, 0.1, (8, 12))
+    np.save("scan.npy", tomo)
+    solved.clear()
+    assert main([*COMMAND, *flags]) == 0 and solved == redone
+    resumed = result()
+    assert main([*COMMAND, *flags, "--overwrite"]) == 0
+    assert np.array_equal(resumed, result())
+
+
+def test_slices_do_not_outlive_the_record_of_their_parameters(solved):
+    flags = ["--share-parameters", "0", "--threads=1", "--slices=0:2"]
+    stop_before_writing(*flags)
+    (STORE / "shared.json").unlink()
+    solved.clear()
+    assert main([*COMMAND, *flags]) == 0 and solved == [0, 0, 1]
+
+
+def test_parameters_learned_under_other_options_are_not_reused(solved):
+    flags = ["--share-parameters", "0", "--threads=1", "--slices=0:2"]
+    fill_disk_after(0, *flags, "--strength=3")
+    assert (STORE / "shared.json").exists()
+    solved.clear()
+    assert main([*COMMAND, *flags]) == 0 and solved == [0, 0, 1]

@@ -6,7 +6,19 @@ import astra
 import numpy as np
 import pytest
 from astra.log import AstraError
-from astra_tools import live_objects, project
+from astra_tools import (
+    ANGLES,
+    FAN,
+    GRID,
+    MASK,
+    PARALLEL,
+    TRUTH,
+    Script,
+    assert_same,
+    error,
+    live_objects,
+    volume,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,60 +27,11 @@ from astra_ep.options import ALGORITHMS, KEYWORDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 
-TRUTH = np.zeros((14, 18))
-TRUTH[3:9, 4:9] = TRUTH[7:11, 8:14] = 1
-GRID = astra.create_vol_geom(*TRUTH.shape)
-ANGLES = np.linspace(0, np.pi, 9, endpoint=False) + 0.1
-PARALLEL = astra.create_proj_geom("parallel", 1, 24, ANGLES)
-FAN = astra.create_proj_geom("fanflat", 1.5, 24, 2 * ANGLES, 60, 30)
-MASK = np.pad(np.ones((10, 14)), 2)
-
 
 @pytest.fixture(autouse=True)
 def fresh():
     yield
     astra.clear()
-
-
-def volume(values=0.0):
-    return astra.data2d.create("-vol", GRID, values)
-
-
-class Script:
-    """The objects of an ordinary ASTRA script."""
-
-    def __init__(self, proj_geom=PARALLEL, kernel="linear"):
-        self.projector = astra.create_projector(kernel, proj_geom, GRID)
-        noisy = np.random.default_rng(0).normal(project(TRUTH, self.projector), 0.02)
-        self.sinogram = noisy.astype(np.float32)
-        self.sinogram_id = astra.data2d.create("-sino", proj_geom, self.sinogram)
-        self.image_id = volume()
-        self.config = {
-            "ProjectorId": self.projector,
-            "ProjectionDataId": self.sinogram_id,
-            "ReconstructionDataId": self.image_id,
-        }
-
-    def create(self, name="EP_DIFF", **options):
-        self.id = astra.algorithm.create(self.config | {"type": name, "option": options})
-        self.plugin = astra.algorithm.get_plugin_object(self.id)
-        return self
-
-    def run(self, iterations=3):
-        astra.algorithm.run(self.id, iterations)
-        return astra.data2d.get(self.image_id)
-
-    def expected(self, iterations=3, **keywords):
-        call = astra_ep.reconstruct
-        return call(self.sinogram, self.projector, iterations=iterations, **keywords).mean
-
-
-def assert_same(found, expected):
-    np.testing.assert_allclose(found, expected, atol=1e-6)
-
-
-def error(image):
-    return np.sqrt(np.mean((image - TRUTH) ** 2))
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)

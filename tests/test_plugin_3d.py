@@ -1,11 +1,16 @@
 """3D data, slice by slice. ASTRA projects in 3D only on a GPU, so the data are analytic."""
 
+import gc
+import tracemalloc
+import warnings
+
 import astra
 import numpy as np
 import pytest
 from astra.log import AstraError
+from astra_tools import project
 
-import astra_ep  # noqa: F401  (registers the algorithms)
+import astra_ep
 
 pytestmark = pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 
@@ -93,6 +98,119 @@ def test_masked_and_lost_slices_do_not_stop_the_others():
     assert image[2].sum() == pytest.approx(9 * np.pi, rel=0.1) and not std[2, :, :5].any()
 
 
+def test_an_edited_slice_starts_afresh_and_the_others_go_on():
+    (algorithm, image, _), (other, expected, _) = create(), create()
+    astra.algorithm.run(algorithm, 2)
+    image[0] = expected[0] = image[1]
+    image[2] = 0
+    for each in (algorithm, other):
+        astra.algorithm.run(each, 2)
+    results = astra.algorithm.get_plugin_object(algorithm).result
+    assert [result.iterations for result in results] == [2, 4, 2]
+    assert np.array_equal(image[::2], expected[::2])
+
+
+def test_a_mask_may_be_filled_after_create():
+    mask_id = astra.data3d.create("-vol", GRID, 0)
+    (algorithm, image, _), (other, expected, _) = create(ReconstructionMaskId=mask_id), create()
+    with pytest.warns(UserWarning, match="is empty"):
+        astra.algorithm.run(algorithm, 2)
+    astra.data3d.store(mask_id, 1)
+    for each in (algorithm, other):
+        astra.algorithm.run(each, 2)
+    assert image.any() and np.array_equal(image, expected)
+
+
+def test_solvers_past_the_budget_are_dropped_and_replayed():
+    count, budget = 12, 2**21
+    proj_geom = astra.create_proj_geom("parallel3d", 1, 1, count, 28, ANGLES)
+    data = np.random.default_rng(0).normal(chords(PARALLEL)[1], 0.1, (count, 12, 28))
+    data[:, 0, 14] = np.nan
+    options = {"MemoryBudget": budget / 2**30, "Engine": "scalable"}
+    grid = astra.create_vol_geom(20, 20, count)
+    (once, whole, _), (twice, parts, _) = (create(proj_geom, data, grid, **options) for _ in "ab")
+    steps = []
+    plugin = astra.algorithm.get_plugin_object(twice)
+    plugin.configure(callback=lambda record, mean: steps.append(record.iteration))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        astra.algorithm.run(once, 3)
+        caught.clear()
+        tracemalloc.start()
+        astra.algorithm.run(twice, 2)
+        gc.collect()
+        held = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        astra.algorithm.run(twice, 1)
+    assert held < budget
+    assert np.array_equal(whole, parts) and sorted(steps) == sorted([1, 2, 3] * count)
+    messages = [str(warning.message) for warning in caught]
+    assert sum("NaN" in message for message in messages) == 1
+    (replays,) = (message for message in messages if "MemoryBudget" in message)
+    assert not replays.startswith("Slices 0")  # the first ones fit
+
+
+def test_kept_solvers_go_on_on_new_threads_and_after_an_interrupt():
+    (once, whole, _), (twice, parts, _) = create(Threads=3), create(Threads=3)
+    interrupts = [KeyboardInterrupt]
+
+    def interrupt_once(record, mean):
+        if record.iteration == 4 and mean[:, :10].sum() > 20 and interrupts:
+            raise interrupts.pop()
+
+    plugin = astra.algorithm.get_plugin_object(twice)
+    plugin.configure(callback=interrupt_once)
+    astra.algorithm.run(twice, 2)
+    with pytest.raises(AstraError, match="KeyboardInterrupt"):
+        astra.algorithm.run(twice, 3)
+    assert plugin.result[0].iterations == 2
+    with pytest.warns(UserWarning, match="repeated the earlier"):
+        astra.algorithm.run(twice, 3)
+    astra.algorithm.run(once, 5)
+    assert np.array_equal(whole[0], parts[0])
+
+
+def test_a_slice_that_fails_costs_only_itself():
+    def fail_on_the_left(record, mean):
+        if mean[:, :10].sum() > 20:
+            raise MemoryError("no room")
+
+    algorithm, image, _ = create()
+    plugin = astra.algorithm.get_plugin_object(algorithm)
+    plugin.configure(callback=fail_on_the_left)
+    with pytest.warns(UserWarning, match="Slice 0 could not .* MemoryError: no room"):
+        astra.algorithm.run(algorithm, 4)
+    assert [result is None for result in plugin.result] == [True, False, False]
+    assert np.isnan(image).any((1, 2)).tolist() == [True, False, False]
+    with pytest.raises(AstraError, match="Slices 0-2 could not"):
+        astra.algorithm.run(create(data=np.nan)[0], 2)
+
+
+@pytest.mark.parametrize(("iterations", "warns"), [(1, True), (2, False), (0, True)])
+def test_only_a_run_that_was_meant_to_converge_warns(iterations, warns):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        astra.algorithm.run(create(MaxIterations=2)[0], iterations)
+    assert ("Slices 0-2 did not converge" in str([w.message for w in caught])) == warns
+
+
+@pytest.mark.parametrize("source", ["option", "projector"])
+def test_supersampling_and_the_residual_norm(source):
+    wide = astra.create_proj_geom("parallel3d", 2, 2, 5, 14, ANGLES)  # two rows see no slice
+    data = np.random.default_rng(0).normal(chords(wide), 0.1)
+    sampling = {"DetectorSuperSampling": 2}
+    algorithm, image = astra.algorithm.create("EP_DIFF"), astra.data3d.create("-vol", GRID, 0)
+    of_projector, options = ({}, sampling) if source == "option" else (sampling, {})
+    projector = astra.create_projector("cuda3d", wide, GRID, of_projector)
+    astra_ep.bind(algorithm, projector, astra.data3d.create("-sino", wide, data), image, **options)
+    astra.algorithm.run(algorithm, 2)
+    narrow = astra.create_proj_geom("parallel", 1, 28, ANGLES)
+    flat = astra.create_projector("linear", narrow, astra.create_vol_geom(16, 20, -10, 10, -6, 10))
+    for row, plane in enumerate(astra.data3d.get(image), 1):
+        data[row] -= project(plane[::-1].copy(), flat).reshape(12, 14, 2).mean(2)
+    assert astra.algorithm.get_res_norm(algorithm) == pytest.approx(np.linalg.norm(data), rel=1e-3)
+
+
 def tilted():
     proj_geom = astra.geom_2vec(PARALLEL)
     proj_geom["Vectors"][:, 2] = 0.1
@@ -105,6 +223,7 @@ def tilted():
         ({"proj_geom": astra.create_proj_geom("cone", 1, 2, 3, 28, ANGLES, 90, 0)}, "Cone beam"),
         ({"proj_geom": tilted()}, "tilted"),
         ({"grid": astra.create_vol_geom(16, 20, 3)}, "row at its own height"),
+        ({"GreyLevels": [0, 1]}, "grey_levels"),
         ({"MaxConstraint": np.ones((4, 4))}, r"bounds has shape \(4, 4\)"),
     ],
 )

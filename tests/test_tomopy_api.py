@@ -118,6 +118,14 @@ def test_init_recon_is_used_and_left_alone():
     assert np.array_equal(start[0], disc_image(20).astype("f4"))
 
 
+@pytest.mark.filterwarnings("ignore::astra_ep.loop.ConvergenceWarning")
+def test_other_algorithms_keywords_and_a_constant_start_change_nothing():
+    arguments, theirs = (TOMO[:, :1], THETA), {"reg_par": [0.1], "options": {"method": "SIRT"}}
+    with pytest.warns(UserWarning, match="ignores reg_par, method.* strength"):
+        found = astra_ep.recon(*arguments, num_iter=2, init_recon=np.ones((1, 20, 20)), **theirs)
+    assert np.array_equal(found, astra_ep.recon(*arguments, num_iter=2))
+
+
 def test_shared_parameters_are_those_of_one_slice(monkeypatch):
     class Recording:
         def __init__(self, *arguments):

@@ -4,6 +4,7 @@ import inspect
 
 import numpy as np
 import pytest
+import tifffile
 from scan_samples import disc_image, disc_sinogram, disc_stack, half_turn, relative_error
 
 import astra_ep
@@ -22,7 +23,7 @@ def test_signature_begins_as_tomopys():
 
 @pytest.mark.filterwarnings("ignore::astra_ep.loop.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["ep_int", "ep_sparse", "ep_bin", "ep_diff"])
-@pytest.mark.parametrize(("ncore", "nchunk"), [(1, None), (2, 2), (3, None)])
+@pytest.mark.parametrize(("ncore", "nchunk"), [(1, None), (2, 2), (0, None), (2, 0)])
 def test_callables_equal_recon(name, ncore, nchunk):
     keywords = {"algorithm": getattr(astra_ep, name), "num_gridx": 22, "num_iter": 4}
     centers, std = 10 + np.arange(5) / 8, np.zeros((5, 22, 20))
@@ -62,6 +63,8 @@ def test_lost_slice_is_named_by_its_place_in_the_volume():
     [
         ({"theta": np.degrees(THETA)}, "theta"),
         ({"std": np.zeros((3, 20, 20))}, "std"),
+        ({"std": np.zeros((5, 20, 20)), "accelerated": True}, "Leave out accelerated"),
+        ({"reg_parr": 1}, "Unknown option"),
         ({"init_recon": np.zeros((5, 9, 9))}, "init_recon"),
     ],
 )
@@ -76,6 +79,31 @@ def test_tomopys_astra_wrapper(projector, center):
     theta = half_turn(24)
     tomo = disc_sinogram(theta, 32, center)[:, None]
     options = {"method": "EP_DIFF", "num_iter": 100, "proj_type": projector}
-    options["extra_options"] = {"Strength": 1.0}
-    (found,) = tomopy.recon(tomo, theta, center, algorithm=tomopy.astra, options=options)
+    options["extra_options"] = {"MinConstraint": 0, "FilterType": "hann"}
+    with pytest.warns(UserWarning, match="ignores FilterType"):
+        (found,) = tomopy.recon(tomo, theta, center, algorithm=tomopy.astra, options=options)
     assert relative_error(found, disc_image(32)) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::astra_ep.loop.ConvergenceWarning")
+def test_every_keyword_of_tomopys_algorithms_is_taken():
+    from tomopy.recon.algorithm import allowed_accelerated_kwargs, allowed_recon_kwargs
+
+    tables = [*allowed_recon_kwargs.values(), *allowed_accelerated_kwargs.values()]
+    theirs = {name for names in tables for name in names} - {"num_gridx", "num_gridy", "num_iter"}
+    keywords = {"algorithm": astra_ep.ep_diff, "num_iter": 2, "ncore": 1}
+    with pytest.warns(UserWarning, match="ignores") as caught:
+        found = tomopy.recon(TOMO[:, :1], THETA, **keywords, **dict.fromkeys(theirs, 1))
+    assert len(theirs) > 10 and all(name in str(caught[0].message) for name in theirs)
+    assert np.array_equal(found, tomopy.recon(TOMO[:, :1], THETA, **keywords))
+
+
+def test_write_center_shows_the_axis(tmp_path):
+    tomo, theta = disc_stack(1, center=10.5)
+    with pytest.warns(UserWarning, match="ignores filter_name"):
+        tomopy.write_center(tomo, theta, tmp_path, (9.5, 12, 1), algorithm=astra_ep.ep_diff)
+    errors = {
+        path.stem: relative_error(tifffile.imread(path), disc_image(20))
+        for path in tmp_path.glob("*.tif*")
+    }
+    assert len(errors) == 3 and min(errors, key=errors.get) == "10.50" and errors["10.50"] < 0.2

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import threading
+import time
 
 import h5py
 import numpy as np
@@ -10,11 +12,13 @@ from scan_samples import disc_stack, write_exchange
 
 import astra_ep
 from astra_ep.cli import main
+from astra_ep.options import Options
 from astra_ep.volumes import layouts
 
 distributed = pytest.importorskip("distributed")
 
 TOMO, THETA = disc_stack(10, views=8, columns=12)
+LIMIT = 2**31
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +26,8 @@ def client():
     with (
         distributed.LocalCluster(
             n_workers=2,
-            threads_per_worker=1,
+            threads_per_worker=2,
+            memory_limit=LIMIT,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
@@ -76,6 +81,51 @@ def test_command_line(client, tmp_path):
         assert main(["recon", str(scan), "-o", f"{tmp_path}/{name}.h5", "--threads=1", *flags]) == 0
     with h5py.File(tmp_path / "a.h5") as a, h5py.File(tmp_path / "b.h5") as b:
         assert np.array_equal(a["mean"], b["mean"]) and np.array_equal(a["std"], b["std"])
+
+
+def budget_in_use(**options):
+    return Options(**options).memory_bytes
+
+
+def test_the_budget_follows_the_workers_limit(client):
+    assert client.submit(budget_in_use).result() == LIMIT // 2
+    assert client.submit(budget_in_use, memory_budget=1.5).result() == 1.5 * 2**30
+    assert budget_in_use() != LIMIT // 2
+
+
+class OneAtATime:
+    """A callback that fails if two slices of one process are in it at once."""
+
+    lock = threading.Lock()
+
+    def __call__(self, record, mean):
+        assert self.lock.acquire(blocking=False)
+        time.sleep(0.05)
+        self.lock.release()
+
+
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
+def test_a_worker_runs_no_more_slices_than_fit(client):
+    keywords = {"memory_budget": 2**-10, "num_iter": 2, "callback": OneAtATime()}
+    assert np.isfinite(astra_ep.recon(TOMO, THETA, client=client, **keywords)).all()
+
+
+def die_on_a_bright_slice(record, mean):
+    time.sleep(0.02)  # so that the worker's other thread has a slice in progress
+    if mean.max() > 20:
+        os._exit(1)
+
+
+def test_a_slice_that_kills_its_worker_costs_that_slice_alone(client, local):
+    tomo, before = TOMO.copy(), len(client.get_events("all"))
+    tomo[:, 1] *= 100
+    with pytest.warns(RuntimeWarning, match="Slice 1 could not .* died"):
+        found = astra_ep.recon(tomo, THETA, client=client, callback=die_on_a_bright_slice)
+    assert np.isnan(found[1]).all()
+    assert np.array_equal(np.delete(found, 1, 0), np.delete(local[0], 1, 0))
+    actions = [event["action"] for _, event in client.get_events("all")[before:]]
+    assert actions.count("remove-worker") == 2
+    client.wait_for_workers(2)
 
 
 def test_worker_killed_midway(client, local):
