@@ -142,7 +142,7 @@ def test_a_flat_image_that_is_right_has_not_collapsed(case):
     rng, matrix = np.random.default_rng(0), parallel_matrix(24, np.linspace(0, 3.1, 40))
     data = rng.normal(size=(40, 24))
     if case == "flat":
-        data += (matrix @ (0.2 * disc(24)).ravel()).reshape(data.shape)
+        data += (matrix @ (0.5 * disc(24)).ravel()).reshape(data.shape)
     elif case != "air":
         data += rng.normal(-3, 1, 24)
     assert solver(data, matrix, "EP_INT", mask=disc(24)).run().status == "converged"
