@@ -63,6 +63,7 @@ def test_fields_under_the_names_of_facilities(views, flats, darks, repeats):
 def test_other_files_are_left_out_and_named():
     write("p_{}", COUNTS), write("flat_{}", FLATS), write("dark", DARKS)
     write("p_align_{}", COUNTS[:2]), write("xq_{}", FLATS), write("overview", [np.ones((3, 3))])
+    write("photo", [np.arange(48, dtype="u1").reshape(4, 4, 3)])
     write("ref_{}", OTHER[:2])  # named like flat fields, but they show an object
     found = read()
     assert found.integrals == pytest.approx(INTEGRALS, abs=1e-5)
@@ -173,6 +174,19 @@ def test_range_is_refused_where_the_names_contradict_it(numbers, cause):
     write("p_{}", INTEGRALS, numbers)
     with pytest.raises(ValueError, match=cause):
         read()
+
+
+def test_numbers_that_fields_took_are_no_gap():
+    write("x{:03}", COUNTS, [*range(1, 7), *range(9, 15)])
+    write("x{:03}_flat", FLATS, [7, 8]), write("x{:03}_dark", DARKS)
+    found = read()
+    assert found.degrees == pytest.approx(DEGREES) and "missing" not in found.told
+
+
+def test_rounded_angles_in_names_move_no_view():
+    write("p_{}", INTEGRALS, [int(1.4 * k) for k in range(12)])
+    found = read()
+    assert found.degrees == pytest.approx(DEGREES) and "unevenly spaced" in found.told
 
 
 def test_damaged_frame_is_named():

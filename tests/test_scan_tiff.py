@@ -3,6 +3,8 @@
 import sys
 from subprocess import run
 
+import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 import tifffile
@@ -167,8 +169,18 @@ def test_cut_anywhere_is_called_damaged_or_loses_nothing(tmp_path_factory, style
         assert np.array_equal(found, FRAMES)
 
 
+def test_chain_of_pages_that_loops_is_called_damaged(path):
+    tifffile.imwrite(path, FRAMES, compression="zlib", metadata=None)
+    with tifffile.TiffFile(path) as file:
+        link, second = file.pages[3].offset + 2 + 12 * len(file.pages[3].tags), file.pages[1].offset
+    with path.open("r+b") as file:
+        file.seek(link)
+        file.write(second.to_bytes(4, "little"))
+    with pytest.raises(ValueError, match="damaged"):
+        frames(path)
+
+
 def test_missing_codecs_are_named(path):
-    h5py, hdf5plugin = pytest.importorskip("h5py"), pytest.importorskip("hdf5plugin")
     save_with_pillow(path, FRAMES, compression="tiff_lzw")
     with h5py.File(path.with_suffix(".h5"), "w") as file:
         file.create_dataset("exchange/data", data=FRAMES, **hdf5plugin.LZ4())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import reduce
@@ -12,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from astra_ep.scans import roles
-from astra_ep.scans.errors import UnreadableError, reading
+from astra_ep.scans.errors import ReadError, UnreadableError, reading
 from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
 from astra_ep.scans.series import Series, Spacing, find_series, in_order, shared_start, spacing
 from astra_ep.scans.stack import Stack, joined
@@ -37,7 +38,7 @@ def read_folder(request: Request) -> Scan:
                 f"no file matches {request.part}. It holds {listed(folder.series)}"
             )
         scan = folder.frames(chosen, f"{request.part}, from {chosen[0].name} to {chosen[-1].name}")
-        scan = _spaced(scan, *found) if len(found := find_series(chosen)) == 1 else scan
+        scan = _spaced(scan, found[0]) if len(found := find_series(chosen)) == 1 else scan
     elif request.role == VIEWS:
         scan = folder.scan(named)
     else:
@@ -46,9 +47,9 @@ def read_folder(request: Request) -> Scan:
     return replace(scan, files=tuple(paths))
 
 
-def _spaced(scan: Scan, series: Series) -> Scan:
+def _spaced(scan: Scan, series: Series, fields: Iterable[Series] = ()) -> Scan:
     """Add what the numbers in the names say of gaps."""
-    found = spacing(series)
+    found = spacing(series, [path for each in fields for path in each.paths])
     if found.places is not None and len(found.places) != scan.projections.shape[0]:
         found = Spacing(found.finding, uneven=found.finding)  # files of several frames
     findings = scan.findings + (found.finding,) * bool(found.finding)
@@ -77,7 +78,7 @@ class _Folder:
                 f"it holds several series: {listed([chosen, *rivals])}. Name the views, as in "
                 f"'{self._request.path}::{chosen.label}', or take all files with ::*"
             )
-        scan = _spaced(self.frames(chosen.paths, chosen.span), chosen)
+        scan = _spaced(self.frames(chosen.paths, chosen.span), chosen, fields[FLAT] + fields[DARK])
         findings, stacks = list(scan.findings), {}
         for role, found in fields.items():
             ours = [each for each in found if self._belongs(each, chosen, rivals)]
@@ -183,7 +184,10 @@ class _Folder:
         return reduce(operator.and_, self._words.values())
 
     def _length(self, series: Series) -> int:
-        return len(series.paths) if len(series.paths) > 1 else self._first(series).shape[0]
+        try:
+            return len(series.paths) if len(series.paths) > 1 else self._first(series).shape[0]
+        except ReadError:  # it may be a mere photo; if it is needed, reading it fails again
+            return 0
 
     def _first(self, series: Series) -> Stack:
         return self._file(series.paths[0]).projections

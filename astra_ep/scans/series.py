@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -74,11 +74,14 @@ def shared_start(name: str, other: str) -> int:
     )
 
 
-def spacing(series: Series) -> Spacing:
-    """Judge from their numbers whether a series of single frames is evenly spaced."""
+def spacing(series: Series, fields: Sequence[Path] = ()) -> Spacing:
+    """Judge from their numbers whether single frames, beside these fields, are evenly spaced."""
     if len(series.paths) < 2:
         return Spacing()
     order, *others = series.numbers.T
+    taken = np.unique(_last_numbers(fields))
+    if np.array_equal(order, _last_numbers(series.paths)) and not np.isin(taken, order).any():
+        order = order - np.searchsorted(taken, order)  # one counter ran through views and fields
     steps, names = np.diff(order), [path.name for path in series.paths]
     if not steps.all():
         twin = int(np.argmin(steps))
@@ -96,7 +99,8 @@ def spacing(series: Series) -> Spacing:
     wide = np.flatnonzero(spans > 1.25)
     where = listed(f"{names[k]} and {names[k + 1]}" for k in wide)
     skipped = int(np.round(spans).sum()) - len(steps)
-    if np.any(abs(spans - np.round(spans)) > 0.1) or spans.min() < 0.5:
+    periodic = len(wide) > 3 and np.ptp(np.diff(wide)) <= 1 and not np.ptp(steps[wide])
+    if periodic or np.any(abs(spans - np.round(spans)) > 0.1) or spans.min() < 0.5:
         return Spacing(
             f"The numbers in the names are unevenly spaced, by {steps.min():g} to {steps.max():g}: "
             "frames may be missing"
@@ -105,6 +109,10 @@ def spacing(series: Series) -> Spacing:
     if 2 * skipped > len(names):  # more likely a stray file than so many losses
         return Spacing(trouble, uneven=trouble)
     return Spacing(trouble, places=np.r_[0, np.cumsum(np.round(spans))].astype(int))
+
+
+def _last_numbers(paths: Sequence[Path]) -> list[float]:
+    return [float(last) for path in paths for last in re.findall("[0-9]+", path.stem)[-1:]]
 
 
 def _divided(paths: list[Path]) -> Iterator[Series]:

@@ -35,7 +35,7 @@ _UPRIGHT = {
 }
 # A file stands for its own pages only, even if its description names other files.
 _ALONE = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
-_DAMAGE = re.compile("page offset|corrupted|failed to reshape|series shape")
+_DAMAGE = re.compile("page offset|offset to page|circular|corrupted|failed to reshape|series shape")
 
 
 @dataclass(frozen=True)
