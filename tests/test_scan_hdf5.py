@@ -125,7 +125,7 @@ def test_angles_that_were_filled_in_are_kept(start, count, exposures, sense):
     assert not marked[: len(theta)].any() and marked[-exposures - 1 :].all()
 
 
-@pytest.mark.parametrize("flats", [0 * FLATS, DARKS - 1])
+@pytest.mark.parametrize("flats", [0 * FLATS, DARKS - 1, np.random.default_rng(0).normal(DARKS, 3)])
 def test_flat_field_without_beam_is_named(flats):
     exchange(data_white=flats)
     with pytest.raises(ValueError, match=r"flat field in s\.h5 is blank"):

@@ -46,13 +46,7 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
         "(default: a quarter of the width if the object is wider than the detector)",
     )
     add = parser.add_argument_group("selection").add_argument
-    add(
-        "--bin",
-        type=whole_number,
-        default=1,
-        metavar="N",
-        help="average N x N detector pixels",
-    )
+    add("--bin", type=whole_number, default=1, metavar="N", help="average N x N detector pixels")
     add("--every", type=whole_number, default=1, metavar="N", help="use every Nth view")
     add("--views", default=":", metavar="A:B", help="use these views only, counted from 0")
     add("--slices", default=":", metavar="A:B[:STEP]", help="reconstruct these detector rows only")

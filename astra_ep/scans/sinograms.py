@@ -104,7 +104,7 @@ class Sinograms:
             self.findings.append(f"The dark fields are not used on {self.kind} input")
             darks = None
         flats, darks = self._filled("flat", flats, rows), self._filled("dark", darks, rows)
-        if flats and not np.any(_mean_frame(flats, rows, 1.0) > _mean_frame(darks, rows, 0.0)):
+        if flats and not _has_beam(_mean_frame(flats, rows, 1.0) - _mean_frame(darks, rows, 0.0)):
             trouble = (
                 f"The flat field in {flats.source} is blank, or no brighter than the dark field"
             )
@@ -169,6 +169,12 @@ class Sinograms:
         for sinogram, flat, dark in zip(readings, flats, darks, strict=True):
             values = corrections.line_integrals(sinogram, flat, dark, self.open_beam)
             yield values.astype(np.float32)
+
+
+def _has_beam(gain: np.ndarray) -> bool:
+    """Return whether flat minus dark is more than noise, which is as often negative."""
+    low, high = np.percentile(np.nan_to_num(gain), [5, 99])
+    return bool(high > max(0, -5 * low))
 
 
 def _found_background(readings: np.ndarray) -> float:
