@@ -101,7 +101,9 @@ def test_voxel_size_is_in_every_format_and_changes_no_value(length, unit, scale,
         mean, about = stored(name)
         assert np.array_equal(mean.ravel(), stored("plain.h5")[0].ravel())
         assert (list(about["voxel_size"]), about["voxel_unit"]) == ([2.6, 1.3, 1.3], unit)
-        assert about["findings"] == capsys.readouterr().out.splitlines()[:-1]
+        printed = capsys.readouterr().out
+        assert printed.startswith("\n".join(about["findings"]))
+        assert about["findings"][-1].startswith("8 views of 4 x 12 pixels")
     with mrcfile.open("out_std.mrc") as file:
         assert file.voxel_size.item() == pytest.approx(scale * np.array([1.3, 1.3, 2.6]))
     with tifffile.TiffFile("out_std.tif") as file:
