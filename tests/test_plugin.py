@@ -92,7 +92,8 @@ def test_sparse_matrix_geometry():
     matrix_id = astra.projector.matrix(script.projector)
     proj_geom = astra.create_proj_geom("sparse_matrix", 1, 24, ANGLES, matrix_id)
     projector = astra.create_projector("sparse_matrix", proj_geom, GRID)
-    found = astra.create_reconstruction("EP_DIFF", projector, script.sinogram, 3)[1]
+    sinogram_id = astra.data2d.create("-sino", proj_geom, script.sinogram)
+    found = astra.create_reconstruction("EP_DIFF", projector, sinogram_id, 3)[1]
     np.testing.assert_allclose(found, script.expected(), atol=1e-3)
 
 

@@ -44,6 +44,8 @@ class Projector:
     @classmethod
     def create(cls, proj_geom: Geometry, vol_geom: Geometry, kernel: str | None) -> Projector:
         """Check and copy the geometries. Without a kernel, take the geometry's default."""
+        if proj_geom["type"] == "sparse matrix":  # as ASTRA 2.3 hands it back
+            proj_geom = proj_geom | {"type": "sparse_matrix"}
         kind = checked_value("proj_geom['type']", checks.choice(tuple(KERNELS)), proj_geom["type"])
         name = f"The kernel of a {kind} geometry"
         kernel = checked_value(name, checks.choice(KERNELS[kind]), kernel or KERNELS[kind][0])
@@ -208,7 +210,7 @@ def identify(projector_id: int) -> Projector:
             "returned, before it is deleted."
         ) from None
     default = Projector.create(proj_geom, astra.projector.volume_geometry(projector_id), None)
-    kernels = KERNELS[proj_geom["type"]]
+    kernels = KERNELS[default.proj_geom["type"]]
     if astra.projector.is_cuda(projector_id):
         return default.supersampled(supersampling.of_projector(projector_id))
     if len(kernels) == 1:
