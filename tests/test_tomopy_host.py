@@ -98,6 +98,7 @@ def test_every_keyword_of_tomopys_algorithms_is_taken():
     assert np.array_equal(found, tomopy.recon(TOMO[:, :1], THETA, **keywords))
 
 
+@pytest.mark.skipif(not hasattr(tifffile, "imsave"), reason="TomoPy needs an older tifffile")
 def test_write_center_shows_the_axis(tmp_path):
     tomo, theta = disc_stack(1, center=10.5)
     with pytest.warns(UserWarning, match="ignores filter_name"):

@@ -1,6 +1,6 @@
 """How a slice ended, and what was chosen for it, reaches the user through every entry point.
 
-The endings are staged around the real solver, so that each can be had on any slice.
+Most endings are staged around the real solver, so that each can be had on any slice.
 """
 
 import json
@@ -132,3 +132,19 @@ def test_a_slice_that_ended_badly_shares_no_parameters(endings):
         astra_ep.recon(TOMO, THETA, share_parameters=2)
     with pytest.raises(ValueError, match="slice 0 is empty"):
         astra_ep.recon(0 * TOMO, THETA, share_parameters=True)
+
+
+def test_a_real_collapse_is_reported():
+    tomo = TOMO * np.float32([[1], [-1], [1]])  # no image that is 0 or more explains slice 1
+    with pytest.warns(Warning) as caught:
+        astra_ep.recon(tomo, THETA, algorithm="EP_INT")
+    (warning,) = (w.message for w in caught if w.category is ConvergenceWarning)
+    assert str(warning).startswith("Slice 1 collapsed")
+
+
+def test_a_slice_without_error_bars_is_not_lost(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", TOMO)
+    assert main([*COMMAND, "--error-bars", "none"]) == 0
+    with h5py.File("out.h5") as file:
+        assert np.isfinite(file["mean"]).all() and np.isnan(file["std"]).all()
