@@ -1,9 +1,8 @@
-"""Measure volumes on a local Dask cluster, and estimate a 2048^3 volume from the figures."""
+"""Measure the speed and the memory of volumes on a local Dask cluster."""
 
 from __future__ import annotations
 
 import argparse
-import math
 import subprocess
 import sys
 import tempfile
@@ -23,8 +22,6 @@ from . import scans
 
 VIEWS = 60
 ENGINE = "scalable"  # the one that large slices use
-TARGET = 2048
-CLUSTER = 256  # slices in progress at once, in the estimate
 COMMAND = "import sys; from astra_ep.cli import main; sys.exit(main())"
 
 
@@ -80,8 +77,8 @@ def seconds(client: Client, size: int, slices: int) -> float:
     return time.perf_counter() - start
 
 
-def speed_up(size: int, slices: int) -> float:
-    """Print the time on one worker and on two, and return their ratio."""
+def speed_up(size: int, slices: int) -> None:
+    """Print the time on one worker and on two."""
     times = []
     for workers in (1, 2):
         with cluster(workers) as (client, _):
@@ -89,7 +86,6 @@ def speed_up(size: int, slices: int) -> float:
     ratio = times[0] / times[1]
     print(f"{slices} slices of {size} x {size} pixels, {VIEWS} views, to convergence:")
     print(f"one worker {times[0]:.1f} s, two workers {times[1]:.1f} s: {ratio:.2f} times as fast")
-    return ratio
 
 
 def memory(size: int, counts: Sequence[int]) -> None:
@@ -112,29 +108,6 @@ def memory(size: int, counts: Sequence[int]) -> None:
             print(f"| {count} | {result:.0f} | {peaks[0]:.0f} | {max(peaks[1:]):.0f} |", flush=True)
 
 
-def estimate(size: int, efficiency: float) -> None:
-    """Print one slice's cost at `size` and twice that, and extrapolate to the large volume."""
-    print(f"\nOne slice on one thread, {VIEWS} views:")
-    times, peaks = [], []
-    with cluster(1) as (client, pids):
-        for side in (size, 2 * size):
-            with watching(pids) as peak:
-                times.append(seconds(client, side, 1))
-            peaks += peak
-            print(f"{side} x {side} pixels: {times[-1]:.1f} s, {peaks[-1]:.0f} MiB", flush=True)
-    growth = (TARGET / (2 * size)) ** 2
-    power = max(1, math.log(times[1] / times[0], 4))  # never better than linear in the pixels
-    each = times[1] * growth**power
-    gib = (peaks[1] + max(0, peaks[1] - peaks[0]) * 4 / 3 * (growth - 1)) / 1024
-    hours = each * math.ceil(TARGET / CLUSTER) / efficiency / 3600
-    print(f"\nESTIMATE, not a measurement, for {TARGET}^3 voxels and {VIEWS} views:")
-    print(
-        f"time grows as pixels^{power:.2f}, so a slice takes {each / 60:.0f} min and {gib:.1f} GiB"
-    )
-    print(f"the volume takes {each * TARGET / 3600:.0f} core-hours")
-    print(f"{CLUSTER} workers at {efficiency:.0%} efficiency take {hours:.1f} hours")
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
     prog = "python -m examples.benchmarks.volumes"
@@ -142,9 +115,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--size", type=int, default=96, help="of the smallest slices (default: 96)")
     parser.add_argument("--slices", type=int, default=20, help="default: 20, and 10 times that")
     args = parser.parse_args(arguments)
-    ratio = speed_up(args.size, args.slices)
+    speed_up(args.size, args.slices)
     memory(4 * args.size // 3, (args.slices, 10 * args.slices))
-    estimate(2 * args.size, min(1, ratio / 2))
 
 
 if __name__ == "__main__":
