@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from astra_ep.options import DEFINITIONS, Options, check_algorithm, help_text
-from astra_ep.plugin.settings import IGNORED, OUTPUTS, SIRT_BOUNDS
+from astra_ep.plugin.names import AS_IN_SIRT, IGNORED, OUTPUTS
 
 PAGE = Path(__file__).parents[1] / "docs" / "options.md"
 
@@ -110,4 +110,4 @@ def test_page_lists_exactly_the_defined_options():
     text = PAGE.read_text()
     table = text.split("| when omitted |\n|---|---|---|---|\n")[1].split("\n\n")[0]
     assert table.splitlines() == list(option_rows())
-    assert [name for name in (*OUTPUTS, *SIRT_BOUNDS, *IGNORED) if f"`{name}`" not in text] == []
+    assert [name for name in (*OUTPUTS, *AS_IN_SIRT, *IGNORED) if f"`{name}`" not in text] == []
