@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
+import warnings
 from typing import Any
 
 import astra
@@ -15,10 +16,14 @@ from scipy import sparse
 from astra_ep import checks
 from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import identify
+from astra_ep.geometry.views import Views
+from astra_ep.geometry.volumes import VolumeOperator, views_of_projector
 from astra_ep.loop import Result
 from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm, checked_value, help_text
 from astra_ep.presets import make_solver
+from astra_ep.recipe import Recipe
+from astra_ep.volumes.whole import VolumeRun
 
 
 def reconstruct(
@@ -30,15 +35,15 @@ def reconstruct(
     shape: tuple[int, ...] | None = None,
     **keywords: Any,
 ) -> Result:
-    """Reconstruct one slice, with each pixel's standard deviation.
+    """Reconstruct a slice or a volume, with each pixel's standard deviation.
 
     Parameters
     ----------
     sinogram : array_like
-        Line integrals, as (views, detectors) or flat. Rays that are NaN, infinite or masked are
-        left out, with a warning.
+        Line integrals, as (views, detectors), as (detector rows, views, detector columns), or
+        flat. Rays that are NaN, infinite or masked are left out, with a warning.
     operator : int, astra.OpTomo, SciPy sparse matrix or Operator
-        An ASTRA 2D projector's id, its ``OpTomo``, a matrix of rays by row-major pixels, or
+        An ASTRA projector's id, its ``OpTomo``, a matrix of rays by row-major pixels, or
         what `astra_ep.geometry.operator_for` returns.
     algorithm : {"EP_DIFF", "EP_INT", "EP_SPARSE", "EP_BIN"}
         The priors to use.
@@ -53,6 +58,7 @@ def reconstruct(
     -------
     Result
         The ``mean`` and ``std`` images, the ``status`` of the run, and what it learned.
+        That of a 3D geometry is also a list of its slices' results.
 
     Examples
     --------
@@ -75,14 +81,34 @@ def reconstruct(
     if sparse.issparse(operator):
         linear_map: Operator = _from_matrix(operator, shape, sinogram_shape)
     else:
-        linear_map = _from_projector(operator, options)
+        linear_map = _from_projector(operator, Recipe(algorithm, options))
     if shape not in (None, linear_map.image_shape):
         raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
+    if isinstance(linear_map, VolumeOperator):
+        return _volume(sinogram, linear_map.views, Recipe(algorithm, options), iterations)
     return make_solver(sinogram, linear_map, algorithm, options).run(iterations)
 
 
 if reconstruct.__doc__:
     reconstruct.__doc__ = f"{inspect.cleandoc(reconstruct.__doc__)}\n{help_text(astra=False)}\n"
+
+
+def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int) -> Result:
+    data, shape = np.asanyarray(sinogram), views.data_shape
+    if data.shape not in (shape, (math.prod(shape),)):
+        swapped = data.shape == (shape[1], shape[0], shape[2])
+        hint = "; its first two axes look exchanged" if swapped else ""
+        raise ValueError(
+            f"sinogram: expected (rows, views, columns) = {shape}, got {data.shape}{hint}"
+        )
+    data = np.ma.filled(data.astype(np.float32, copy=False), np.nan).reshape(shape)
+    run = VolumeRun(data, views, recipe, by_slice=False)
+    run.check()
+    for warning in run.run(iterations, lambda index, finished: None):
+        warnings.warn(warning, stacklevel=3)
+    if run.masked:
+        raise ValueError("mask: it is empty; expected at least one voxel that is not 0")
+    return run.result
 
 
 def _image_shape(value: Any) -> tuple[int, ...]:
@@ -118,7 +144,7 @@ def _from_matrix(
     return operator
 
 
-def _from_projector(operator: Any, options: Options) -> Operator:
+def _from_projector(operator: Any, recipe: Recipe) -> Operator:
     if isinstance(operator, Operator):
         return operator
     projector_id = operator.proj_id if isinstance(operator, astra.OpTomo) else operator
@@ -127,4 +153,8 @@ def _from_projector(operator: Any, options: Options) -> Operator:
             "operator must be an ASTRA projector id, an astra.OpTomo or a SciPy sparse matrix; "
             f"got {checks.describe(operator)}."
         )
-    return cached_operator(identify(int(projector_id)), options.memory_bytes, options.threads)
+    if views := views_of_projector(int(projector_id)):
+        return VolumeOperator(views)
+    projector = identify(int(projector_id))
+    recipe.check_size(projector.image_shape, math.prod(projector.sinogram_shape))
+    return cached_operator(projector, recipe.memory_bytes, recipe.threads)

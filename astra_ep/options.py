@@ -20,7 +20,7 @@ ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
 PIXEL_PRIORS = ("interval", "sparse", "binary")
 PAIR_PRIORS = ("none", "laplacian", "spike-slab", "adaptive")
 NOISE_MODELS = ("gaussian", "transmission", "multiplicative")
-ENGINES = ("dense", "exact", "scalable")
+ENGINES = ("dense", "exact", "scalable", "lean")
 PRESETS = ("paper",)
 ERROR_BARS = ("calibrated", "posterior", "none")
 
@@ -127,6 +127,12 @@ class Options:
         "'auto': those that the data give evidence of",
         "auto",
     )
+    couple_slices: bool | None = _option(
+        "CoupleSlices",
+        checks.flag,
+        "Whether the prior joins the neighbouring slices of a volume.",
+        "as far as the data show them to be alike",
+    )
     error_bars: str | None = _option(
         "ErrorBars",
         checks.choice(ERROR_BARS),
@@ -172,7 +178,7 @@ class Options:
     engine: str | None = _option(
         "Engine",
         checks.choice(ENGINES),
-        "How means and variances are computed: 'dense', 'exact' or 'scalable'.",
+        "How means and variances are computed: 'dense', 'exact', 'scalable' or 'lean'.",
         "chosen by cost",
     )
     coarse_start: bool | None = _option(
@@ -206,7 +212,7 @@ class Options:
     memory_budget: float | None = _option(
         "MemoryBudget",
         _positive,
-        "Memory in GiB that the stored matrix and the engine may plan on.",
+        "Memory in GiB that a reconstruction may plan on; a larger volume is cut into slabs.",
         "half the machine's memory",
     )
     initial: np.ndarray | None = _option("", checks.array, "Image to start from.", "none")

@@ -11,6 +11,7 @@ import numpy as np
 from astra_ep import presets
 from astra_ep.operators import Operator
 from astra_ep.options import Options
+from astra_ep.presets import sizes, volumes
 from astra_ep.volumes.plan import Solver
 
 
@@ -34,8 +35,21 @@ class Recipe:
         return self.options.progress
 
     @property
-    def callback(self) -> Callable[..., Any] | None:
-        return self.options.callback
+    def couple_slices(self) -> bool | None:
+        return self.options.couple_slices
+
+    @property
+    def needs_slices(self) -> str:
+        return volumes.needs_slices(self.options)
+
+    def option(self, name: str) -> Any:
+        return getattr(self.options, name)
+
+    def volume_bytes(self, shape: tuple[int, ...], rays: int) -> float:
+        return sizes.volume_bytes(self.algorithm, self.options, shape, rays)
+
+    def check_size(self, shape: tuple[int, ...], rays: int) -> None:
+        sizes.check_size(self.algorithm, self.options, shape, rays)
 
     def changed(self, **options: Any) -> Recipe:
         return replace(self, options=replace(self.options, **options))

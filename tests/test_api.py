@@ -90,7 +90,7 @@ def test_threads_can_share_a_projector(projector):
         ({"sinogram": SINOGRAM * np.nan}, "NaN"),
         ({"shape": (16, 12)}, "the operator's is"),
         ({"shape": 12}, "shape must be a pair"),
-        ({"operator": 10**6}, "not the id of a 2D projector"),
+        ({"operator": 10**6}, "not the id of a projector"),
         ({"operator": MATRIX.toarray()}, "operator must be"),
         ({"operator": MATRIX}, "needs shape="),
         ({"operator": MATRIX, "shape": (12, 12)}, "192 columns"),

@@ -25,6 +25,7 @@ COUNT = 40
 TOMO = disc_stack(COUNT, views=8, columns=12)[0]
 COMMAND = shlex.split(
     "recon scan.npy -o out.h5 --angles 0:180 --center 6 --iterations 2 --threads 2"
+    " --no-couple-slices"
 )
 STORE = Path("out.h5.partial")
 

@@ -204,7 +204,7 @@ def test_cache_builds_once_for_many_threads_and_stays_bounded():
         (scan("parallel") | {"ProjectionAngles": [0, np.nan]}, GRID, None, "finite"),
         (scan("parallel") | {"ProjectionAngles": [1e12]}, GRID, None, "radians"),
         (astra.create_proj_geom("parallel_vec", 3, np.zeros((2, 6))), GRID, None, "no direction"),
-        (astra.create_proj_geom("parallel3d", 1, 1, 2, 2, ANGLES), GRID, None, "parallel3d"),
+        (astra.create_proj_geom("parallel3d", 1, 1, 2, 2, ANGLES), GRID, None, "vol_geom is 2D"),
         (scan("parallel"), astra.create_vol_geom(4, 4, 4), None, "3D"),
     ],
 )

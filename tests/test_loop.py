@@ -236,7 +236,7 @@ def test_a_result_pickles_and_plots():
 @pytest.mark.parametrize("engine", ["dense", "exact"])
 def test_a_problem_too_big_for_its_engine_is_refused_with_an_estimate(engine):
     matrix = sparse.identity(400**2)
-    with pytest.raises(ValueError, match=r"needs about \d+ GiB.*engine='scalable'"):
+    with pytest.raises(ValueError, match=r"needs about \d+ GiB.*engine to its default"):
         reconstruct(np.ones(400**2), matrix, shape=(400, 400), engine=engine, memory_budget=8)
 
 

@@ -102,7 +102,7 @@ def test_past_the_memory_budget_no_matrix_is_stored():
     result = astra_ep.reconstruct(script.sinogram, script.projector, memory_budget=1e-6)
     assert result.engine == "scalable" and error(result.mean) < 0.1
     assert live_objects() == before
-    with pytest.raises(AstraError, match="needs the stored matrix"):
+    with pytest.raises(AstraError, match=r"'exact' needs .* raise memory_budget"):
         script.create(MemoryBudget=1e-6, Engine="exact")
 
 
@@ -267,7 +267,7 @@ def test_bad_option_is_refused_at_once_and_nothing_leaks(options, message):
     [
         ("ReconstructionDataId", other_volume, "not the projector's"),
         ("ProjectionDataId", lambda: astra.data2d.create("-sino", FAN, 0), "not the projector's"),
-        ("ProjectorId", volume, "not the id of a 2D projector"),
+        ("ProjectorId", volume, "not the id of a projector"),
     ],
 )
 def test_ids_that_do_not_belong_together(key, value, message):

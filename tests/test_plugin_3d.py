@@ -1,4 +1,4 @@
-"""3D data, slice by slice. ASTRA projects in 3D only on a GPU, so the data are analytic."""
+"""3D data in the plugin. ASTRA projects in 3D only on a GPU, so the data are analytic."""
 
 import gc
 import tracemalloc
@@ -77,7 +77,8 @@ def test_converged_slices_are_kept_as_they_are():
     results, first = list(astra.algorithm.get_plugin_object(algorithm).result), image.copy()
     astra.algorithm.run(algorithm, 5)
     assert all(result.converged for result in results) and np.array_equal(image, first)
-    assert astra.algorithm.get_plugin_object(algorithm).result == results
+    again = astra.algorithm.get_plugin_object(algorithm).result
+    assert [each.iterations for each in again] == [each.iterations for each in results]
 
 
 def test_short_runs_add_up():
@@ -207,26 +208,57 @@ def test_supersampling_and_the_residual_norm(source):
     narrow = astra.create_proj_geom("parallel", 1, 28, ANGLES)
     flat = astra.create_projector("linear", narrow, astra.create_vol_geom(16, 20, -10, 10, -6, 10))
     for row, plane in enumerate(astra.data3d.get(image), 1):
-        data[row] -= project(plane[::-1].copy(), flat).reshape(12, 14, 2).mean(2)
+        seen = project(plane[::-1].copy(), flat).reshape(12, 14, 2).mean(2)
+        data[row - 1 : row + 2] -= np.multiply.outer([0.125, 0.75, 0.125], seen)  # two rays a row
     assert astra.algorithm.get_res_norm(algorithm) == pytest.approx(np.linalg.norm(data), rel=1e-3)
 
 
-def tilted():
-    proj_geom = astra.geom_2vec(PARALLEL)
-    proj_geom["Vectors"][:, 2] = 0.1
-    return proj_geom
+def alike(**options):
+    """The middle disc in all three slices, which are therefore joined."""
+    return create(
+        data=np.random.default_rng(0).normal(chords(PARALLEL)[1], 0.1, (3, 12, 28)), **options
+    )
+
+
+def test_joined_slices_give_one_result_that_is_a_list_too():
+    algorithm, image, std = alike()
+    plugin, shapes = astra.algorithm.get_plugin_object(algorithm), []
+    plugin.configure(callback=lambda record, mean: shapes.append(mean.shape))
+    assert plugin.result is None
+    astra.algorithm.run(algorithm, 0)
+    result = plugin.result
+    assert result.engine == "lean" and shapes == [(16, 20)] * 3 * result.iterations
+    assert isinstance(result, list) and all(each.converged for each in result)
+    assert np.array_equal(result.mean, image) and np.array_equal([each.std for each in result], std)
+    spot = np.zeros(image.shape)
+    spot[1, 4:6, 12:14] = 1
+    assert (
+        result.region(spot) == pytest.approx(result[1].region(spot[1]))
+        and result.region(spot)[1] > 0
+    )
+
+
+def test_joined_slices_go_on_together_and_start_afresh_together():
+    (once, whole, _), (twice, parts, _) = alike(Tolerance=1e-9), alike(Tolerance=1e-9)
+    for algorithm, iterations in ((once, 4), (twice, 2), (twice, 2)):
+        astra.algorithm.run(algorithm, iterations)
+    assert whole.any() and np.array_equal(whole, parts)
+    parts[0] *= 2
+    fresh, start, _ = alike(Tolerance=1e-9)
+    start[:] = parts
+    for algorithm in (twice, fresh):
+        astra.algorithm.run(algorithm, 2)
+    assert np.array_equal(parts, start) and not np.array_equal(parts, whole)
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"proj_geom": astra.create_proj_geom("cone", 1, 2, 3, 28, ANGLES, 90, 0)}, "Cone beam"),
-        ({"proj_geom": tilted()}, "tilted"),
-        ({"grid": astra.create_vol_geom(16, 20, 3)}, "row at its own height"),
+        ({"Engine": "scalable", "CoupleSlices": True}, "3D grid needs 'lean'"),
         ({"GreyLevels": [0, 1]}, "grey_levels"),
         ({"MaxConstraint": np.ones((4, 4))}, r"bounds has shape \(4, 4\)"),
     ],
 )
-def test_what_cannot_be_sliced_is_refused(keywords, message):
+def test_what_cannot_work_is_refused_at_once(keywords, message):
     with pytest.raises(AstraError, match=f"Error: .*{message}"):
         create(data=1, **keywords)

@@ -83,7 +83,7 @@ def test_dataset_is_read_in_chunks(tmp_path, volume):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         dataset = Watched(file.create_dataset("tomo", data=TOMO.astype(">f8")).id)
         np.testing.assert_allclose(astra_ep.recon(dataset, THETA, nchunk=3), volume[0], atol=1e-5)
-    assert sizes == [3, 1]
+    assert sizes == [3, 1] * 2  # once to see which slices are alike
 
 
 def test_shuffled_repeated_and_large_angles():
@@ -138,13 +138,12 @@ def test_shared_parameters_are_those_of_one_slice(monkeypatch):
 
     learned = []
     monkeypatch.setattr(astra_ep.presets, "make_solver", Recording)
-    astra_ep.recon(TOMO, THETA, ncore=1)
+    astra_ep.recon(TOMO, THETA, ncore=1, couple_slices=False)
     own, learned = learned, []
     assert own[0] != own[3]
     for share, source in ((True, 3), (0, 0)):
         astra_ep.recon(TOMO, THETA, ncore=1, share_parameters=share)
-        for name, value in own[source].items():
-            np.testing.assert_allclose([p[name] for p in learned[-4:]], [value] * 4, rtol=1e-6)
+        assert learned[-2:] == [pytest.approx(own[source], rel=1e-6)] * 2  # the slice, and the slab
 
 
 @pytest.mark.parametrize("ncore", [1, 2])
@@ -164,14 +163,38 @@ def test_bad_slices_are_named_and_the_others_finished(volume, ncore):
     assert "Slice 2 could not be reconstructed (marked NaN): Every ray is NaN" in messages
     assert "Slice 3 could not be reconstructed (marked NaN): FloatingPointError" in messages
     assert not mean[0].any() and np.isnan(mean[2:]).all() and np.isnan(std[2:]).all()
-    np.testing.assert_allclose(mean[1], volume[0][1], atol=1e-5)
+    assert relative_error(mean[1], volume[0][1]) < 0.1
+
+
+def test_a_slab_that_fails_is_done_slice_by_slice():
+    def fail_on_the_densest(record, mean):
+        if mean.sum() > 1.25 * disc_image(20).sum():
+            raise FloatingPointError("overflow")
+
+    with pytest.warns(RuntimeWarning) as caught:
+        found = astra_ep.recon(TOMO, THETA, callback=fail_on_the_densest)
+    assert np.isnan(found).any((1, 2)).tolist() == [False, False, False, True]
+    assert "Slices 0-3: It was reconstructed alone" in " ".join(str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("order", [(0, 2), (2, 0)])
+def test_under_tomopy_the_chunks_make_one_volume(volume, monkeypatch, order):
+    monkeypatch.setenv("TOMOPY_PYTHON_THREADS", "2")
+    tomo, center = (
+        np.pad(TOMO.swapaxes(0, 1), ((3, 1), (0, 0), (0, 0))).copy()[3:7],
+        np.full(4, 10, "f4"),
+    )
+    mean, std = np.full((4, 20, 20), 1e-6, "f4"), np.zeros((4, 20, 20))
+    for chunk in (slice(first, first + 2) for first in order):
+        astra_ep.ep_diff(tomo[chunk], center[chunk], mean[chunk], THETA, std=std)
+    np.testing.assert_allclose([mean, std], volume, atol=1e-5)
 
 
 def test_masked_rays_are_left_out_with_one_warning(volume):
     tomo = np.ma.masked_array(TOMO.copy())
     tomo[3, 1:, 7] = 1e6
     tomo[3, 1:, 7] = np.ma.masked
-    with pytest.warns(RuntimeWarning, match="Slices 1-3: .*NaN") as caught:
+    with pytest.warns(RuntimeWarning, match="Slices 0-3: .*3 of 1280 rays are NaN") as caught:
         assert relative_error(astra_ep.recon(tomo, THETA), volume[0]) < 0.05
     assert len(caught) == 1
 

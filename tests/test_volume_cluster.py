@@ -8,9 +8,10 @@ import time
 import h5py
 import numpy as np
 import pytest
-from scan_samples import disc_stack, write_exchange
+from scan_samples import disc_stack, relative_error, write_exchange
 
 import astra_ep
+from astra_ep import geometry
 from astra_ep.cli import main
 from astra_ep.options import Options
 from astra_ep.volumes import layouts
@@ -18,7 +19,7 @@ from astra_ep.volumes import layouts
 distributed = pytest.importorskip("distributed")
 
 TOMO, THETA = disc_stack(10, views=8, columns=12)
-LIMIT = 2**31
+LIMIT, APART = 2**31, {"couple_slices": False}
 
 
 @pytest.fixture(scope="module")
@@ -39,11 +40,11 @@ def client():
 
 @pytest.fixture(scope="module")
 def local():
-    return astra_ep.recon(TOMO, THETA, ncore=1, return_std=True)
+    return astra_ep.recon(TOMO, THETA, ncore=1, return_std=True, **APART)
 
 
 def record_operators():
-    real, layouts.used = layouts.operator_for, []
+    real, layouts.used = geometry.operator_for, []
 
     def recording(*args, **keywords):
         layouts.used.append(real(*args, **keywords))
@@ -58,7 +59,9 @@ def count_operators():
 
 def test_same_numbers_from_one_operator_a_worker(client, local):
     client.run(record_operators)
-    assert np.array_equal(astra_ep.recon(TOMO, THETA, client=client, return_std=True), local)
+    assert np.array_equal(
+        astra_ep.recon(TOMO, THETA, client=client, return_std=True, **APART), local
+    )
     calls, operators = zip(*client.run(count_operators).values(), strict=True)
     assert sum(calls) == 10 and operators == (1, 1)
 
@@ -106,7 +109,7 @@ class OneAtATime:
 
 @pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 def test_a_worker_runs_no_more_slices_than_fit(client):
-    keywords = {"memory_budget": 2**-10, "num_iter": 2, "callback": OneAtATime()}
+    keywords = {"memory_budget": 2**-10, "num_iter": 2, "callback": OneAtATime(), **APART}
     assert np.isfinite(astra_ep.recon(TOMO, THETA, client=client, **keywords)).all()
 
 
@@ -120,11 +123,33 @@ def test_a_slice_that_kills_its_worker_costs_that_slice_alone(client, local):
     tomo, before = TOMO.copy(), len(client.get_events("all"))
     tomo[:, 1] *= 100
     with pytest.warns(RuntimeWarning, match="Slice 1 could not .* died"):
-        found = astra_ep.recon(tomo, THETA, client=client, callback=die_on_a_bright_slice)
+        found = astra_ep.recon(tomo, THETA, client=client, callback=die_on_a_bright_slice, **APART)
     assert np.isnan(found[1]).all()
     assert np.array_equal(np.delete(found, 1, 0), np.delete(local[0], 1, 0))
     actions = [event["action"] for _, event in client.get_events("all")[before:]]
     assert actions.count("remove-worker") == 2
+    client.wait_for_workers(2)
+
+
+def test_each_thread_gets_a_slab_and_the_seams_do_not_show(client):
+    tomo, theta = disc_stack(128, views=8, columns=12)
+    tomo /= 1 + np.arange(128)[:, None] / 10
+    client.run(record_operators)
+    shared, whole = (astra_ep.recon(tomo, theta, client=each) for each in (client, None))
+    assert sum(calls for calls, _ in client.run(count_operators).values()) == 4
+    assert relative_error(shared, whole) < 0.02
+
+
+def die_in_a_volume(record, mean):
+    if layouts.used[-1].image_shape[0] == 10:
+        os._exit(1)
+
+
+def test_a_slab_that_kills_its_workers_is_done_slice_by_slice(client, local):
+    client.register_worker_callbacks(record_operators)
+    with pytest.warns(RuntimeWarning, match="Slices 0-9: It was reconstructed alone.* died"):
+        found = astra_ep.recon(TOMO, THETA, client=client, callback=die_in_a_volume)
+    assert np.array_equal(found, local[0])
     client.wait_for_workers(2)
 
 
@@ -141,6 +166,6 @@ def test_worker_killed_midway(client, local):
                 os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
             return TOMO[where]
 
-    found = astra_ep.recon(Killing(), THETA, client=client, nchunk=1, return_std=True)
+    found = astra_ep.recon(Killing(), THETA, client=client, nchunk=1, return_std=True, **APART)
     assert np.array_equal(found, local)
     assert victim not in client.run(os.getpid).values()

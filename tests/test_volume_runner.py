@@ -15,14 +15,14 @@ from astra_ep.volumes import solving
 from astra_ep.volumes.layouts import AxisLayout
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.report import named
-from astra_ep.volumes.runner import run_slices
+from astra_ep.volumes.runner import run_tasks
 from astra_ep.volumes.slices import Task
 
 TOMO, THETA = disc_stack(1)
 
 
 def plan(iterations=1, **keywords):
-    return Plan(AxisLayout(THETA, (20, 20)), Recipe("EP_DIFF", Options(**keywords)), iterations)
+    return Plan(AxisLayout(THETA, 20, (20, 20)), Recipe("EP_DIFF", Options(**keywords)), iterations)
 
 
 def test_the_driver_knows_no_options_and_no_entry_point():
@@ -38,7 +38,7 @@ def test_the_driver_knows_no_options_and_no_entry_point():
 def test_only_a_few_slices_are_read_ahead():
     drawn, ahead = [], []
     tasks = (drawn.append(k) or Task(k, TOMO[:, 0], 10) for k in range(20))
-    run_slices(plan(threads=2), tasks, 20, lambda _: ahead.append(len(drawn) - len(ahead)))
+    run_tasks(plan(threads=2), tasks, 20, lambda _: ahead.append(len(drawn) - len(ahead)))
     assert len(ahead) == 20 and max(ahead) <= 4
 
 
@@ -48,12 +48,12 @@ def test_only_a_few_slices_are_read_ahead():
 )
 def test_threads_are_shared_among_the_slices_that_fit(count, budget, most, each):
     tasks, threads = [Task(k, TOMO[:, 0], 10) for k in range(count)], set()
-    run_slices(
+    run_tasks(
         plan(threads=6, memory_budget=budget),
         tasks,
         count,
         threads.add,
-        solve=lambda plan, task: plan.maker.threads,
+        solve=lambda plan, task: [plan.maker.threads],
         most_at_once=most,
     )
     assert threads == {each}
@@ -64,7 +64,7 @@ def test_an_interrupt_stops_running_slices():
 
     def solve(plan, task):
         if task.index == 0:
-            return started.wait(60)
+            return [started.wait(60)]
 
         def hold(record, mean):
             steps.append(task.index)
@@ -78,7 +78,7 @@ def test_an_interrupt_stops_running_slices():
 
     tasks = [Task(k, TOMO[:, 0], 10) for k in range(4)]
     with pytest.raises(KeyboardInterrupt):
-        run_slices(plan(0, threads=2), tasks, 4, interrupt, solve=solve)
+        run_tasks(plan(0, threads=2), tasks, 4, interrupt, solve=solve)
     assert steps and len(steps) == len(set(steps))  # no slice did a second iteration
 
 
@@ -89,15 +89,15 @@ def test_slices_in_hand_are_finished_before_a_read_error():
 
     done = []
     with pytest.raises(OSError, match="bad block"):
-        run_slices(plan(threads=2), tasks(), 9, done.append)
+        run_tasks(plan(threads=2), tasks(), 9, done.append)
     assert sorted(finished.index for finished in done) == [0, 1, 2]
 
 
 def test_padding_is_cropped_also_from_a_lost_slice():
-    padded = Plan(AxisLayout(THETA, (14, 14), 3), plan().maker, 1)
-    whole, cropped = (solving.solve(each, Task(0, TOMO[:, 0], 10)) for each in (plan(), padded))
+    padded = Plan(AxisLayout(THETA, 20, (14, 14), 3), plan().maker, 1)
+    whole, cropped = (solving.solve(each, Task(0, TOMO[:, 0], 10))[0] for each in (plan(), padded))
     assert np.array_equal(cropped.mean, whole.mean[3:17, 3:17])
-    assert solving.solve(padded, Task(0, TOMO[:, 0] * np.nan, 10)).mean.shape == (14, 14)
+    assert solving.solve(padded, Task(0, TOMO[:, 0] * np.nan, 10))[0].mean.shape == (14, 14)
 
 
 def test_slices_are_named_in_runs():

@@ -27,7 +27,8 @@ from astra_ep.volumes.solving import solve
 from astra_ep.volumes.store import SliceStore
 
 TOMO, THETA = disc_stack(3, views=8, columns=12)
-PLAN = Plan(AxisLayout(THETA, (12, 12)), Recipe("EP_DIFF", Options()))
+PLAN = Plan(AxisLayout(THETA, 12, (12, 12)), Recipe("EP_DIFF", Options()))
+APART = "--no-couple-slices"
 COMMAND = shlex.split("recon scan.npy -o out.h5 --angles 0:180 --center 6 --input attenuation")
 QUIET, LOUD = "The engine was chosen by cost.", "The data were scaled by 0.9."
 
@@ -41,6 +42,7 @@ class Staged:
 
     def run(self, iterations):
         result = self._solver.run(iterations)
+        self._sampler = None
         for name in ("mean", "std", "labels", "iterations", "parameters"):
             setattr(self, name, getattr(result, name))
         self._warn(UserWarning(LOUD))
@@ -68,7 +70,7 @@ def endings(monkeypatch):
 def test_recon_keeps_the_image_and_warns(endings, status):
     endings[1] = status
     with pytest.warns(Warning) as caught:
-        assert np.isfinite(astra_ep.recon(TOMO, THETA)).all()
+        assert np.isfinite(astra_ep.recon(TOMO, THETA, couple_slices=False)).all()
     (warning,) = (w.message for w in caught if w.category is ConvergenceWarning)
     assert str(warning).startswith(f"Slice 1 {status}") and "Check the geometry." in str(warning)
 
@@ -79,6 +81,7 @@ def test_the_plugin_warns_even_after_a_short_run(endings):
     config = astra.astra_dict("EP_DIFF") | {
         "ProjectionDataId": astra.data3d.create("-sino", views, TOMO.swapaxes(0, 1)),
         "ReconstructionDataId": astra.data3d.create("-vol", astra.create_vol_geom(12, 12, 3)),
+        "option": {"CoupleSlices": False},
     }
     with pytest.warns(Warning) as caught:
         astra.algorithm.run(astra.algorithm.create(config), 2)
@@ -101,7 +104,7 @@ def test_the_command_stores_counts_and_signals_it(
     endings[1] = status
     monkeypatch.chdir(tmp_path)
     np.save("scan.npy", TOMO * np.float32([[0], [1], [1]]))
-    assert main(COMMAND) == code
+    assert main([*COMMAND, APART]) == code
     assert f"Slices: 2 converged, 1 {stored}" in capsys.readouterr().out
     with h5py.File("out.h5") as file:
         assert list(file["status"].asstr()) == ["converged", stored, "converged"]
@@ -112,7 +115,7 @@ def test_the_command_stores_counts_and_signals_it(
 def test_all_notes_are_stored_and_only_the_warned_ones_reported(endings, tmp_path):
     endings[0] = "diverged"
     store, report = SliceStore(tmp_path / "out.h5", {}), Report()
-    store.save(solve(PLAN, Task(0, TOMO[:, 0], 6)), "source")
+    store.save(solve(PLAN, Task(0, TOMO[:, 0], 6))[0], {0: "source"})
     assert store.load(0).notes == (QUIET, LOUD, "Check the geometry.")
     report.add(store.load(0))
     assert [str(warning).split(": ")[1] for warning in report.warnings()] == [
@@ -126,8 +129,8 @@ def test_a_slice_that_ended_badly_shares_no_parameters(endings):
     tasks = [Task(k, TOMO[:, k], 6) for k in range(3)]
     endings[2] = "collapsed"
     shared = learn_parameters(PLAN, tasks)
-    assert json.dumps(shared.parameters) == json.dumps(solve(PLAN, tasks[1]).parameters)
-    assert "learned on slice 1" in solve(shared.applied_to(PLAN), tasks[0]).notes[0]
+    assert json.dumps(shared.parameters) == json.dumps(solve(PLAN, tasks[1])[0].parameters)
+    assert "learned on slice 1" in solve(shared.applied_to(PLAN), tasks[0])[0].notes[0]
     with pytest.raises(ValueError, match="Slice 2 collapsed and has no parameters to share"):
         astra_ep.recon(TOMO, THETA, share_parameters=2)
     with pytest.raises(ValueError, match="slice 0 is empty"):

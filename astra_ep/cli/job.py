@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
+import collections
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -12,19 +13,23 @@ from astra_ep.options import Options
 from astra_ep.recipe import Recipe
 from astra_ep.runtime.extras import import_extra
 from astra_ep.volumes import sharing
+from astra_ep.volumes.division import divide
+from astra_ep.volumes.driver import run_volume
 from astra_ep.volumes.layouts import AxisLayout
 from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.runner import run_slices
 from astra_ep.volumes.sharing import Shared
 from astra_ep.volumes.slices import Task
-from astra_ep.volumes.store import SliceStore, fingerprint
+from astra_ep.volumes.sources import Stack
+from astra_ep.volumes.store import SliceStore, StoredParts, fingerprint
 
 
 class Job:
     """The slices that one command asks for."""
 
     def __init__(self, args: argparse.Namespace, options: Options, selection: Selection) -> None:
-        layout = AxisLayout(selection.theta, (selection.size, selection.size), selection.padding)
+        layout = AxisLayout(
+            selection.theta, selection.columns, (selection.size, selection.size), selection.padding
+        )
         self._plan = Plan(layout, Recipe(args.algorithm, options), args.iterations or 0)
         self._sources = _sharing_sources(args.share_parameters, selection.rows)
         self._scheduler, self._selection = args.scheduler, selection
@@ -67,26 +72,30 @@ class Job:
         return Shared(parameters, index)
 
     def _reconstruct(self, plan: Plan, store: SliceStore, client: Any) -> None:
-        selection = self._selection
-        stored = sorted(set(store.indices()) & set(selection.rows))
-        done = {task.index for task in selection.tasks(stored) if store.holds(task)}
-        pending = [row for row in selection.rows if row not in done]
-        if done:
-            print(f"Resuming: {len(done)} of {len(selection.rows)} slices are done", flush=True)
-        sources = {}
+        rows, sources = self._selection.rows, {}
 
-        def tasks() -> Iterator[Task]:
-            for task in selection.tasks(pending):
+        def read(some: Sequence[int]) -> Iterator[Task]:
+            for task in self._selection.tasks(some):
                 sources[task.index] = fingerprint(task.sinogram)
                 yield task
 
-        run_slices(
+        source, stored = Stack(rows, read), set(store.indices()) & set(rows)
+        division = divide(plan, source, client)
+        for note in division.notes:
+            print(note, flush=True)
+        # A stored slice may depend on the sinogram of any other.
+        unread = [row for row in rows if row not in sources] if stored else []
+        collections.deque(read(unread), maxlen=0)
+        if done := {row for row in stored if store.holds(row, sources)}:
+            print(f"Resuming: {len(done)} of {len(rows)} slices are done", flush=True)
+        run_volume(
             plan,
-            tasks(),
-            len(pending),
-            lambda finished: store.save(finished, sources.pop(finished.index)),
+            source,
+            division,
+            lambda finished: store.save(finished, sources),
             client=client,
-            done=len(done),
+            done=done,
+            waiting=StoredParts(store, sources),
             quiet_seconds=0,
         )
 

@@ -65,7 +65,7 @@ class Selection:
         theta, self.findings = view_angles(args, source)
         if args.bin > max(1, columns // 2):
             raise ValueError(f"--bin {args.bin} is too coarse for {columns} columns.")
-        self.factor = args.bin
+        self.factor, self.columns = args.bin, columns // args.bin
         known = np.isfinite(theta)
         self.views = np.array(values.span("--views", args.views, views)[:: args.every])
         self.views = self.views[known[self.views]]

@@ -19,7 +19,8 @@ class Posterior:
     ----------
     terms : tuple of Term
     marginals : tuple of Marginal
-        Of each term's rows. A row of precision zero may be given the variance zero.
+        Of each term's rows. A row of precision zero may be given the variance zero, and a term
+        that is its own ``squares`` an empty marginal.
     pixels : Marginal
     log_determinant : float
         Of ``P``, or of what the engine puts in its place.
@@ -44,6 +45,15 @@ class Engine(ABC):
     name: str
     least_noise = 1e-4
     """The least noise that it can solve for, over the data's root mean square."""
+
+    sharpest = 0.0
+    """The least share of its cavity's variance that a site may leave."""
+
+    exact = True
+    """Whether its variances are the Gaussian's, and not estimates."""
+
+    precision: type = np.float64
+    """The floating-point type of its marginals, in which the loop then keeps the sites."""
 
     def __init__(self, grid: Grid, seed: int = 0) -> None:
         self.grid, self.seed = grid, seed

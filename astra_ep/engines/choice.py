@@ -7,11 +7,12 @@ import numpy as np
 from astra_ep.engines.base import Engine
 from astra_ep.engines.dense import DenseEngine
 from astra_ep.engines.exact import ExactEngine
+from astra_ep.engines.lean import LeanEngine
 from astra_ep.engines.scalable import ScalableEngine
 from astra_ep.operators import Grid, Operator
 
 ENGINES: dict[str, type[Engine]] = {
-    engine.name: engine for engine in (DenseEngine, ExactEngine, ScalableEngine)
+    engine.name: engine for engine in (DenseEngine, ExactEngine, ScalableEngine, LeanEngine)
 }
 _CHEAP = 1e9  # operations an iteration at which exact variances cost too little to forgo
 _BEARABLE = 1e11  # the same where they decide the outcome, as for noiseless data
@@ -33,7 +34,35 @@ def costs(pixels: int, rays: int, entries: int) -> dict[str, Cost]:
         "dense": Cost(n**3, 25 * n**2 + 40 * entries),
         "exact": Cost(m * (16 * fill + 12 * entries) + m**3, sparse + 9 * m**2 + 40 * entries),
         "scalable": Cost(1000 * (fill + entries), sparse + 700 * m),
+        "lean": Cost(100 * (30 * n + entries), 100 * (n + m)),
     }
+
+
+def suited(allowed: tuple[str, ...], ndim: int) -> tuple[str, ...]:
+    """Return those of the allowed engines that may be chosen for a grid of this dimension."""
+    if ndim == 2:  # where the scalable engine's variances are the better ones
+        return tuple(name for name in allowed if name != "lean") or allowed
+    if not (found := tuple(name for name in allowed if name in ("dense", "lean"))):
+        raise ValueError(f"engine: a {ndim}D grid needs 'lean' or 'dense', got {allowed[0]!r}")
+    return found
+
+
+def affordable(
+    allowed: tuple[str, ...], pixels: int, rays: int, entries: int, memory: float
+) -> dict[str, Cost]:
+    """Return the cost of each allowed engine that fits in memory, or raise if none does."""
+    cost = {name: each for name, each in costs(pixels, rays, entries).items() if name in allowed}
+    # The budget steers the matrix out of memory, which is no reason to refuse a modest image.
+    limits = dict.fromkeys(ENGINES, memory) | {"scalable": max(memory, 2**30)}
+    if fitting := {name: each for name, each in cost.items() if each.memory <= limits[name]}:
+        return fitting
+    name = min(cost, key=lambda name: cost[name].memory)
+    other = "leave the engine to its default, " if name in ("dense", "exact") else ""
+    raise ValueError(
+        f"engine: '{name}' needs about {cost[name].memory / 2**30:.3g} GiB for {pixels} pixels "
+        f"and {rays} rays, but the memory budget is {memory / 2**30:.3g} GiB; "
+        f"{other}bin the data, or raise memory_budget"
+    )
 
 
 def choose_engine(
@@ -45,33 +74,15 @@ def choose_engine(
     memory: float,
 ) -> type[Engine]:
     """Return the engine to use among ``allowed``, or raise before anything large is allocated."""
-    pixels, stored = grid.size, operator.stored_entries is not None
-    if grid.ndim != 2:
-        if "dense" not in allowed:
-            raise ValueError(f"engine: a {grid.ndim}D grid needs 'dense', got {allowed[0]!r}")
-        allowed = ("dense",)
-    elif not stored:
-        if "scalable" not in allowed:
+    allowed = suited(allowed, grid.ndim)
+    if operator.stored_entries is None:
+        matrix_free = tuple(name for name in allowed if name in ("scalable", "lean"))
+        if grid.ndim == 2 and not matrix_free:
             raise ValueError(
                 f"engine: {' or '.join(allowed)} needs the stored matrix, which is over the memory "
                 "budget; use engine='scalable' or raise memory_budget"
             )
-        allowed = ("scalable",)
-    cost = costs(pixels, rays, operator.stored_entries or 0)
-    # The budget steers the matrix out of memory, which is no reason to refuse a modest image.
-    limits = dict.fromkeys(ENGINES, memory) | {"scalable": max(memory, 2**30)}
-    fitting = [name for name in allowed if cost[name].memory <= limits[name]]
-    if not fitting:
-        name = min(allowed, key=lambda name: cost[name].memory)
-        other = name != "scalable" and grid.ndim == 2
-        cure = "use engine='scalable', bin the data" if other else "bin the data"
-        error = (
-            f"engine: '{name}' needs about {cost[name].memory / 2**30:.3g} GiB for {pixels} pixels "
-            f"and {rays} rays, but the memory budget is {memory / 2**30:.3g} GiB; "
-            f"{cure}, or raise memory_budget"
-        )
-        raise ValueError(error)
-    effort = {name: cost[name].operations for name in fitting}
-    if "scalable" in effort:
-        effort["scalable"] = max(effort["scalable"], _BEARABLE if prefer_exact else _CHEAP)
-    return ENGINES[min(effort, key=effort.__getitem__)]
+        allowed = matrix_free or allowed
+    fitting = affordable(allowed, grid.size, rays, operator.stored_entries or 0, memory)
+    least = dict.fromkeys(("scalable", "lean"), _BEARABLE if prefer_exact else _CHEAP)
+    return ENGINES[min(fitting, key=lambda name: max(fitting[name].operations, least.get(name, 0)))]

@@ -46,6 +46,7 @@ class ScalableEngine(Engine):
     """
 
     name = "scalable"
+    exact = False
     least_noise = 5e-4
 
     def __init__(self, grid: Grid, seed: int = 0, use_coarse_correction: bool = True) -> None:

@@ -7,11 +7,15 @@ import sys
 
 import astra
 
+from astra_ep import checks
+from astra_ep.checks import checked_value
 from astra_ep.geometry import layout
 from astra_ep.geometry.cache import OperatorCache
 from astra_ep.geometry.probing import matrix_by_probing
 from astra_ep.geometry.projector import Geometry, Projector, mismatch
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
+from astra_ep.geometry.views import Views
+from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.operators import FunctionOperator, Operator, StoredOperator
 from astra_ep.runtime.memory import default_budget
 from astra_ep.runtime.threads import ThreadPool
@@ -27,21 +31,26 @@ def operator_for(
     memory_bytes: int | None = None,
     threads: int | None = None,
 ) -> Operator:
-    """Return the operator of a 2D ASTRA geometry. It is cached, and threads may share it.
+    """Return the operator of an ASTRA geometry. Threads may share it.
+
+    That of a 2D geometry is cached. That of a 3D one stores no matrix; see `VolumeOperator`.
 
     Parameters
     ----------
     proj_geom, vol_geom : dict
-        From ``astra.create_proj_geom`` and ``astra.create_vol_geom``. Pixels must be square.
+        From ``astra.create_proj_geom`` and ``astra.create_vol_geom``. 2D pixels must be square.
     kernel : str, optional
         An ASTRA CPU projector type; "linear" for a parallel and "line_fanflat" for a fan beam
-        if omitted.
+        if omitted. A 3D geometry has Joseph's kernel alone, as in ASTRA.
     memory_bytes : int, optional
         If the matrix would be larger, it is not stored, and ASTRA computes each projection.
         Half the machine's memory if omitted.
     threads : int, optional
-        Most threads that build the matrix; all usable cores if omitted.
+        Most threads that build the matrix, or that project in 3D; all usable cores if omitted.
     """
+    if "DetectorRowCount" in proj_geom:
+        checked_value("kernel", checks.choice(("cuda3d", "linear")), kernel or "cuda3d")
+        return VolumeOperator(Views.create(proj_geom, vol_geom), threads)
     budget = default_budget() if memory_bytes is None else int(memory_bytes)
     return cached_operator(Projector.create(proj_geom, vol_geom, kernel), budget, threads)
 

@@ -206,7 +206,7 @@ def identify(projector_id: int) -> Projector:
         proj_geom = astra.projector.projection_geometry(projector_id)
     except astra.log.AstraError:
         raise ValueError(
-            f"{projector_id} is not the id of a 2D projector. Pass what astra.create_projector "
+            f"{projector_id} is not the id of a projector. Pass what astra.create_projector "
             "returned, before it is deleted."
         ) from None
     default = Projector.create(proj_geom, astra.projector.volume_geometry(projector_id), None)

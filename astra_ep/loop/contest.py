@@ -47,6 +47,12 @@ class Contest:
         """Whether the run has settled, with no trial left."""
         return self.state.settled and not self.trials
 
+    def lightened(self) -> "Contest":
+        """Return it without the posterior that `advanced` replaces, which halves its memory."""
+        if self.rival is None:
+            return replace(self, state=replace(self.state, last=None))
+        return replace(self, rival=replace(self.rival, last=None))
+
     def advanced(self) -> "Contest":
         """Do one iteration: of the rival if there is one."""
         if self.rival is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,13 +42,23 @@ class Model:
         self,
         measurement: Measurement,
         iteration: int,
+        image: np.ndarray,
         rays: Term,
         data_dof: float,
         bound_share: np.ndarray,
     ) -> Context:
         """Gather what the priors see."""
+        scales = scales_of(measurement)
         return Context(
-            iteration, rays, max(data_dof, 1e-6), bound_share, scales_of(measurement), self.tuning
+            iteration,
+            image,
+            rays,
+            int(np.count_nonzero(rays.site.precision)),
+            max(data_dof, 1e-6),
+            bound_share,
+            scales,
+            self.tuning,
+            self.engine.sharpest,
         )
 
 
@@ -60,7 +70,6 @@ class LastIterate:
     cavity: Marginal  # of the pixels
     estimate: Marginal  # the image, and EP's own variance
     spread: Spread  # the error that the priors expect
-    step_length: float  # the shortest among the updates that followed it
     free_energy: float
 
     @property
@@ -69,9 +78,16 @@ class LastIterate:
         return self.posterior.marginals[RAYS].mean
 
 
+class Trail(NamedTuple):
+    """The little that an iteration reads of the one before."""
+
+    mean: np.ndarray  # of the estimate
+    step_length: float  # the shortest among the updates that followed it
+
+
 @dataclass(frozen=True)
 class State:
-    """Everything that the next iteration reads."""
+    """Everything that the next iteration reads, and the ``last`` one, which it does not."""
 
     model: Model
     measurement: Measurement
@@ -81,6 +97,7 @@ class State:
     warm: Any  # where the engine starts its solve
     iteration: int = 0
     last: LastIterate | None = None
+    trail: Trail | None = None
     change: float = np.inf
     settled: bool = False
 

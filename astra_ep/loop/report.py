@@ -34,7 +34,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     probabilities = state.pixel_prior.prior.probabilities(last.cavity, Marginal(mean, variance))
     result = Result(
         mean=grid.image(mean),
-        std=grid.image(np.sqrt(variance)) if sampler else np.full(grid.shape, np.nan),
+        std=grid.image(np.sqrt(variance)) if sampler else np.full(grid.shape, np.nan, mean.dtype),
         converged=outcome == status.CONVERGED,
         iterations=len(contest.history),
         parameters=state.parameters(),

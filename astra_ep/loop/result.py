@@ -8,7 +8,7 @@ import numpy as np
 
 from astra_ep.loop import status as statuses
 from astra_ep.loop.step import Record
-from astra_ep.uncertainty.sampler import PosteriorSampler
+from astra_ep.uncertainty.sampler import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,8 @@ class Result:
         ``error_bars="none"``, ``std`` is all NaN.
     status : str
         "converged"; "iteration limit"; "collapsed", if the run settled on a nearly flat image
-        that takes the data for noise; "diverged"; or "no data", for an all-zero sinogram.
+        that takes the data for noise; "diverged"; "no data", for an all-zero sinogram; or
+        "incomplete", for a volume in which a slice could not be reconstructed, and is NaN.
     converged : bool
         True for "converged" and "no data".
     notes : tuple of str
@@ -62,7 +63,7 @@ class Result:
     notes: tuple[str, ...] = ()
     calibration: dict[str, Any] = field(default_factory=dict)
     ray_weights: np.ndarray | None = None
-    _sampler: PosteriorSampler | None = None
+    _sampler: Sampler | None = None
 
     def __post_init__(self) -> None:
         if not self.status:
@@ -113,27 +114,15 @@ class Result:
     def plot(self) -> "Figure":
         """Return a Matplotlib figure of the mean, the standard deviation and the convergence.
 
-        Of a volume it shows the middle slice.
+        Of a volume it shows the three planes through the middle.
         """
-        from matplotlib import pyplot
+        from astra_ep.loop.plot import figure_of
 
-        figure, axes = pyplot.subplots(1, 3, figsize=(13, 4), layout="constrained")
-        panels = (("mean", self.mean, "gray"), ("standard deviation", self.std, "magma"))
-        for axis, (title, image, colours) in zip(axes, panels, strict=False):
-            figure.colorbar(axis.imshow(_middle(image), cmap=colours), ax=axis)
-            axis.set(title=title, xticks=[], yticks=[])
-        later = self.history[1:]
-        axes[2].semilogy([r.iteration for r in later], [r.change for r in later], marker=".")
-        axes[2].set(title=self.status, xlabel="iteration", ylabel="change")
-        return figure
+        return figure_of(self.mean, self.std, self.history, self.status)
 
-    def _correlations(self) -> PosteriorSampler:
+    def _correlations(self) -> Sampler:
         if self._sampler is None and np.isnan(self.std).all():
             raise ValueError("error_bars: samples and regions need them, but got 'none'; omit it")
         if self._sampler is None:
             raise ValueError("a pickled Result keeps no correlations; use the original")
         return self._sampler
-
-
-def _middle(image: np.ndarray) -> np.ndarray:
-    return np.atleast_2d(image[tuple(n // 2 for n in image.shape[:-2])])

@@ -76,12 +76,13 @@ class Solver:
             for _ in range(iterations or self._max_iterations):
                 if contest.finished:
                     break
-                self._contest = contest = contest.advanced()
                 self._result = None
+                self._contest = contest = contest.lightened()
+                self._contest = contest = contest.advanced()
                 bar.set_postfix(change=f"{contest.history[-1].change:.2g}", refresh=False)
                 bar.update()
-                if callback and (last := contest.state.last):
-                    callback(contest.history[-1], self.model.grid.image(last.estimate.mean))
+                if callback and (trail := contest.state.trail):
+                    callback(contest.history[-1], self.model.grid.image(trail.mean))
         return contest
 
     def _tell(self, notes: Iterable[Note]) -> None:

@@ -22,6 +22,7 @@ class GuessStart:
         grid, measurement = model.grid, model.measurement
         scales = scales_of(measurement)
         guess = np.full(grid.size, scales.grey) if self.image is None else self.image
+        guess = guess.astype(model.engine.precision)
         terms = [
             prior.first_term(grid, guess, scales) for prior in (model.pixel_prior, *model.priors)
         ]
@@ -63,7 +64,9 @@ class CoarseStart:
         edges, variance = posterior.terms[-1].operator, posterior.marginals[-1].variance
         counts = np.maximum(edges.gram_diagonal(np.ones(len(variance))), 1)
         edge_variance = refined(edges.gram_diagonal(variance) / counts) / 2
-        context = model.context(state.measurement, 0, rays, 2 * posterior.dof(RAYS), bound_share)
+        context = model.context(
+            state.measurement, 0, image, rays, 2 * posterior.dof(RAYS), bound_share
+        )
         others = [
             prior.informed_term(term, image, edge_variance, context)
             for prior, term in zip(model.priors, others, strict=True)

@@ -5,6 +5,7 @@ ITERATION_LIMIT = "iteration limit"
 COLLAPSED = "collapsed"
 DIVERGED = "diverged"
 NO_DATA = "no data"
+INCOMPLETE = "incomplete"  # a volume, of which some slices have no image
 
 
 class ConvergenceWarning(UserWarning):

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from astra_ep.loop import stopping
-from astra_ep.loop.model import PIXELS, RAYS, LastIterate, State
+from astra_ep.loop.model import PIXELS, RAYS, LastIterate, State, Trail
 from astra_ep.priors.matching import OnPixels
 from astra_ep.uncertainty.error_bars import calibrated_spread
 
@@ -19,14 +19,16 @@ def step(state: State) -> State:
     measurement = state.measurement.learn(projected, data_dof, iteration)
 
     bound_share = state.terms[PIXELS].site.precision * posterior.pixels.variance
-    context = model.context(measurement, iteration, state.terms[RAYS], data_dof, bound_share)
+    context = model.context(
+        measurement, iteration, posterior.pixels.mean, state.terms[RAYS], data_dof, bound_share
+    )
     pixels = state.pixel_prior.match(state.terms[PIXELS], posterior.pixels, context)
     others = zip(
         state.priors, state.terms[PIXELS + 1 :], posterior.marginals[PIXELS + 1 :], strict=True
     )
     updates = [pixels.update, *(prior.update(term, seen, context) for prior, term, seen in others)]
 
-    estimate = state.pixel_prior.prior.estimate(pixels.cavity, pixels.tilted)
+    estimate = pixels.estimate
     if not all(np.isfinite(values).all() for values in estimate):
         raise FloatingPointError(f"EP diverged in iteration {iteration}; try a higher damping")
     error_model = next((update.error_model for update in updates if update.error_model), None)
@@ -37,7 +39,6 @@ def step(state: State) -> State:
         cavity=pixels.cavity,
         estimate=estimate,
         spread=calibrated_spread(estimate, error_model, context.scales.grey),
-        step_length=min(update.step_length for update in updates),
         free_energy=-float(evidence + volume),
     )
     change = stopping.change(state, last, measurement)
@@ -51,6 +52,7 @@ def step(state: State) -> State:
         warm=posterior.warm,
         iteration=iteration,
         last=last,
+        trail=Trail(estimate.mean, min(update.step_length for update in updates)),
         change=change,
         settled=change <= model.tolerance and not scheduled,
     )

@@ -18,10 +18,10 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
 
     The first two are root mean squares, in units of the image's standard deviation.
     """
-    if before.last is None:
+    if before.trail is None:
         return np.inf
     mean = now.estimate.mean
-    moved = _rms(mean - before.last.estimate.mean) / before.last.step_length
+    moved = _rms(mean - before.trail.mean) / before.trail.step_length
     gap = _rms(mean - now.posterior.pixels.mean)
     std = np.sqrt(now.spread.variance.mean() + (_RESOLVED * measurement.sinogram.grey_scale) ** 2)
     drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))

@@ -57,7 +57,7 @@ class Measurement:
         residual_dof = self.rule.residual_dof(sinogram.ray_count, data_dof)
         weights = sinogram.weights * self.law(projected, sinogram)
         rays, flaws = _uncorrected(sinogram, weights), []
-        expected = self.noise_std * np.sqrt(residual_dof / sinogram.ray_count)
+        expected = self.noise_std * (residual_dof / sinogram.ray_count) ** 0.5
         fit = Fit(projected.reshape(rays.target.shape), expected, iteration, sinogram)
         for flaw in self.flaws:
             flaws.append(flaw.learn(rays, fit))

@@ -24,11 +24,11 @@ class Outliers(Flaw):
 
     def learn(self, rays: Rays, fit: Fit) -> "Outliers":
         misfit = abs(rays.target - fit.projected) * np.sqrt(rays.weights)
-        tail = np.quantile(misfit.ravel()[fit.sinogram.values != 0], 0.95)
+        tail = float(np.quantile(misfit.ravel()[fit.sinogram.values != 0], 0.95))
         limit = max(_SIGMAS * fit.residual_std, _TAIL * tail, _HARMLESS * fit.sinogram.signal)
         # At first a ray's pull is only capped, so that a thin wire, seen in every view, can
         # still emerge. Later the pull of what stays unexplained falls away.
-        power = np.clip(fit.iteration / 2 - 1, 1, 3)
+        power = min(max(fit.iteration / 2 - 1, 1), 3)
         return Outliers((limit / np.maximum(misfit, limit)) ** power)
 
     def note(self) -> Note | None:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from astra_ep.notes import Note
 from astra_ep.operators import Operator
+
+LOST_RAYS = "rays are NaN or infinite, and are left out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +53,9 @@ class Sinogram:
         if "column" not in axes or shape[axis := axes.index("column")] < least_columns:
             return None
         return np.moveaxis(values.reshape(shape), axis, -1).reshape(-1, shape[axis])
+
+
+def lost_rays_note(lost: np.ndarray) -> tuple[Note, ...]:
+    """Return a note on the rays that are marked as not finite, if any are."""
+    text = f"{lost.sum()} of {lost.size} {LOST_RAYS}"
+    return (Note("sinogram", text, warns=True),) if lost.any() else ()

@@ -35,6 +35,9 @@ class Operator(ABC):
     stored_entries: int | None = None
     """The size of the matrix, if it is stored."""
 
+    precision: type = np.float64
+    """The floating-point type that it computes in, and so the one to keep its arrays in."""
+
     def __init__(
         self,
         image_shape: Sequence[int],
@@ -90,7 +93,7 @@ class Operator(ABC):
 
     def restricted(self, pixels: np.ndarray) -> "Operator":
         """Return ``A[:, pixels]``, for ascending indices into the flat image."""
-        return _Restricted(self, pixels)
+        return Restricted(self, pixels)
 
     def binned(self, members: np.ndarray) -> "tuple[Operator, np.ndarray] | None":
         """Return a cheaper operator for a coarse start, or None if there is none.
@@ -147,23 +150,25 @@ class FunctionOperator(Operator):
         return self._typical_entry * self.adjoint(weights)
 
 
-class _Restricted(Operator):
+class Restricted(Operator):
     """Another operator on images that are zero but for some pixels."""
 
     def __init__(self, whole: Operator, pixels: np.ndarray) -> None:
         super().__init__((len(pixels),), whole.data_shape, whole.axes)
-        self._whole, self._pixels = whole, pixels
+        self.whole, self.precision = whole, whole.precision
+        self._inside = np.zeros(whole.pixel_count, bool)
+        self._inside[pixels] = True
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        image = np.zeros(self._whole.pixel_count, np.result_type(x, np.float32))
-        image[self._pixels] = x
-        return np.ravel(self._whole.forward(image))
+        image = np.zeros(self.whole.pixel_count, np.result_type(x, np.float32))
+        image[self._inside] = x
+        return np.ravel(self.whole.forward(image))
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return np.ravel(self._whole.adjoint(y))[self._pixels]
+        return np.ravel(self.whole.adjoint(y))[self._inside]
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        return np.ravel(self._whole.gram_diagonal(weights))[self._pixels]
+        return np.ravel(self.whole.gram_diagonal(weights))[self._inside]
 
 
 def _by_column(function: Linear, block: np.ndarray, count: int) -> np.ndarray:

@@ -12,20 +12,22 @@ class Grid:
     Attributes
     ----------
     mask : bool array of ``shape``
-    pixels : (size,) array
-        Each pixel's index in the flattened image.
     """
 
     def __init__(self, mask: np.ndarray) -> None:
         self.mask = np.ascontiguousarray(mask, dtype=bool)
         self.shape, self.ndim = self.mask.shape, self.mask.ndim
-        self.pixels = np.flatnonzero(self.mask)
-        self.size = len(self.pixels)
+        self.size = int(np.count_nonzero(self.mask))
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """Each pixel's index in the flattened image."""
+        return np.flatnonzero(self.mask)
 
     def image(self, values: np.ndarray, outside: float = 0) -> np.ndarray:
         """Lay ``(size, ...)`` values out as ``(*shape, ...)``."""
         image = np.full(self.shape + values.shape[1:], outside, values.dtype)
-        image.reshape(-1, *values.shape[1:])[self.pixels] = values
+        image[self.mask] = values
         return image
 
     def numbers(self) -> np.ndarray:

@@ -22,8 +22,9 @@ class Term(NamedTuple):
 
     def shift(self) -> np.ndarray:
         """Return ``B^T site.shift``."""
-        if not self.site.shift.any():
-            return np.zeros(self.operator.pixel_count)
+        shift = self.site.shift
+        if not (shift if shift.strides[0] else shift[:1]).any():  # a broadcast has one value
+            return np.zeros(self.operator.pixel_count, shift.dtype)
         return self.operator.adjoint(self.site.shift)
 
     def perturbations(

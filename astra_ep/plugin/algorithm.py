@@ -51,8 +51,8 @@ class Algorithm(astra.plugin.base):
         self._bound().configure(own_options(self.astra_name, options, from_config=False))
 
     @property
-    def result(self) -> Result | list[Result | None] | None:
-        """The last run's `Result`, or None before the first; for 3D data, one for each slice."""
+    def result(self) -> Result | None:
+        """The last run's `Result`, or None before the first; that of 3D data lists its slices'."""
         return self._binding.result if self._binding else None
 
     def residual_norm(self) -> float:

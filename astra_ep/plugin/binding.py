@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import astra
@@ -13,7 +15,8 @@ from astra_ep.checks import checked_value
 from astra_ep.geometry import supersampling
 from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import Projector, identify
-from astra_ep.geometry.stacks import slice_projector
+from astra_ep.geometry.views import Views
+from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.loop import Result
 from astra_ep.operators import Operator
 from astra_ep.options import Options
@@ -45,11 +48,10 @@ class Binding:
         self._sinogram = Data.create("ProjectionDataId", sinogram_id, "-sino")
         self._volume = Data.create("ReconstructionDataId", reconstruction_id, "-vol")
         dimensions = self._sinogram.array().ndim, self._volume.array().ndim
-        self._rows: np.ndarray | None = None
+        self._projector: Projector | Views
         if dimensions == (3, 3):
-            geometries = self._sinogram.geometry(), self._volume.geometry()
-            projector, self._rows = slice_projector(*geometries)
-            self._projector = projector.supersampled(supersampling.of_projector(projector_id))
+            views = Views.create(self._sinogram.geometry(), self._volume.geometry())
+            self._projector = replace(views, rays_a_side=supersampling.of_projector(projector_id))
         elif dimensions == (2, 2):
             self._projector = self._projector_2d(projector_id)
         else:
@@ -73,7 +75,7 @@ class Binding:
         except ValueError:
             # If only the data's present values are at fault, the error can wait for a run.
             self._new_work(settings, bare, np.zeros_like(sinogram))
-        if self._projector.kernel == "sparse_matrix" and settings.rays_per_detector:
+        if self._is_matrix() and settings.rays_per_detector:
             warnings.warn(f"A sparse_matrix geometry ignores {supersampling.NAME}.", stacklevel=2)
         self._given, self._settings, self._work = given, settings, work
         self._canvas.outputs, self._inputs = settings.outputs, self._input_checksums()
@@ -88,7 +90,7 @@ class Binding:
         self._work.run(iterations)
 
     @property
-    def result(self) -> Result | list[Result | None] | None:
+    def result(self) -> Result | None:
         """The last run's result."""
         return None if self._work is None else self._work.result
 
@@ -102,29 +104,33 @@ class Binding:
         if options.mask is not None:
             mask = options.mask.reshape(-1, *volume.shape[-2:]) != 0
             volume = np.where(mask, volume, 0)
-        operator, data = self._operator(self._settings, options), self._sinogram.array()
-        rows = data.reshape(-1, np.prod(operator.sinogram_shape))
-        planes = volume.reshape(-1, np.prod(operator.image_shape))
-        seen = dict(zip([0] if self._rows is None else self._rows, planes, strict=True))
-        total = 0.0
-        for row, rays in enumerate(rows):
-            residual = rays - operator.forward(seen[row]) if row in seen else rays
-            total += np.square(residual[np.isfinite(rays)], dtype=float).sum()
-        return float(np.sqrt(total))
+        operator, data = self._operator(self._settings, options), self._sinogram.array().ravel()
+        residual = (data - operator.forward(volume.ravel()))[np.isfinite(data)]
+        return float(np.sqrt(np.square(residual, dtype=float).sum()))
 
     def _new_work(
         self, settings: Settings, options: Options, sinogram: np.ndarray
     ) -> ImageWork | VolumeWork:
         operator, recipe = self._operator(settings, options), Recipe(self._algorithm, options)
-        if self._rows is None:
-            return ImageWork(sinogram, operator, recipe, self._canvas)
-        return VolumeWork(sinogram, self._rows, operator, recipe, self._canvas)
+        if isinstance(operator, VolumeOperator):
+            return VolumeWork(sinogram, operator.views, recipe, self._canvas)
+        return ImageWork(sinogram, operator, recipe, self._canvas)
 
     def _operator(self, settings: Settings, options: Options) -> Operator:
-        projector = self._projector
-        if settings.rays_per_detector and projector.kernel != "sparse_matrix":
-            projector = projector.supersampled(settings.rays_per_detector)
+        projector, rays = self._projector, settings.rays_per_detector
+        if isinstance(projector, Views):
+            return VolumeOperator(
+                replace(projector, rays_a_side=rays or projector.rays_a_side), options.threads
+            )
+        if rays and not self._is_matrix():
+            projector = projector.supersampled(rays)
+        Recipe(self._algorithm, options).check_size(
+            projector.image_shape, math.prod(projector.sinogram_shape)
+        )
         return cached_operator(projector, options.memory_bytes, options.threads)
+
+    def _is_matrix(self) -> bool:
+        return isinstance(self._projector, Projector) and self._projector.kernel == "sparse_matrix"
 
     def _projector_2d(self, projector_id: Any) -> Projector:
         rays_per_detector = 1

@@ -35,7 +35,7 @@ class Canvas:
             return options.initial
         if not np.isfinite(plane[inside]).all():
             warn(UserWarning("The volume holds NaN or infinity, so EP does not start from it."))
-        elif np.ptp(plane[inside]) > 0:
+        elif inside.any() and np.ptp(plane[inside]) > 0:
             return np.where(np.isfinite(plane), plane, 0)
         return options.initial
 
@@ -68,6 +68,10 @@ class Canvas:
         if options.mask.shape not in (shape, (shape[0] * shape[1],)):
             raise ValueError(f"mask has shape {options.mask.shape}; it needs {shape}.")
         return options.mask.reshape(shape) != 0
+
+    def plane(self, index: int) -> np.ndarray:
+        """Return a view of a plane of the reconstruction."""
+        return self._plane(self._volume, index)
 
     @staticmethod
     def _plane(data: Data, index: int) -> np.ndarray:

@@ -8,16 +8,24 @@ from typing import Any
 
 from astra_ep.loop import Solver
 from astra_ep.loop.contest import Trial
+from astra_ep.loop.model import Model
 from astra_ep.loop.solver import Observers
 from astra_ep.measurement.truncation import Truncation, find_truncation
 from astra_ep.notes import Note
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm
-from astra_ep.presets import noiseless, outline
+from astra_ep.presets import noiseless, outline, sizes
 from astra_ep.presets.inputs import Inputs, check_inputs
 from astra_ep.presets.models import PRESETS, make_model
+from astra_ep.priors.learned.volume.prior import AdaptiveVolume
+from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
-from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, PosteriorErrorBars
+from astra_ep.uncertainty.error_bars import (
+    CalibratedErrorBars,
+    ErrorBars,
+    PosteriorErrorBars,
+    PredictedErrorBars,
+)
 from astra_ep.uncertainty.field_of_view import unseen_variance
 
 MAX_ITERATIONS = 300
@@ -44,9 +52,13 @@ def make_solver(
     algorithm, options = check_algorithm(algorithm), options or Options()
     preset, pool = PRESETS[options.preset], ThreadPool(options.threads)
     with pool.active():
+        if len(operator.image_shape) == 3:
+            sizes.check_size(algorithm, options, operator.image_shape, operator.ray_count)
         inputs = check_inputs(sinogram, operator, options)
         inputs, error_bars = _with_error_bars(inputs, options.error_bars or preset.error_bars)
         model = make_model(inputs, algorithm, options)
+        if isinstance(error_bars, CalibratedErrorBars) and _predicts_its_error(model):
+            error_bars = PredictedErrorBars(error_bars.added)
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
@@ -55,6 +67,11 @@ def make_solver(
     return Solver(
         model, trials, error_bars, options.max_iterations or MAX_ITERATIONS, pool, observers
     )
+
+
+def _predicts_its_error(model: Model) -> bool:
+    finals = (prior.final if isinstance(prior, Staged) else prior for prior in model.priors)
+    return any(isinstance(prior, AdaptiveVolume) for prior in finals)
 
 
 def _warn(warning: Warning) -> None:

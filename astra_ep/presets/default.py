@@ -37,7 +37,7 @@ class Preset:
     inputs: Inputs
     noiseless: bool = False
 
-    engines = ("dense", "exact", "scalable")
+    engines = ("dense", "exact", "scalable", "lean")
     error_bars = "calibrated"
     holds_trials = True
 

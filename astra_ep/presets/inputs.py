@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.measurement import Sinogram
+from astra_ep.measurement.sinogram import lost_rays_note
 from astra_ep.notes import Note
 from astra_ep.operators import Grid, Operator
 from astra_ep.options import Options
@@ -13,7 +14,7 @@ from astra_ep.options import Options
 
 @dataclass(frozen=True)
 class Inputs:
-    """Flat double-precision arrays; those of pixels follow ``grid``."""
+    """Flat arrays; those of pixels follow ``grid``."""
 
     grid: Grid
     sinogram: Sinogram
@@ -46,16 +47,16 @@ class Inputs:
 
 def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
     """Check and copy the input. Rays that are not finite are left out, with a note."""
-    values = _flat("sinogram", sinogram, operator.data_shape, finite=False)
+    values = _flat("sinogram", sinogram, operator.data_shape, operator.precision, finite=False)
     weights, notes = _ray_weights(values, operator.data_shape, options)
     mask = np.ones(operator.pixel_count, bool)
     if options.mask is not None:
-        mask = _flat("mask", options.mask, operator.image_shape) != 0
+        mask = _flat("mask", options.mask, operator.image_shape, np.float32) != 0
     if not mask.any():
         raise ValueError("mask: it is empty; expected at least one pixel that is not 0")
     grid = Grid(mask.reshape(operator.image_shape))
     on_grid = operator.restricted(grid.pixels)
-    lengths = abs(on_grid.forward(np.ones(grid.size)))
+    lengths = abs(on_grid.forward(np.ones(grid.size, operator.precision)))
     if not weights[lengths > 0].any():
         raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
     weights[lengths == 0] = 0
@@ -63,8 +64,8 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
 
     def pixels(name: str, given: Any, finite: bool) -> np.ndarray:
         if np.ndim(given) == 0:
-            return np.broadcast_to(_flat(name, [given], (1,), finite), grid.size)
-        return _flat(name, given, grid.shape, finite)[grid.pixels]
+            return np.broadcast_to(_flat(name, [given], (1,), finite=finite), grid.size)
+        return _flat(name, given, grid.shape, operator.precision, finite)[mask]
 
     low, high = options.bounds or (None, None)
     inputs = Inputs(
@@ -82,7 +83,7 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
 def _ray_weights(
     values: np.ndarray, shape: tuple[int, ...], options: Options
 ) -> tuple[np.ndarray, tuple[Note, ...]]:
-    weights = np.ones(len(values))
+    weights = np.ones_like(values)
     if options.ray_mask is not None:
         weights *= _flat("ray_mask", options.ray_mask, shape) != 0
     lost = ~np.isfinite(values) & (weights > 0)
@@ -97,19 +98,30 @@ def _ray_weights(
     weights[lost] = 0
     if not weights.any():
         raise ValueError("ray_mask, weights: no finite ray is left; expected some above 0")
-    text = f"{lost.sum()} of {len(values)} rays are NaN or infinite, and are left out"
-    return weights, (Note("sinogram", text, warns=True),) if lost.any() else ()
+    return weights, lost_rays_note(lost)
 
 
-def _flat(name: str, values: Any, shape: tuple[int, ...], finite: bool = True) -> np.ndarray:
-    """Return a flat copy of an array that has this shape, or is flat already."""
+def _flat(
+    name: str, values: Any, shape: tuple[int, ...], dtype: type = float, finite: bool = True
+) -> np.ndarray:
+    """Return a flat copy of an array that has this shape, or is flat already.
+
+    One plane serves for all of a volume's.
+    """
     array = np.asanyarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name}: expected real numbers, got dtype {array.dtype}")
+    if (
+        len(shape) == 3
+        and name != "sinogram"
+        and array.shape in (shape[1:], (shape[1] * shape[2],))
+    ):
+        array = np.ma.filled(array.astype(dtype), np.nan).reshape(shape[1:])
+        array = np.broadcast_to(array, shape)
     if array.shape not in (shape, (np.prod(shape),)):
         hint = "; it looks transposed" if array.shape == shape[::-1] else ""
         raise ValueError(f"{name}: expected shape {shape}, got {array.shape}{hint}")
-    flat = np.array(np.ma.filled(array.astype(float), np.nan), order="C").ravel()
+    flat = np.ma.filled(array.astype(dtype, order="C"), np.nan).ravel()
     if finite and not np.isfinite(flat).all():
         raise ValueError(f"{name}: expected finite values, got NaN or infinity")
     return flat

@@ -31,7 +31,7 @@ def make_model(
     stated = fixed.get("noise_std") if options.noise_std is None else options.noise_std
     wants_exact = stated is not None and stated <= Engine.least_noise * sinogram.signal
     engine_kind = _engine_kind(inputs, options, wants_exact)
-    preset = PRESETS[options.preset](inputs, wants_exact and engine_kind is not ScalableEngine)
+    preset = PRESETS[options.preset](inputs, wants_exact and engine_kind.exact)
     if options.engine is None:
         notes.append(Note("engine", f"{engine_kind.name!r} was chosen by its cost"))
 
@@ -82,17 +82,21 @@ def make_model(
     )
 
 
+def allowed_engines(options: Options) -> tuple[str, ...]:
+    """Return the engines among which the options leave the choice."""
+    if options.transforms and options.engine not in (None, "dense"):
+        raise ValueError(f"engine: transforms need 'dense', got {options.engine!r}")
+    if options.engine or options.transforms:
+        return (options.engine or "dense",)
+    return PRESETS[options.preset].engines
+
+
 def _engine_kind(inputs: Inputs, options: Options, noiseless: bool) -> type[Engine]:
-    allowed: tuple[str, ...] = PRESETS[options.preset].engines
-    if options.transforms:
-        allowed = ("dense",)
-        if options.engine not in (None, "dense"):
-            raise ValueError(f"engine: transforms need 'dense', got {options.engine!r}")
     return choose_engine(
         inputs.sinogram.operator,
         inputs.grid,
         inputs.sinogram.ray_count,
-        (options.engine,) if options.engine else allowed,
+        allowed_engines(options),
         prefer_exact=noiseless,
         memory=options.memory_bytes,
     )

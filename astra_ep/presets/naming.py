@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.operators import Grid
 from astra_ep.options import Options
 from astra_ep.presets.default import Preset
 from astra_ep.priors import Adaptive, Prior, Transform
+from astra_ep.priors.each_slice import EachSlice, slice_grids
 from astra_ep.priors.level_fitting import FittedLevels
 from astra_ep.priors.matching import OnDifferences, OnPixels
 from astra_ep.priors.terms import PairPrior, TermPrior
@@ -81,16 +83,23 @@ def other_priors_for(
         "none": lambda: None,
     }
     pair = named[choice]() if choice is None or isinstance(choice, str) else choice
-    if isinstance(pair, Prior):
-        pair = OnDifferences(pair.on(grid))
-    if not isinstance(pair, PairPrior | None):
+    if not isinstance(pair, Prior | PairPrior | None):
         raise TypeError(f"pair_prior: expected a name or a prior of astra_ep.priors, got {pair!r}")
+    pairs: list[TermPrior] = []
+    if pair and grid.ndim == 3 and options.couple_slices is False:
+        pairs = [EachSlice(tuple(_on(plane, pair) for plane in slice_grids(grid)))]
+    elif pair:
+        pairs = [_on(grid, pair)]
     for transform in options.transforms:
         if not isinstance(transform, Transform):
             raise TypeError(
                 f"transforms: expected astra_ep.priors.Transform objects, got {transform!r}"
             )
-    return *([pair] if pair else []), *(transform.on(grid) for transform in options.transforms)
+    return *pairs, *(transform.on(grid) for transform in options.transforms)
+
+
+def _on(grid: Grid, pair: Prior | PairPrior) -> PairPrior:
+    return OnDifferences(pair.on(grid)) if isinstance(pair, Prior) else pair.on(grid)
 
 
 def check_fixed(fixed: Mapping[str, Any], known: Mapping[str, Any]) -> None:

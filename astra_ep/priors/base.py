@@ -79,6 +79,10 @@ class Prior(Learner):
         """Return the prior for this grid's variables, if it varies over the image."""
         return self
 
+    def part(self, variables: slice) -> "Prior | None":
+        """Return the prior of some variables, if it can be split: threads then share the work."""
+        return None
+
     def next_site(
         self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, scale: float
     ) -> Site:

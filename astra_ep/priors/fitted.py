@@ -122,13 +122,22 @@ class FittedPrior(Prior):
 
     def on(self, grid: Grid) -> Prior:
         shape = self.weights.shape[1:3]
-        if grid.ndim != 2 or shape not in ((1, 1), grid.shape):
+        if grid.ndim not in (2, 3) or shape not in ((1, 1), grid.shape[-2:]):
             raise ValueError(
                 f"pair_prior: it was fitted on {shape} images, but the grid is {grid.shape}; "
                 "fit it on this grid, or without smoothing"
             )
-        weights = np.broadcast_to(self.weights, (len(self.scales), *grid.shape, 2))
+        weights = self.weights
+        if grid.ndim == 3:  # from slice to slice, it is taken to be as within them
+            weights = np.concatenate([weights, weights.mean(-1, keepdims=True)], -1)[:, None]
+        weights = np.broadcast_to(
+            weights.astype(np.float32 if grid.ndim == 3 else float),
+            (len(self.scales), *grid.shape, grid.ndim),
+        )
         return FittedPrior(self.scales, np.moveaxis(weights, -1, 1)[:, Differences(grid).present])
+
+    def part(self, variables: slice) -> Prior:
+        return FittedPrior(self.scales, self.weights[:, variables])
 
     def tilt(self, cavity: Marginal) -> Tilted:
         return mix([gaussian_part(cavity, 0.0, scale**2) for scale in self.scales], self.weights)[0]

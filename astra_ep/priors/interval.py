@@ -67,6 +67,11 @@ class Interval(Prior):
         brightest = np.max(cavity.mean - 2 * np.sqrt(cavity.variance))
         return replace(self, upper=np.maximum(self.upper, 2 * brightest))
 
+    def part(self, variables: slice) -> Prior:
+        bounds = map(np.asarray, (self.lower, self.upper))
+        lower, upper = (each[variables] if each.size > 1 else each for each in bounds)
+        return replace(self, lower=lower, upper=upper)
+
     def estimate(self, cavity: Marginal, tilted: Tilted) -> Marginal:
         if self.temperature == 1:
             return super().estimate(cavity, tilted)

@@ -41,5 +41,8 @@ class Laplacian(PairPrior):
         keep = tuning.damping_of(self)
         coupling = (self.coupling or target) ** keep * target ** (1 - keep)
         prior = replace(self, coupling=float(coupling)).with_fixed(tuning.fixed)
-        site = Site(tuning.strength * prior.coupling * edges.along_axes, term.site.shift)
+        precision = np.multiply(
+            tuning.strength * prior.coupling, edges.along_axes, dtype=term.site.shift.dtype
+        )
+        site = Site(precision, term.site.shift)
         return Update(Term(edges, site), prior, gaussian_evidence(term.site, marginal), 1 - keep)

@@ -46,7 +46,9 @@ class FittedLevels(OnPixels):
 def _correction(levels: np.ndarray, image: np.ndarray, rays: Term) -> np.ndarray:
     """Return the least-squares change of the levels, with each pixel at its nearest."""
     labels = np.searchsorted((levels[1:] + levels[:-1]) / 2, image)
-    projections = rays.operator.forward_block(np.eye(len(levels))[labels])
+    projections = rays.operator.forward_block(
+        np.eye(len(levels), dtype=image.dtype)[labels]
+    ).astype(float)
     gram = np.einsum("mk,m,ml->kl", projections, rays.site.precision, projections)
     rhs = np.einsum("ml,m->l", projections, rays.site.shift) - np.einsum("kl,l->k", gram, levels)
     return np.linalg.lstsq(gram, rhs, rcond=1e-10)[0]

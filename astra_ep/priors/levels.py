@@ -7,7 +7,7 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal
 from astra_ep.priors.base import Prior, Tilted
-from astra_ep.priors.mixtures import Mixture, gaussian_part, mix
+from astra_ep.priors.mixtures import Mixture, gaussian_part, mix, thinned
 from astra_ep.priors.rules import EM, LearningRule
 
 
@@ -26,11 +26,16 @@ class Levels(Mixture):
         return self._mix(cavity)[0]
 
     def learn(self, cavity: Marginal) -> Prior:
-        weights = self.learning_rule.weights(np.array(self.level_weights), self._mix(cavity)[1])
+        weights = self.learning_rule.weights(
+            np.array(self.level_weights), self._mix(thinned(cavity)[1])[1]
+        )
         return replace(self, level_weights=tuple(weights))
 
     def probabilities(self, cavity: Marginal, estimate: Marginal) -> np.ndarray:
         return self._mix(cavity)[1]
+
+    def part(self, variables: slice) -> Prior:
+        return self
 
     def _mix(self, cavity: Marginal) -> tuple[Tilted, np.ndarray]:
         spikes = [gaussian_part(cavity, level, 0.0) for level in self.grey_levels]

@@ -10,8 +10,11 @@ from astra_ep.gaussians import Marginal, Site, blend_variances, cavity_of
 from astra_ep.operators import Grid, Identity, Operator, Term
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.terms import Context, PairPrior, Scales, TermPrior, Update
+from astra_ep.runtime.threads import current_pool
 
 Self = TypeVar("Self", bound="Matched")
+_RUN = 2**14  # variables in one task
+_LEAST_RUNS = 8
 
 
 class Match(NamedTuple):
@@ -19,7 +22,7 @@ class Match(NamedTuple):
 
     update: Update
     cavity: Marginal
-    tilted: Tilted
+    estimate: Marginal
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,39 @@ class Matched(TermPrior):
 
     def match(self, term: Term, marginal: Marginal, context: Context) -> Match:
         """Take the cavities, tilt them by the prior, match the moments and learn."""
-        cavity = cavity_of(marginal, term.site)
-        tilted = Tilted(*self.prior.tilt(cavity))
-        # log of the tilted mass over the site's, less the terms that cancel against the Gaussian's
-        offset = (marginal.mean - cavity.mean) ** 2 / cavity.variance
-        evidence = tilted.log_mass + (offset - np.log(marginal.variance / cavity.variance)) / 2
-        damping = context.tuning.damping_of(self.prior)
-        site = self._next_site(cavity, tilted, term.site, damping, context)
+        count, damping = len(marginal.mean), context.tuning.damping_of(self.prior)
+        found = [np.empty_like(marginal.mean) for _ in range(6)]
+
+        def match_part(part: slice) -> float:
+            own = replace(self, prior=self.prior.part(part) or self.prior)
+            mean, variance, *site = (
+                np.asarray(each[part], float) for each in (*marginal, *term.site)
+            )
+            old, cavity = Site(*site), cavity_of(Marginal(mean, variance), Site(*site))
+            tilted = Tilted(*own.prior.tilt(cavity))
+            wanted = tilted._replace(
+                variance=np.maximum(tilted.variance, context.sharpest * cavity.variance)
+            )
+            new = own._next_site(cavity, wanted, old, damping, context)
+            for array, values in zip(
+                found, (*cavity, *own.prior.estimate(cavity, tilted), *new), strict=True
+            ):
+                array[part] = values
+            # log of the tilted mass over the site's, less what cancels against the Gaussian's
+            offset = (mean - cavity.mean) ** 2 / cavity.variance
+            return float(
+                (tilted.log_mass + (offset - np.log(variance / cavity.variance)) / 2).sum()
+            )
+
+        parts = [slice(None)]
+        if count >= _LEAST_RUNS * _RUN and self.prior.part(slice(None)):
+            parts = [slice(first, first + _RUN) for first in range(0, count, _RUN)]
+        evidence = sum(current_pool().map(match_part, parts))
+        cavity, estimate, site = Marginal(*found[:2]), Marginal(*found[2:4]), Site(*found[4:])
         learned = replace(self, prior=self._learned(cavity, marginal, context))
-        update = Update(term._replace(site=site), learned, float(evidence.sum()), 1 - damping)
-        return Match(update, cavity, tilted)
+        return Match(
+            Update(term._replace(site=site), learned, evidence, 1 - damping), cavity, estimate
+        )
 
     def _next_site(
         self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, context: Context
@@ -68,7 +94,7 @@ class OnPixels(Matched):
     """A prior on each pixel. Its tilted moments give the image that is reported."""
 
     def first_term(self, grid: Grid, guess: np.ndarray, scales: Scales) -> Term:
-        precision = np.full(grid.size, 0.1 / scales.grey**2)
+        precision = np.full_like(guess, 0.1 / scales.grey**2)
         return Term(Identity(grid.size), Site(precision, precision * guess))
 
 

@@ -6,6 +6,14 @@ from astra_ep.gaussians import Marginal
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.rules import EM, GradientSteps, LearningRule
 
+_ENOUGH = 2**18  # variables to learn a few parameters from
+
+
+def thinned(cavity: Marginal) -> tuple[slice, Marginal]:
+    """Return an even choice of the variables if they are very many, and their cavities."""
+    chosen = slice(None, None, len(cavity.mean) // _ENOUGH * 2 + 1)
+    return chosen, Marginal(*(np.asarray(each[chosen], float) for each in cavity))
+
 
 def gaussian_part(
     cavity: Marginal, centre: float | np.ndarray, variance: float | np.ndarray

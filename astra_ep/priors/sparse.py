@@ -1,13 +1,14 @@
 """A spike at zero beside an interval."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.interval import Bound, Interval, uniform_part
-from astra_ep.priors.mixtures import Mixture, gaussian_part, mix
+from astra_ep.priors.mixtures import Mixture, gaussian_part, mix, thinned
 from astra_ep.priors.rules import EM, LearningRule
 
 
@@ -26,7 +27,8 @@ class Sparse(Interval, Mixture):
     learned = ("sparsity",)
 
     def learn(self, cavity: Marginal) -> Prior:
-        shares = self._mix(self._cooled(cavity))[1]
+        chosen, some = thinned(cavity)
+        shares = cast(Sparse, self.part(chosen))._mix(self._cooled(some))[1]
         sparsity = float(self.learning_rule.weights(self._weights(), shares)[0])
         return Interval.learn(replace(self, sparsity=sparsity), cavity)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal
 from astra_ep.priors.base import Prior, Tilted
-from astra_ep.priors.mixtures import Mixture, gaussian_part, mix
+from astra_ep.priors.mixtures import Mixture, gaussian_part, mix, thinned
 from astra_ep.priors.rules import EM, LearningRule
 
 
@@ -28,7 +28,7 @@ class SpikeSlab(Mixture):
         return mix(self._parts(cavity), self._weights())[0]
 
     def learn(self, cavity: Marginal) -> Prior:
-        parts, rule = self._parts(cavity), self.learning_rule
+        parts, rule = self._parts(thinned(cavity)[1]), self.learning_rule
         shares = mix(parts, self._weights())[1]
         moments = parts[1].mean ** 2 + parts[1].variance
         return replace(
@@ -36,6 +36,9 @@ class SpikeSlab(Mixture):
             flat_fraction=float(rule.weights(self._weights(), shares)[0]),
             slab_precision=rule.precision(self.slab_precision, shares[1], moments),
         )
+
+    def part(self, variables: slice) -> Prior:
+        return self
 
     def _weights(self) -> np.ndarray:
         return np.array([self.flat_fraction, 1 - self.flat_fraction])

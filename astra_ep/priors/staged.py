@@ -17,6 +17,9 @@ class Staged(PairPrior):
 
     settled = False
 
+    def on(self, grid: Grid) -> PairPrior:
+        return replace(self, final=self.final.on(grid))
+
     def differences(self, grid: Grid) -> Differences:
         return self.final.differences(grid)
 

@@ -36,11 +36,14 @@ class Context(NamedTuple):
     """What a prior sees of an iteration, beyond its own term."""
 
     iteration: int
+    image: np.ndarray  # the posterior's mean
     rays: Term
+    ray_count: float  # of those in use
     data_dof: float  # the degrees of freedom that the data fix
     bound_share: np.ndarray  # the share of each pixel's precision that the pixel prior gives
     scales: Scales
     tuning: Tuning
+    sharpest: float = 0.0  # the least share of its cavity's variance that a site may leave
 
 
 class ErrorModel(NamedTuple):
@@ -82,6 +85,10 @@ class TermPrior(Learner):
 class PairPrior(TermPrior):
     """A prior on the differences of neighbouring pixels."""
 
+    def on(self, grid: Grid) -> "PairPrior":
+        """Return the prior in the form that suits this grid."""
+        return self
+
     def differences(self, grid: Grid) -> Differences:
         """Return the edges that the prior acts on."""
         return Differences(grid)
@@ -92,9 +99,8 @@ class PairPrior(TermPrior):
 
     def first_term(self, grid: Grid, guess: np.ndarray, scales: Scales) -> Term:
         edges = self.differences(grid)
-        return Term(
-            edges, Site(self.first_precision(edges, guess, scales), np.zeros(edges.ray_count))
-        )
+        precision = self.first_precision(edges, guess, scales).astype(guess.dtype)
+        return Term(edges, Site(precision, np.zeros_like(precision)))
 
 
 def edges_of(term: Term) -> Differences:

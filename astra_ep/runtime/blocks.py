@@ -6,7 +6,7 @@ Row lengths are rounded up to whole vectors, so callers pad their rows.
 from typing import Any
 
 from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import advance, fma, load, splat, store, width
+from astra_ep.runtime.simd import LANES, advance, fma, load, splat, store, transpose, width
 
 _DEPTH = 96  # rows of B in one pass, so that a strip of it stays in the first-level cache
 
@@ -24,6 +24,19 @@ def copy(count: int, source: Any, target: Any) -> None:
     """``target[:count] = source[:count]``."""
     for j in range(0, count, width(target)):
         store(target, j, load(source, j))
+
+
+@kernel
+def copy_turned(
+    source: Any, source_stride: int, target: Any, target_stride: int, rows: int, columns: int
+) -> None:
+    """Copy the transpose of a single-precision block of up to `LANES` rows and columns."""
+    if rows == columns == LANES:
+        transpose(source, source_stride, target, target_stride)
+    else:
+        for i in range(rows):
+            for j in range(columns):
+                target[j * target_stride + i] = source[i * source_stride + j]
 
 
 @kernel

@@ -19,3 +19,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_FLAGS)(function)
     except RuntimeError:  # no writable cache folder: compile in each process instead
         return numba.njit(**_FLAGS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a small helper into each kernel that calls it."""
+    return numba.njit(forceinline=True, **_FLAGS)(function)

@@ -7,11 +7,13 @@ that the caller keeps alive, never from one allocated inside the kernel.
 
 import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, register_model
 
 intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which mypy cannot know
@@ -141,16 +143,165 @@ def total_of(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), build
 
 
-def _arithmetic(instruction: str) -> Any:
+def _read_whole(builder: Any, address: Any) -> Any:
+    vector = ir.VectorType(ir.FloatType(), LANES)
+    return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
+
+
+def _read_halves(builder: Any, address: Any) -> Any:
+    short, long = (ir.VectorType(ir.IntType(bits), LANES) for bits in (16, 32))
+    halves = builder.load(builder.bitcast(address, short.as_pointer()), align=1, typ=short)
+    shifted = builder.shl(builder.zext(halves, long), ir.Constant(long, [16] * LANES))
+    return builder.bitcast(shifted, ir.VectorType(ir.FloatType(), LANES))
+
+
+def _read_doubled(builder: Any, address: Any) -> Any:
+    half = ir.VectorType(ir.FloatType(), LANES // 2)
+    values = builder.load(builder.bitcast(address, half.as_pointer()), align=1, typ=half)
+    order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [k // 2 for k in range(LANES)])
+    return builder.shuffle_vector(values, values, order)
+
+
+def _loader(read: Any) -> Any:
+    def load_tuple(typing: Any, start: Any, offset: Any, stride: Any, count: Any) -> Any:
+        if not isinstance(count, types.IntegerLiteral):
+            return None
+        result = types.UniTuple(Vector(types.float32), count.literal_value)
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address, vectors = _element(context, builder, signature, args), []
+            for _ in result:
+                vectors.append(read(builder, address))
+                address = builder.gep(address, [args[2]])
+            return context.make_tuple(builder, result, vectors)
+
+        return result(start, offset, types.intp, count), build
+
+    return intrinsic(prefer_literal=True)(load_tuple)
+
+
+#: ``(start, offset, stride, count)`` to a tuple of a constant count of single-precision vectors:
+#: as they are stored, from their upper 16 bits, and from half a vector whose numbers are repeated.
+load_all, load_halves, load_doubled = map(_loader, (_read_whole, _read_halves, _read_doubled))
+
+
+@intrinsic
+def store_all(typing: Any, start: Any, offset: Any, stride: Any, vectors: Any) -> Any:
+    """Write a tuple of vectors, ``stride`` elements apart."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _element(context, builder, signature, args)
+        for k in range(len(vectors)):
+            vector = builder.extract_value(args[3], k)
+            builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
+            address = builder.gep(address, [args[2]])
+        return context.get_dummy_value()
+
+    return types.void(start, offset, types.intp, vectors), build
+
+
+@intrinsic
+def store_indices(typing: Any, start: Any, offset: Any, vector: Any, base: Any) -> Any:
+    """Write ``base`` plus a single-precision vector of whole numbers as 32-bit integers."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(32), LANES)
+        first = builder.insert_element(ir.Constant(kind, None), args[3], ir.IntType(32)(0))
+        values = builder.add(
+            builder.fptosi(args[2], kind),
+            builder.shuffle_vector(first, first, ir.Constant(kind, None)),
+        )
+        address = _element(context, builder, signature, args)
+        builder.store(values, builder.bitcast(address, kind.as_pointer()), align=1)
+        return context.get_dummy_value()
+
+    return types.void(start, offset, vector, types.int32), build
+
+
+@intrinsic
+def first_of(typing: Any, vector: Any) -> Any:
+    """Return a vector's first element."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(args[0], ir.IntType(32)(0))
+
+    return vector.dtype(vector), build
+
+
+@intrinsic
+def pick(typing: Any, values: Any, places: Any, others: Any) -> Any:
+    """Return ``values`` at whole ``places`` below `LANES`, and ``others`` at higher ones."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, picked = ir.VectorType(ir.IntType(32), LANES), args[0]
+        whole = builder.fptosi(args[1], kind)
+        if "+avx2" in context.codegen().magic_tuple()[2].split(","):
+            kinds = ir.FunctionType(picked.type, [picked.type, kind])
+            permute = cgutils.get_or_insert_function(builder.module, kinds, "llvm.x86.avx2.permps")
+            picked = builder.call(permute, [args[0], whole])
+        else:
+            within = builder.and_(whole, ir.Constant(kind, [LANES - 1] * LANES))
+            for lane in map(ir.IntType(32), range(LANES)):
+                value = builder.extract_element(args[0], builder.extract_element(within, lane))
+                picked = builder.insert_element(picked, value, lane)
+        near = builder.icmp_signed("<", whole, ir.Constant(kind, [LANES] * LANES))
+        return builder.select(near, picked, args[2])
+
+    return values(values, values, values), build
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """Copy a square of `LANES` single-precision rows, with rows and columns exchanged."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, index = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+
+        def row(start: Any, stride: Any, k: int) -> Any:
+            return builder.bitcast(
+                builder.gep(start, [builder.mul(stride, stride.type(k))]), vector.as_pointer()
+            )
+
+        rows = [builder.load(row(args[0], args[1], k), align=1, typ=vector) for k in range(LANES)]
+        for bit in (1, 2, 4):  # exchange this bit of the row's number with that of the column's
+            low = [LANES + j - bit if j & bit else j for j in range(LANES)]
+            high = [LANES + j if j & bit else j + bit for j in range(LANES)]
+            rows = [
+                builder.shuffle_vector(
+                    rows[k & ~bit], rows[k | bit], ir.Constant(index, high if k & bit else low)
+                )
+                for k in range(LANES)
+            ]
+        for k, values in enumerate(rows):
+            builder.store(values, row(args[2], args[3], k), align=1)
+        return context.get_dummy_value()
+
+    return types.void(source, types.intp, target, types.intp), build
+
+
+def _arithmetic(instruction: str, *operators: Any) -> Any:
+    """Return an instruction on two vectors, and make Python's operators stand for it."""
+
     @intrinsic
     def operation(typing: Any, a: Any, b: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args)
+            return getattr(builder, instruction)(*args, flags=("contract",))
 
         return a(a, a), build
 
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
+        if isinstance(a, Vector) and isinstance(b, types.Number):
+            return lambda a, b: operation(a, splat(b, a))
+        if isinstance(b, Vector) and isinstance(a, types.Number):
+            return lambda a, b: operation(splat(a, b), b)
+        return (lambda a, b: operation(a, b)) if isinstance(a, Vector) and a == b else None
+
+    for each in operators:
+        extending.overload(each)(choose)
     return operation
 
 
-add = _arithmetic("fadd")
-subtract = _arithmetic("fsub")
+add = _arithmetic("fadd", operator.add, operator.iadd)
+subtract = _arithmetic("fsub", operator.sub, operator.isub)
+multiply = _arithmetic("fmul", operator.mul, operator.imul)
+divide = _arithmetic("fdiv", operator.truediv, operator.itruediv)

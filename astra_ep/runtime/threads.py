@@ -72,12 +72,17 @@ class ThreadPool:
 
 
 _ALONE = ThreadPool(1)
-_current = ContextVar("astra_ep thread pool", default=_ALONE)
+_current: ContextVar[ThreadPool] = ContextVar("astra_ep thread pool")
 
 
 def current_pool() -> ThreadPool:
     """Return the pool of the reconstruction that this thread is running, or the thread alone."""
-    return _current.get()
+    return _current.get(_ALONE)
+
+
+def pool_or(make: Callable[[], ThreadPool]) -> ThreadPool:
+    """Return the pool of the reconstruction that this thread is running, or else a new one."""
+    return _current.get(None) or make()
 
 
 def map_spans(

@@ -11,9 +11,11 @@ import numpy as np
 from astra_ep.checks import OptionError
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
+from astra_ep.volumes.division import divide
+from astra_ep.volumes.driver import run_volume
 from astra_ep.volumes.report import Report
-from astra_ep.volumes.runner import run_slices
 from astra_ep.volumes.slices import Slice
+from astra_ep.volumes.sources import Stack
 
 
 def ep_int(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
@@ -57,7 +59,7 @@ def _fill(
     if tomo.ndim == 2:  # with nchunk=0, TomoPy passes single slices without their axis
         tomo, volume = tomo[None], volume[None]
     count, views, columns = tomo.shape
-    request = Request.parse(algorithm, theta, views, volume.shape[1:], kwargs)
+    request = Request.parse(algorithm, theta, (views, columns), volume.shape[1:], kwargs)
     if volume.shape != (count, *request.shape):
         raise ValueError(
             "init_recon must have the shape (slices, num_gridx, num_gridy), here "
@@ -71,12 +73,26 @@ def _fill(
     total, first = _place_of_chunk(volume, center)
     request.check_std(total)
     centers = checked_centers(center, count, columns)
+    # TomoPy announces how many of these calls run side by side.
+    calls, maker = int(os.environ.get("TOMOPY_PYTHON_THREADS") or 0), request.plan.maker
+    threads, at_once = max(1, usable_cores() // max(calls, 1)), 1
+    wholes = [_whole(chunk, total, first) for chunk in (tomo, center, volume)]
+    if calls and maker.couple_slices is not False and all(each is not None for each in wholes):
+        if first:  # slices help each other across chunks, so the first call does them all
+            return
+        tomo, center, volume = wholes  # type: ignore[assignment]
+        centers, threads, at_once = checked_centers(center, total, columns), usable_cores(), total
     if request.ignored:
         warnings.warn(request.ignored, stacklevel=3)
-    # TomoPy announces how many of these calls run side by side.
-    share = max(1, usable_cores() // int(os.environ.get("TOMOPY_PYTHON_THREADS") or 1))
-    maker, report = request.plan.maker, Report()
-    plan = request.plan.with_options(threads=maker.threads or share, progress=bool(maker.progress))
+    plan = request.plan.with_options(
+        threads=maker.threads or threads, progress=bool(maker.progress)
+    )
+    # Made before any slice is written, since a slab starts from its neighbours' starts too.
+    tasks = {
+        first + k: make_task(first + k, *each)
+        for k, each in enumerate(zip(tomo, centers, volume, strict=True))
+    }
+    source, report = Stack(list(tasks), lambda indices: map(tasks.__getitem__, indices)), Report()
 
     def place(finished: Slice) -> None:
         volume[finished.index - first] = finished.mean
@@ -84,8 +100,7 @@ def _fill(
             request.std[finished.index] = finished.std
         report.add(finished)
 
-    tasks = (make_task(first + k, tomo[k], centers[k], volume[k]) for k in range(count))
-    run_slices(plan, tasks, count, place, most_at_once=1)
+    run_volume(plan, source, divide(plan, source), place, most_at_once=at_once)
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=3)
 
@@ -103,3 +118,15 @@ def _place_of_chunk(volume: np.ndarray, center: Any) -> tuple[int, int]:
             step = chunk[:1].nbytes
             places.append((whole.nbytes // step, (chunk.ctypes.data - whole.ctypes.data) // step))
     return min(places)
+
+
+def _whole(chunk: Any, total: int, first: int) -> np.ndarray | None:
+    """Return the array of `total` slices of which a chunk is a view from `first` on, if it is."""
+    base = getattr(chunk, "base", None)
+    if not (isinstance(base, np.ndarray) and chunk.flags.c_contiguous and base.flags.c_contiguous):
+        return None
+    step = chunk[:1].nbytes
+    offset = chunk.ctypes.data - first * step - base.ctypes.data
+    if not 0 <= offset <= base.nbytes - total * step:
+        return None
+    return np.ndarray((total, *chunk.shape[1:]), chunk.dtype, base, offset)

@@ -40,9 +40,14 @@ class Request:
 
     @classmethod
     def parse(
-        cls, algorithm: Any, theta: Any, views: int, grid: tuple[int, ...], kwargs: dict[str, Any]
+        cls,
+        algorithm: Any,
+        theta: Any,
+        sinogram: tuple[int, int],
+        grid: tuple[int, ...],
+        kwargs: dict[str, Any],
     ) -> Request:
-        """Check the keywords, given directly or in `options`. `grid` is the default shape."""
+        """Check the keywords, given directly or in `options`. `sinogram` and `grid` are shapes."""
         algorithm, keywords = check_algorithm(algorithm), _merged(kwargs)
         ignored = None
         if foreign := [name for name in FOREIGN if keywords.pop(name, None) is not None]:
@@ -64,7 +69,9 @@ class Request:
         ):
             raise OptionError(f"std must be a float array to fill; got {checks.describe(std)}.")
         recipe = Recipe(algorithm, Options(**keywords))
-        plan = Plan(AxisLayout(checked_theta(theta, views), shape), recipe, iterations)
+        plan = Plan(
+            AxisLayout(checked_theta(theta, sinogram[0]), sinogram[1], shape), recipe, iterations
+        )
         return cls(plan, shape, std, ignored)
 
     def check_std(self, count: int) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from astra_ep.checks import OptionError, checked_value
 from astra_ep.tomopy_api.callables import NAMES
 from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
 from astra_ep.volumes import sharing
+from astra_ep.volumes.division import divide
+from astra_ep.volumes.driver import run_volume
 from astra_ep.volumes.report import Report
-from astra_ep.volumes.runner import run_slices
 from astra_ep.volumes.slices import Slice, Task
+from astra_ep.volumes.sources import Stack
 
 _CHUNK = 8
 
@@ -54,7 +57,7 @@ def recon(
     init_recon : array_like, optional
         A volume to start from. It is not modified.
     ncore : int, optional
-        Threads in all; with `client`, threads for each slice. 0 is the same as None.
+        Threads in all; with `client`, threads for each slab or slice. 0 is the same as None.
     nchunk : int, optional
         Slices to read at a time. It does not change the result.
     return_std : bool
@@ -67,8 +70,8 @@ def recon(
     **kwargs
         Given directly or in an `options` dict: `num_gridx` and `num_gridy` (rows and columns of
         a slice; default: the detector's columns), `num_iter` (omitted: to convergence), `std`
-        (an array to fill, as for `ep_diff`), and the keywords of `astra_ep.reconstruct`, which
-        apply to each slice. Those of TomoPy's own algorithms are ignored with a warning.
+        (an array to fill, as for `ep_diff`), and the keywords of `astra_ep.reconstruct`, whose
+        images apply to each slice. Those of TomoPy's own algorithms are ignored with a warning.
 
     Returns
     -------
@@ -90,7 +93,7 @@ def recon(
     columns = tomo.shape[2]
     name = NAMES.get(algorithm, algorithm) if callable(algorithm) else algorithm
     request = Request.parse(
-        "EP_DIFF" if name is None else name, theta, views, (columns,) * 2, kwargs
+        "EP_DIFF" if name is None else name, theta, (views, columns), (columns,) * 2, kwargs
     )
     plan, std, shape = request.plan, request.std, (count, *request.shape)
     if threads := _count("ncore", ncore):
@@ -105,17 +108,18 @@ def recon(
     if request.ignored:
         warnings.warn(request.ignored, stacklevel=2)
 
-    def tasks(starts: Iterable[int], size: int) -> Iterator[Task]:
-        for start in starts:
-            span = slice(start, min(start + size, count))
+    def tasks(indices: Sequence[int]) -> Iterator[Task]:
+        for span in _spans(indices, chunk):
             block = np.asanyarray(tomo[span] if sinogram_order else tomo[:, span], np.float32)
             block = np.ma.filled(block if sinogram_order else block.swapaxes(0, 1), np.nan)
-            for index, sinogram in enumerate(block, start):
+            for index, sinogram in enumerate(block, span.start):
                 initial = None if init_recon is None else init_recon[index]
                 yield make_task(index, sinogram.copy(), centers[index], initial)
 
     if sources:
-        plan = sharing.learn_parameters(plan, list(tasks(sources, 1)), client).applied_to(plan)
+        plan = sharing.learn_parameters(plan, list(tasks(sources)), client).applied_to(plan)
+    source = Stack(range(count), tasks)
+    division = divide(plan, source, client)
     mean, report = np.empty(shape, np.float32), Report()
     if std is None and return_std:
         std = np.empty(shape, np.float32)
@@ -126,12 +130,19 @@ def recon(
             std[finished.index] = finished.std
         report.add(finished)
 
-    run_slices(plan, tasks(range(0, count, chunk), chunk), count, place, client=client)
+    run_volume(plan, source, division, place, client=client)
     if len(report.lost) == count:
         raise ValueError(" ".join(map(str, report.warnings())))
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=2)
     return (mean, std) if return_std else mean
+
+
+def _spans(indices: Sequence[int], most: int) -> Iterator[slice]:
+    """Yield the runs of consecutive indices, in pieces of a limited length."""
+    for _, pairs in itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
+        run = [index for _, index in pairs]
+        yield from (slice(k, min(k + most, run[-1] + 1)) for k in run[::most])
 
 
 def _count(name: str, value: Any) -> int:

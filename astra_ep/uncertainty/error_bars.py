@@ -70,12 +70,27 @@ class CalibratedErrorBars(ErrorBars):
         )
 
 
+@dataclass(frozen=True)
+class PredictedErrorBars(CalibratedErrorBars):
+    """The same for a prior that is told which directions are measured: no samples correct it."""
+
+    def report(
+        self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
+    ) -> Report:
+        correlated = calibrated.correlated + (self.added(estimate.mean) if self.added else 0.0)
+        sampler = PosteriorSampler(
+            engine, posterior, current_pool(), correlated, calibrated.unresolved
+        )
+        return correlated + calibrated.unresolved, sampler
+
+
 def _report(
     engine: Engine, posterior: Posterior, spread: Spread, added: np.ndarray | float
 ) -> Report:
     """Carry a spread over from an iteration's variances to the engine's final ones."""
     final = engine.final_variance(posterior)
     correlated = spread.correlated * final / posterior.pixels.variance + added
-    std_scale = np.sqrt(correlated / final)
-    sampler = PosteriorSampler(engine, posterior, current_pool(), std_scale, spread.unresolved)
+    sampler = PosteriorSampler(
+        engine, posterior, current_pool(), correlated, spread.unresolved, final
+    )
     return correlated + spread.unresolved, sampler

@@ -1,6 +1,8 @@
 """The joint distribution of the pixels' errors."""
 
+import functools
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -8,31 +10,47 @@ from astra_ep.engines import Engine, Posterior
 from astra_ep.runtime.threads import ThreadPool
 
 
+class Sampler(Protocol):
+    """What `Result.samples` and `Result.region` ask."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return (count, *image shape) deviations from the mean."""
+
+    def variance_along(self, image: np.ndarray) -> float:
+        """Return the variance of ``sum(image * x)``."""
+
+
 @dataclass(frozen=True)
 class PosteriorSampler:
-    """Errors with the Gaussian posterior's correlations, and an independent part.
+    """Errors of which one part has the Gaussian posterior's correlations, and one is independent.
 
-    Pixel by pixel, the first are multiplied by ``std_scale`` and the second have the
-    ``unresolved_variance``.
+    ``posterior_variance`` is the engine's final one, if that has been paid for already.
     """
 
     engine: Engine
     posterior: Posterior
     pool: ThreadPool
-    std_scale: np.ndarray
+    correlated_variance: np.ndarray
     unresolved_variance: np.ndarray | float
+    posterior_variance: np.ndarray | None = None
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return (count, *image shape) deviations from the mean."""
         with self.pool.active():
-            draws = self.std_scale[:, None] * self.engine.sample(self.posterior, count, rng)
+            draws = self._std_scale[:, None] * self.engine.sample(self.posterior, count, rng)
         draws += (np.sqrt(self.unresolved_variance) * rng.standard_normal(draws.shape[::-1])).T
         return np.moveaxis(self.engine.grid.image(draws), -1, 0)
 
     def variance_along(self, image: np.ndarray) -> float:
-        """Return the variance of ``sum(image * x)``."""
         vector = image[self.engine.grid.mask]
-        scaled = (self.std_scale * vector)[:, None]
         with self.pool.active():
+            scaled = (self._std_scale * vector)[:, None]
             correlated = (scaled * self.engine.solve(self.posterior, scaled)).sum()
         return float(correlated + (self.unresolved_variance * vector**2).sum())
+
+    @functools.cached_property
+    def _std_scale(self) -> np.ndarray:
+        known = self.posterior_variance
+        return np.sqrt(
+            self.correlated_variance
+            / (self.engine.final_variance(self.posterior) if known is None else known)
+        )

@@ -1,7 +1,7 @@
-"""Run slices on a Dask cluster, within each worker's memory, and outlive its workers.
+"""Run tasks on a Dask cluster, within each worker's memory, and outlive its workers.
 
 When a worker dies, Dask blames every task that it had, running or only queued, and hands them all
-to the next worker. So each slice keeps a flag raised on the scheduler while it runs. One whose flag
+to the next worker. So each task keeps a flag raised on the scheduler while it runs. One whose flag
 outlives its worker runs again with a worker to itself, and fails if that one dies too.
 """
 
@@ -16,6 +16,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from astra_ep.runtime.extras import import_extra
+from astra_ep.runtime.memory import default_budget
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slices import FAILED, Slice, Task
 from astra_ep.volumes.solving import marked, solve
@@ -25,8 +26,17 @@ _MOST_SUBMISSIONS = 10  # ends the retries of a task whose workers die before it
 _KILLER = "Every worker that tried it died, perhaps for lack of memory."
 
 
-def on_cluster(plan: Plan, tasks: Iterable[Task], client: Any) -> Generator[Slice, None, None]:
-    """Yield the slices as they finish."""
+def capacity(client: Any) -> tuple[int, int | None]:
+    """Return the number of a cluster's threads, and the least default budget of its workers."""
+    return max(1, sum(client.nthreads().values())), min(
+        client.run(default_budget).values(), default=None
+    )
+
+
+def on_cluster(
+    plan: Plan, tasks: Iterable[Task], client: Any
+) -> Generator[list[Slice], None, None]:
+    """Yield the slices of each task as it finishes."""
     distributed = import_extra("distributed", "dask")
     prefix, unread = f"astra-ep-{uuid.uuid4().hex}", iter(tasks)
     again: list[Task] = []
@@ -49,7 +59,7 @@ def on_cluster(plan: Plan, tasks: Iterable[Task], client: Any) -> Generator[Slic
         with client.as_current():
             return distributed.wait(list(running), return_when=return_when)
 
-    def collect(future: Any) -> Slice | None:
+    def collect(future: Any) -> list[Slice] | None:
         try:
             return future.result()
         except distributed.KilledWorker:
@@ -106,12 +116,16 @@ class _Gate:
 _gate = _Gate()
 
 
-def _solve_on_worker(plan: Plan, task: Task, flag_name: str, alone: bool) -> Slice | None:
-    """Return the slice, or None if it was running on a worker that died."""
-    flag = import_extra("distributed", "dask").Event(flag_name)
+def _solve_on_worker(plan: Plan, task: Task, flag_name: str, alone: bool) -> list[Slice] | None:
+    """Return the slices, or None if the task was running on a worker that died."""
+    distributed = import_extra("distributed", "dask")
+    flag, limit = distributed.Event(flag_name), 1 if alone else plan.fitting(task)
     if flag.is_set():
         return None
-    with _gate.entered(1 if alone else plan.fitting):
+    # A slab takes the threads that must wait for memory.
+    spare = distributed.get_worker().state.nthreads // limit if task.members else 1
+    plan = plan.with_options(threads=plan.maker.threads or max(1, spare))
+    with _gate.entered(limit):
         flag.set()
         try:
             return solve(plan, task)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,67 +9,92 @@ import astra
 import numpy as np
 
 from astra_ep.geometry import operator_for
+from astra_ep.geometry.building import cached_operator
+from astra_ep.geometry.views import Views
+from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.operators import Operator
 from astra_ep.volumes.slices import Task
 
 
 class Layout(Protocol):
-    """All that the driver knows of geometry. A task's grid may have any dimension."""
+    """All that the driver knows of geometry."""
 
     @property
-    def pixels(self) -> int:
-        """The size of a task's grid, which decides how many tasks fit in memory."""
+    def plane(self) -> tuple[int, ...]:
+        """The rows and columns of a slice's grid."""
+
+    @property
+    def rays(self) -> int:
+        """The rays of a detector row, in all views."""
+
+    @property
+    def kept(self) -> tuple[slice, ...]:
+        """The start and stop, in a slice's rows and columns, of what the volume gets."""
 
     def operator(self, task: Task, memory_bytes: int, threads: int | None) -> Operator:
         """Return the map from a task's grid to its rays."""
 
-    def kept(self, task: Task) -> tuple[slice, ...]:
-        """Return the start and stop, on each axis of a task's grid, of what the volume gets."""
-
 
 @dataclass(frozen=True)
 class AxisLayout:
-    """TomoPy's geometry: column k of a sinogram is k + 0.5 - `Task.center` from the axis.
+    """TomoPy's geometry: of the `columns`, k is k + 0.5 - `Task.center` from the axis.
 
     The axis is at the middle of the grid, which is `shape` with `padding` more pixels on every
     side. They are cropped from the result.
     """
 
     theta: np.ndarray
+    columns: int
     shape: tuple[int, int]
     padding: int = 0
 
     @property
-    def pixels(self) -> int:
-        return math.prod(self._padded)
+    def plane(self) -> tuple[int, ...]:
+        return tuple(side + 2 * self.padding for side in self.shape)
 
     @property
-    def _padded(self) -> list[int]:
-        return [side + 2 * self.padding for side in self.shape]
+    def rays(self) -> int:
+        return len(self.theta) * self.columns
+
+    @property
+    def kept(self) -> tuple[slice, ...]:
+        return tuple(slice(self.padding, self.padding + side) for side in self.shape)
 
     def operator(self, task: Task, memory_bytes: int, threads: int | None) -> Operator:
-        columns = task.sinogram.shape[1]
-        views = astra.create_proj_geom("parallel", 1.0, columns, self.theta)
-        shift = 0.0 if task.center is None else columns / 2 - task.center
-        geometries = astra.geom_postalignment(views, shift), astra.create_vol_geom(*self._padded)
+        shift = 0.0 if task.center is None else self.columns / 2 - task.center
+        if count := len(task.members):
+            # ASTRA's 3D volumes are its 2D images upside down, and so is a scan by opposite angles.
+            views = astra.create_proj_geom("parallel3d", 1.0, 1.0, count, self.columns, -self.theta)
+            return operator_for(
+                astra.geom_postalignment(views, (shift, 0.0)),
+                astra.create_vol_geom(*self.plane, count),
+            )
+        views = astra.create_proj_geom("parallel", 1.0, self.columns, self.theta)
+        geometries = astra.geom_postalignment(views, shift), astra.create_vol_geom(*self.plane)
         return operator_for(*geometries, memory_bytes=memory_bytes, threads=threads)
-
-    def kept(self, task: Task) -> tuple[slice, ...]:
-        return tuple(slice(self.padding, self.padding + side) for side in self.shape)
 
 
 @dataclass(frozen=True)
-class FixedLayout:
-    """One operator for all tasks, whose whole grid is kept."""
+class ViewsLayout:
+    """A 3D geometry, whose whole grid is kept."""
 
-    shared: Operator
+    views: Views
 
     @property
-    def pixels(self) -> int:
-        return math.prod(self.shared.image_shape)
+    def plane(self) -> tuple[int, ...]:
+        return self.views.shape[1:]
+
+    @property
+    def rays(self) -> int:
+        return len(self.views.vectors) * self.views.detector[1]
+
+    @property
+    def kept(self) -> tuple[slice, ...]:
+        return tuple(slice(0, side) for side in self.plane)
 
     def operator(self, task: Task, memory_bytes: int, threads: int | None) -> Operator:
-        return self.shared
-
-    def kept(self, task: Task) -> tuple[slice, ...]:
-        return tuple(slice(0, side) for side in self.shared.image_shape)
+        if task.rows is None:
+            return cached_operator(self.views.slice_projector(), memory_bytes, threads)
+        return VolumeOperator(
+            self.views.part(range(task.members[0], task.members[-1] + 1), task.rows)
+        )

@@ -1,4 +1,4 @@
-"""Run the slices of a volume, for every entry point: here, on threads or on a Dask cluster."""
+"""Run tasks: here, on threads or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.volumes import solving
 from astra_ep.volumes.cluster import on_cluster
@@ -18,10 +16,10 @@ from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slices import Slice, Task
 from astra_ep.volumes.streaming import streamed
 
-Solve = Callable[[Plan, Task], Slice]
+Solve = Callable[[Plan, Task], list[Slice]]
 
 
-def run_slices(
+def run_tasks(
     plan: Plan,
     tasks: Iterable[Task],
     count: int,
@@ -30,53 +28,40 @@ def run_slices(
     client: Any = None,
     solve: Solve | None = None,
     most_at_once: int | None = None,
-    done: int = 0,
-    quiet_seconds: float = 2,
 ) -> None:
     """Run tasks, and hand each slice to `receive`, in this thread, as it finishes.
 
-    An error or an interrupt, in `receive` too, stops the slices in progress.
+    An error or an interrupt, in `receive` too, stops the tasks in progress.
 
     Parameters
     ----------
     plan : Plan
-        Its threads are shared among the slices. On a cluster they are each slice's own, and one
-        if omitted.
+        Its threads are shared among the tasks. On a cluster they are each task's own.
     tasks, count
         The tasks and their number. Each is drawn only when a worker is about to need it.
     client : distributed.Client, optional
         The cluster to run on.
     solve, most_at_once : optional
-        Without a cluster: what runs a task in place of `solving.solve`, and a limit on the slices
+        Without a cluster: what runs a task in place of `solving.solve`, and a limit on the tasks
         in progress beside those that the threads and the memory budget set.
-    done, quiet_seconds
-        For the progress bar: the slices finished earlier, and the wait before it appears unasked.
     """
-    progress, alone = plan.maker.progress, count == 1 and client is None
-    if not alone:  # a lone slice shows its iterations instead
-        plan = plan.with_options(progress=False)
+    if client is not None or min(count, most_at_once or count) > 1:
+        plan = plan.with_options(progress=False)  # a task that runs alone shows its iterations
     if client is None:
         stream = _locally(plan, tasks, min(count, most_at_once or count), solve or solving.solve)
     else:
-        stream = on_cluster(plan.with_options(threads=plan.maker.threads or 1), tasks, client)
-    bar = tqdm(
-        total=done + count,
-        initial=done,
-        unit="slice",
-        disable=alone or (None if progress is None else not progress),
-        delay=0 if progress else quiet_seconds,
-    )
-    with closing(stream), bar:
+        stream = on_cluster(plan, tasks, client)
+    with closing(stream):
         for finished in stream:
-            receive(finished)
-            bar.update()
+            while finished:  # let go of each slab before the next one runs
+                receive(finished.pop(0))
 
 
 def _locally(
     plan: Plan, tasks: Iterable[Task], most: int, solve: Solve
-) -> Generator[Slice, None, None]:
+) -> Generator[list[Slice], None, None]:
     threads = plan.maker.threads or usable_cores()
-    workers = max(1, min(threads, most, plan.fitting))
+    workers = max(1, min(threads, most, plan.fitting()))
     # The budget is read here, since only this thread can know that it is a Dask worker's.
     budget = plan.maker.memory_bytes / 2**30
     plan = plan.with_options(threads=threads // workers, memory_budget=budget)

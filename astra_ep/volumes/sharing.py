@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.runner import run_slices
+from astra_ep.volumes.runner import run_tasks
 from astra_ep.volumes.slices import CONVERGED, UNCONVERGED, Slice, Task
 
 _CANDIDATES = 9
@@ -43,7 +43,7 @@ def learn_parameters(plan: Plan, tasks: Sequence[Task], client: Any = None) -> S
     """Learn on the task with the most signal or, if that ends badly, on the next."""
     tried: list[Slice] = []
     for task in sorted(filter(signal, tasks), key=signal, reverse=True):
-        run_slices(replace(plan, iterations=0), [task], 1, tried.append, client=client)
+        run_tasks(replace(plan, iterations=0), [task], 1, tried.append, client=client)
         if tried[-1].status in (CONVERGED, UNCONVERGED):
             return Shared(tried[-1].parameters, task.index)
     if not tried:

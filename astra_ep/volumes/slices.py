@@ -16,16 +16,27 @@ LOST, UNSOUND = (NO_DATA, FAILED), (COLLAPSED, DIVERGED)
 
 @dataclass(frozen=True)
 class Task:
-    """One slice to reconstruct.
+    """One slice to reconstruct, or a slab with the `members` and `shares` of a `slabs.Slab`.
 
-    `center` is its rotation axis, where the plan's layout asks for one. `options` holds those
-    that are the slice's own, such as its mask or its starting image, by their Python keywords.
+    `center` is its rotation axis, and `rows` a slab's detector rows, where the plan's layout asks
+    for them. `options` holds those that are the task's own, such as its mask or its starting
+    image, by their Python keywords.
     """
 
     index: int
     sinogram: np.ndarray
     center: float | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    members: tuple[int, ...] = ()
+    shares: tuple[float, ...] = ()
+    rows: range | None = None
+    own_rows: tuple[int, ...] = ()  # each member's place in the sinogram, if it has one
+
+    @property
+    def kept(self) -> dict[int, float]:
+        """The share that it has in each slice of the volume."""
+        pairs = zip(self.members, self.shares, strict=True)
+        return {index: share for index, share in pairs if share} or {self.index: 1.0}
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,8 @@ class Slice:
     """A finished slice. Its images are NaN if its status is in `LOST`.
 
     `notes` holds all that there is to say about it. Of these, `warned` are the ones that the user
-    must see, and `reason` tells why it is lost or unsound.
+    must see, and `reason` tells why it is lost or unsound. One from a slab `depends_on` the data of
+    the slices from a first to a last. With a `share` below one it is part of a slice.
     """
 
     index: int
@@ -46,3 +58,5 @@ class Slice:
     notes: tuple[str, ...] = ()
     warned: tuple[str, ...] = ()
     reason: str = ""
+    depends_on: tuple[int, ...] = ()
+    share: float = 1.0

@@ -1,13 +1,15 @@
-"""From a task to a finished slice, in one run or in several."""
+"""From a task to its slices, in one run or in several."""
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from astra_ep.loop import ConvergenceWarning, Result, status
+from astra_ep.measurement.sinogram import LOST_RAYS, lost_rays_note
 from astra_ep.operators import Operator
 from astra_ep.runtime.memory import held_bytes
 from astra_ep.volumes import slices
@@ -23,36 +25,57 @@ _STATUSES = {
 }
 
 
-def solve(plan: Plan, task: Task) -> Slice:
-    """Reconstruct a slice. Its own failure is marked; a mistake in the plan is raised."""
-    return SliceRun().advance(plan, task)
+def solve(plan: Plan, task: Task) -> list[Slice]:
+    """Reconstruct a task. Its own failure is marked; a mistake in the plan is raised."""
+    return TaskRun().advance(plan, task)
 
 
-def marked(plan: Plan, task: Task, outcome: str, reason: str) -> Slice:
-    """Return a slice that has no image."""
-    shape = [span.stop - span.start for span in plan.layout.kept(task)]
-    blank = np.full(shape, np.nan, np.float32)
-    return Slice(task.index, outcome, blank, blank, notes=(reason,), reason=reason)
+def marked(plan: Plan, task: Task, outcome: str, reason: str) -> list[Slice]:
+    """Return a task's slices without images."""
+    blank = np.full([span.stop - span.start for span in plan.layout.kept], np.nan, np.float32)
+    whole = Slice(task.index, outcome, blank, blank, notes=(reason,), reason=reason)
+    return [
+        replace(whole, index=k, share=share, depends_on=_ends(task))
+        for k, share in task.kept.items()
+    ]
+
+
+def _ends(task: Task) -> tuple[int, ...]:
+    return (*task.members[:1], *task.members[-1:])
+
+
+def _of_slice(task: Task, index: int, texts: Iterable[str]) -> tuple[str, ...]:
+    """Return a task's notes, with a slab's count of lost rays replaced by the slice's own."""
+    found: list[str] = []
+    for text in filter(None, texts):
+        if task.own_rows and text.endswith(LOST_RAYS):
+            own = task.sinogram[task.own_rows[task.members.index(index)]]
+            found += map(str, lost_rays_note(~np.isfinite(own)))
+        else:
+            found.append(text)
+    return tuple(found)
 
 
 class _Stopped(BaseException):
-    """Ends a slice whose result nobody is waiting for."""
+    """Ends a task whose result nobody is waiting for."""
 
 
 class _Listener:
     """A solver's callback. It outlives a run, so each run tells it the plan to follow."""
 
     plan: Plan
+    planes: list[int]  # of a slab's image, that the callback is to see one by one
     replaying = False
 
-    def __call__(self, *state: Any) -> Any:
+    def __call__(self, record: Any, mean: np.ndarray) -> None:
         if self.plan.stop and self.plan.stop.is_set():
             raise _Stopped
-        callback = self.plan.maker.callback
-        return callback(*state) if callback and not self.replaying else None
+        if (callback := self.plan.maker.option("callback")) and not self.replaying:
+            for image in [mean[place] for place in self.planes] or [mean]:
+                callback(record, image)
 
 
-class SliceRun:
+class TaskRun:
     """The reconstruction of one task, which can go on from where it stopped.
 
     Its solver may be released between runs. The next run then replays the earlier iterations,
@@ -69,35 +92,39 @@ class SliceRun:
         self._warned: list[str] = []
         self._reason = ""
 
-    def advance(self, plan: Plan, task: Task) -> Slice:
-        """Do the plan's iterations. The slice's `warned` holds only what is new."""
+    def advance(self, plan: Plan, task: Task) -> list[Slice]:
+        """Do the plan's iterations. A slice's `warned` holds only what is new."""
         if not np.isfinite(task.sinogram).any():
             return marked(plan, task, slices.NO_DATA, "Every ray is NaN or infinite.")
         if self.result is None or not self.result.converged:
-            operator = plan.layout.operator(task, plan.maker.memory_bytes, plan.maker.threads)
+            operator = plan.operator(task)
             try:
                 self.result = self._iterate(plan, task, operator)
             except Exception as error:
                 self.result = None
-                # Options that do not suit even an empty sinogram would fail every slice alike.
-                plan.maker.solver(np.zeros_like(task.sinogram), operator, lambda _: None)
+                plan.check(replace(task, options={}))  # such an error would fail every task alike
                 return marked(plan, task, slices.FAILED, f"{type(error).__name__}: {error}")
         return self._finished(plan, task, self.result)
 
-    def solver_bytes(self, *shared: object) -> int:
-        """Return the memory that the solver holds, apart from what the `shared` objects do."""
-        return held_bytes(self._solver, apart_from=(self._listener, *shared))
+    def held_bytes(self, *shared: object) -> int:
+        """Return the memory that `release` would free, apart from what `shared` objects hold."""
+        sampler = self.result and self.result._sampler
+        return held_bytes((self._solver, sampler), apart_from=(self._listener, *shared))
 
-    def release(self) -> None:
-        """Let go of the solver."""
-        if self._solver is not None:
-            self._solver = None
-            self.result = copy.copy(self.result)  # as in a pickle, the copy drops the engine
+    def release(self, correlations: bool = True) -> None:
+        """Let go of the solver, and of what the result needs for samples and regions."""
+        self._solver = None
+        if correlations and self.result is not None and self.result._sampler is not None:
+            self.result = replace(self.result, _sampler=None)
 
     def _iterate(self, plan: Plan, task: Task, operator: Operator) -> Result:
         # A solver that is interrupted has done unknown iterations, and is not kept.
-        solver, self._solver = self._solver, None
+        solver = self._solver
+        self.release()
         self._listener.plan = plan
+        self._listener.planes = [
+            k for k, share in enumerate(task.shares) if share > 0.5 and plan.by_slice
+        ]
         if solver is None:
             maker = plan.maker.changed(**task.options, callback=self._listener)
             solver = maker.solver(task.sinogram, operator, self._raised.append)
@@ -110,7 +137,7 @@ class SliceRun:
         self._solver, self._done = solver, result.iterations
         return result
 
-    def _finished(self, plan: Plan, task: Task, result: Result) -> Slice:
+    def _finished(self, plan: Plan, task: Task, result: Result) -> list[Slice]:
         outcome, known = _STATUSES[result.status], len(self._warned)
         for warning in self._raised:
             if isinstance(warning, ConvergenceWarning) and not result.converged:
@@ -120,16 +147,25 @@ class SliceRun:
         self._raised.clear()
         reason = self._reason if outcome in slices.UNSOUND else ""
         notes = dict.fromkeys((*plan.notes, *result.notes, *self._warned, reason))
-        kept = plan.layout.kept(task)
-        return Slice(
-            task.index,
-            outcome,
-            result.mean[kept].astype(np.float32),
-            result.std[kept].astype(np.float32),
-            None if result.labels is None else result.labels[kept].astype(np.int16),
-            result.iterations,
-            result.parameters,
-            notes=tuple(filter(None, notes)),
-            warned=tuple(self._warned[known:]),
-            reason=reason,
-        )
+        found = []
+        for index, share in task.kept.items():
+            kept: Any = (
+                (task.members.index(index), *plan.layout.kept) if task.members else plan.layout.kept
+            )
+            found.append(
+                Slice(
+                    index,
+                    outcome,
+                    result.mean[kept].astype(np.float32, copy=False),
+                    result.std[kept].astype(np.float32, copy=False),
+                    None if result.labels is None else result.labels[kept].astype(np.int16),
+                    result.iterations,
+                    result.parameters,
+                    notes=_of_slice(task, index, notes),
+                    warned=_of_slice(task, index, self._warned[known:]),
+                    reason=reason,
+                    depends_on=_ends(task),
+                    share=share,
+                )
+            )
+        return found

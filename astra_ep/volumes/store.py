@@ -10,7 +10,7 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ from astra_ep.volumes.slices import FAILED, LOST, Slice, Task
 
 STORE_VERSION = 1
 
-_RECORD = ("status", "iterations", "parameters", "notes", "warned", "reason")
+_RECORD = ("status", "iterations", "parameters", "notes", "warned", "reason", "depends_on", "share")
+_IMAGES = ("slice_*.npz", "part_*.npz")
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
@@ -67,7 +68,7 @@ class SliceStore:
             )
         self._delete("*.draft")
         if changed:
-            self._delete("slice_*.npz", "shared.json")
+            self._delete(*_IMAGES, "shared.json")
             self._write("settings", self._manifest)
 
     @staticmethod
@@ -96,39 +97,48 @@ class SliceStore:
     def share(self, shared: Shared, source: str) -> None:
         """Store the shared parameters, and discard the slices that were made with other ones."""
         if json.loads(json.dumps(shared.parameters)) != self.shared_parameters:
-            self._delete("slice_*.npz")
+            self._delete(*_IMAGES)
         saved = {"parameters": shared.parameters, "index": shared.index, "source": source}
         self._write("shared", saved)
 
-    def indices(self) -> list[int]:
-        """Return the indices of the slices that have a file."""
-        return sorted(int(path.stem[6:]) for path in self.folder.glob("slice_*[0-9].npz"))
+    def indices(self, kind: str = "slice") -> list[int]:
+        """Return the indices of the slices that have a file, or of the parts."""
+        return sorted(
+            int(path.stem.split("_")[1]) for path in self.folder.glob(f"{kind}_*[0-9].npz")
+        )
 
-    def holds(self, task: Task) -> bool:
-        """Return whether this very sinogram is done. A failed or damaged slice is not."""
+    def holds(self, index: int, sources: Mapping[int, str]) -> bool:
+        """Return whether a slice was made from the sinograms that have these fingerprints.
+
+        A failed or damaged slice was not.
+        """
         with suppress(*_DAMAGE):
-            same = self._source(task.index) == fingerprint(task.sinogram)
-            return same and self.load(task.index).status != FAILED
+            found = self.load(index)
+            return found.status != FAILED and self._source(index) == _source_of(found, sources)
         return False
 
     def outdated(self, task: Task) -> bool:
         """Return whether a slice is known to have been made from another sinogram."""
         with suppress(*_DAMAGE):
-            return self._source(task.index) != fingerprint(task.sinogram)
+            return self._source(task.index).split()[0] != fingerprint(task.sinogram)
         return False
 
-    def save(self, finished: Slice, source: str) -> None:
-        """Store a slice with the fingerprint of its sinogram."""
+    def save(self, finished: Slice, sources: Mapping[int, str]) -> None:
+        """Store a slice or a part of one, given the fingerprints of the sinograms."""
+        source, kind = _source_of(finished, sources), "slice" if finished.share == 1 else "part"
         record = json.dumps({name: getattr(finished, name) for name in _RECORD})
         arrays: dict[str, Any] = {"mean": finished.mean, "std": finished.std}
         if finished.labels is not None:
             arrays["labels"] = finished.labels
-        with atomic(self._path(finished.index), self.folder) as draft, draft.open("wb") as file:
+        with (
+            atomic(self._path(finished.index, kind), self.folder) as draft,
+            draft.open("wb") as file,
+        ):
             np.savez(file, record=record, source=source, settings=self._stamp, **arrays)
 
-    def load(self, index: int) -> Slice:
-        """Return a stored slice."""
-        with self._path(index).open("rb") as file, np.load(file) as saved:
+    def load(self, index: int, kind: str = "slice") -> Slice:
+        """Return a stored slice, or a part."""
+        with self._path(index, kind).open("rb") as file, np.load(file) as saved:
             if saved["settings"] != self._stamp:
                 raise ValueError(f"Another run with other settings is writing to {self.folder}.")
             record = json.loads(str(saved["record"]))
@@ -136,22 +146,24 @@ class SliceStore:
                 lost = record["status"] in LOST
                 record["warned"] = [] if lost else record["notes"]
                 record["reason"] = " ".join(record["notes"]) if lost else ""
-            record |= {name: tuple(record[name]) for name in ("notes", "warned")}
+            record |= {
+                name: tuple(record.get(name, ())) for name in ("notes", "warned", "depends_on")
+            }
             images = {name: saved[name] for name in ("mean", "std", "labels") if name in saved}
         return Slice(index, **images, **record)
 
     def remove(self) -> None:
         """Delete the store. Files that others put into its folder stay."""
-        self._delete("slice_*.npz", "*.draft", "shared.json", "settings.json")
+        self._delete(*_IMAGES, "*.draft", "shared.json", "settings.json")
         with suppress(OSError):
             self.folder.rmdir()
 
-    def _source(self, index: int) -> str:
-        with self._path(index).open("rb") as file, np.load(file) as saved:
+    def _source(self, index: int, kind: str = "slice") -> str:
+        with self._path(index, kind).open("rb") as file, np.load(file) as saved:
             return str(saved["source"])
 
-    def _path(self, index: int) -> Path:
-        return self.folder / f"slice_{index:05d}.npz"
+    def _path(self, index: int, kind: str) -> Path:
+        return self.folder / f"{kind}_{index:05d}.npz"
 
     def _delete(self, *patterns: str) -> None:
         for pattern in patterns:
@@ -167,3 +179,38 @@ class SliceStore:
     def _write(self, name: str, content: dict[str, Any]) -> None:
         with atomic(self.folder / f"{name}.json", self.folder) as draft:
             draft.write_text(json.dumps(content))
+
+
+class StoredParts(MutableMapping[int, Slice]):
+    """The parts of slices that wait in a store for a second slab, if made from these `sources`."""
+
+    def __init__(self, store: SliceStore, sources: Mapping[int, str]) -> None:
+        self._store, self._sources = store, sources
+
+    def __getitem__(self, index: int) -> Slice:
+        with suppress(*_DAMAGE):
+            part = self._store.load(index, "part")
+            if self._store._source(index, "part") == _source_of(part, self._sources):
+                return part
+        raise KeyError(index)
+
+    def __setitem__(self, index: int, part: Slice) -> None:
+        self._store.save(part, self._sources)
+
+    def __delitem__(self, index: int) -> None:
+        self._store._path(index, "part").unlink()
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._store.indices("part"))
+
+    def __len__(self) -> int:
+        return len(self._store.indices("part"))
+
+
+def _source_of(finished: Slice, sources: Mapping[int, str]) -> str:
+    """Return the fingerprint of a slice's sinogram and, from a slab, that of all it depends on."""
+    if not finished.depends_on:
+        return sources[finished.index]
+    first, last = finished.depends_on
+    joined = "".join(sources[index] for index in sorted(sources) if first <= index <= last)
+    return f"{sources[finished.index]} {fingerprint(np.array(joined))}"

@@ -8,6 +8,7 @@ from astra_ep.gaussians import Marginal, Site
 from astra_ep.operators import Differences, Grid, Term
 from astra_ep.priors.learned import cells, network
 from astra_ep.priors.learned.squares import CellSquares
+from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.terms import (
     Context,
     ErrorModel,
@@ -40,12 +41,15 @@ class Adaptive(PairPrior):
     variance_scale = 0.35
     variance_floor = 0.5
 
-    def differences(self, grid: Grid) -> Differences:
-        if grid.ndim != 2:
+    def on(self, grid: Grid) -> PairPrior:
+        if grid.ndim not in (2, 3):
             raise ValueError(
-                f"pair_prior: 'adaptive' needs a 2D grid, got the shape {grid.shape}; use "
+                f"pair_prior: 'adaptive' needs a 2D or 3D grid, got the shape {grid.shape}; use "
                 "'laplacian' or 'spike-slab'"
             )
+        return self if grid.ndim == 2 else AdaptiveVolume()
+
+    def differences(self, grid: Grid) -> Differences:
         return Differences(grid, cells.STEPS)
 
     def first_precision(self, edges: Differences, guess: np.ndarray, scales: Scales) -> np.ndarray:

@@ -85,9 +85,7 @@ def cell_features(edges: Differences, marginal: Marginal, context: Context) -> C
     features[18] = grid.image(context.bound_share.astype(np.float32))
     features[19] = whole
     features[20] = np.log(contrast) / 2
-    features[21] = (
-        np.log(context.data_dof / np.count_nonzero(context.rays.site.precision)) / 2 + 0.5
-    )
+    features[21] = np.log(context.data_dof / context.ray_count) / 2 + 0.5
     features[22] = np.log(context.data_dof / grid.size) / 2 + 1
     features[23] = 1
     features = np.clip(features, -4, 4) * grid.mask

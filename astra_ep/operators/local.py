@@ -1,0 +1,27 @@
+"""Operators whose rows join a few neighbouring pixels, and so multiply quickly as a whole."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from astra_ep.operators.base import Operator
+from astra_ep.operators.grid import Grid
+
+
+class BoxMatrix(NamedTuple):
+    """A symmetric matrix that acts on *boxes*: single-precision images, zero outside the mask."""
+
+    add_product: Callable[[np.ndarray, np.ndarray], None]  # (x, out): out += matrix @ x
+    diagonal: np.ndarray  # a box; an estimate will do
+
+
+class LocalOperator(Operator):
+    """An operator ``B`` on the pixels of ``grid``."""
+
+    grid: Grid
+
+    @abstractmethod
+    def box_matrix(self, precision: np.ndarray) -> BoxMatrix:
+        """Return ``B^T diag(precision) B``."""

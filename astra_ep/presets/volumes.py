@@ -1,0 +1,32 @@
+"""Options that are meant for single slices, under which a stack is not joined unasked."""
+
+import numpy as np
+
+from astra_ep.options import Options
+from astra_ep.priors import FittedPrior
+
+
+def needs_slices(options: Options) -> str:
+    """Return a clause that names such an option, or "" if there is none."""
+    reasons = {
+        f"engine={options.engine!r} is for slices": options.engine not in (None, "lean"),
+        "the preset needs exact variances": options.preset is not None,
+        "noiseless data need exact variances": options.noise_std == 0,
+        "transforms need the dense engine": bool(options.transforms),
+        "an outline is fitted to each": bool(options.outline),
+        "a coarse start is for slices": bool(options.coarse_start),
+        "the prior may be meant for one": any(
+            map(_is_planar, (options.pixel_prior, options.pair_prior))
+        ),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _is_planar(prior: object) -> bool:
+    """Return whether a prior may hold values for each pixel of a slice. A user's class may."""
+    if prior is None or isinstance(prior, str):
+        return False
+    if isinstance(prior, FittedPrior):
+        return prior.weights.shape[1:3] != (1, 1)
+    ours = type(prior).__module__.startswith("astra_ep.")
+    return not ours or any(np.size(getattr(prior, side, 0)) > 1 for side in ("lower", "upper"))

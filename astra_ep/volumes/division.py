@@ -1,0 +1,119 @@
+"""Which slices of a volume are reconstructed together, and which alone."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from astra_ep.volumes import slabs
+from astra_ep.volumes.cluster import capacity
+from astra_ep.volumes.likeness import alike_links
+from astra_ep.volumes.plan import Plan
+from astra_ep.volumes.report import named
+from astra_ep.volumes.slabs import Slab
+from astra_ep.volumes.slices import Task
+from astra_ep.volumes.sources import ON_RAYS, Stack
+
+_SAME_AXIS = 0.05  # detector columns
+_LEAST_SLAB = 4
+
+
+class Division(NamedTuple):
+    """The tasks of a volume, and a sentence for each choice that went into them."""
+
+    singles: list[int]
+    slabs: list[Slab]
+    notes: tuple[str, ...] = ()
+
+
+def divide(plan: Plan, source: Stack, client: Any = None) -> Division:
+    """Return the tasks, or raise if they cannot fit in memory. It may read all sinograms once."""
+    wish, obstacle = plan.maker.couple_slices, plan.maker.needs_slices
+    if source.separable and (wish is False or len(source.indices) == 1):
+        return Division(source.indices, [])
+    if source.separable and wish is None and obstacle:
+        return Division(
+            source.indices, [], (f"couple_slices: the slices are independent, as {obstacle}",)
+        )
+    workers, budget = (1, None) if client is None else capacity(client)
+    room = plan.slab_room(budget)
+
+    def fits(slices: range) -> bool:
+        return plan.slab_bytes(len(slices), source.row_count(slices)) <= room
+
+    middle = max(len(source.indices) - _LEAST_SLAB, 0) // 2
+    thinnest = source.widened(range(middle, min(middle + _LEAST_SLAB, len(source.indices))))
+    if source.separable and wish is None and not fits(thinnest):
+        text = (
+            "couple_slices: the slices are independent, as not even a thin slab fits memory_budget"
+        )
+        return Division(source.indices, [], (text,))
+    groups, notes = _groups(plan, source) if source.aligned else ([source.indices], [])
+    division = Division([], [], tuple(notes))
+    for group in groups:
+        if source.aligned and len(group) == 1:
+            division.singles.extend(group)
+        elif found := slabs.cut(group, fits, source.widened, workers):
+            division.slabs.extend(found)
+        else:
+            needed = (
+                plan.slab_bytes(len(thinnest), source.row_count(thinnest))
+                * plan.maker.memory_bytes
+                / plan.slab_room(None)
+            )
+            raise ValueError(
+                f"memory_budget: the thinnest slab that these rays allow has {len(thinnest)} "
+                f"slices and needs a budget of about {needed / 2**30:.3g} GiB; bin the data, or "
+                "raise memory_budget"
+            )
+    if len(division.slabs) > len(groups) - len(division.singles):
+        why = "to fit memory_budget" + " and to share the work" * (workers > 1)
+        notes.append(
+            f"slabs: the volume was cut into {len(division.slabs)} overlapping ones, {why}"
+        )
+    return division._replace(notes=tuple(notes))
+
+
+def _groups(plan: Plan, source: Stack) -> tuple[list[list[int]], list[str]]:
+    """Return the runs of slices to join, with a note if the data part them."""
+    centers: list[float] = []
+    usable: list[bool] = []
+
+    def sinograms() -> Iterator[np.ndarray]:
+        for task in source.read(source.indices):
+            rays, mask = usable_rays(plan, task), plan.option(task, "mask")
+            centers.append(task.center or 0.0)
+            usable.append(bool(rays.any() and (mask is None or np.any(mask))))
+            yield np.where(rays, task.sinogram, np.nan)
+
+    forced = plan.maker.couple_slices
+    links = [True for _ in sinograms()][1:] if forced else alike_links(sinograms())
+    groups, unalike, moved = [source.indices[:1]], [], False
+    for (before, here), link in zip(itertools.pairwise(range(len(centers))), links, strict=True):
+        steady = abs(centers[here] - centers[here - len(groups[-1])]) <= _SAME_AXIS
+        if link and steady and usable[before] and usable[here]:
+            groups[-1].append(source.indices[here])
+            continue
+        groups.append([source.indices[here]])
+        moved |= not steady
+        if not link and usable[before] and usable[here]:
+            unalike.append(source.indices[here])
+    notes = ["couple_slices: slices with different rotation axes are not joined"] * moved
+    if unalike:
+        notes.append(
+            f"couple_slices: the data show a break before {named(unalike).lower()}, so nothing is "
+            "shared across it; couple_slices=True joins all"
+        )
+    return groups, notes
+
+
+def usable_rays(plan: Plan, task: Task) -> np.ndarray:
+    """Return the rays of a task that are finite, and that no option leaves out."""
+    usable = np.isfinite(task.sinogram)
+    for factor in (plan.option(task, name) for name in ON_RAYS):
+        if factor is not None and np.shape(factor) in (usable.shape, usable.shape[-2:]):
+            usable &= np.not_equal(factor, 0)
+    return usable

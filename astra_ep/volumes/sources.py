@@ -1,0 +1,126 @@
+"""Where the tasks of a volume come from: a stack of sinograms, or 3D arrays and their views."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from astra_ep.geometry.views import Views
+from astra_ep.volumes.slabs import Slab
+from astra_ep.volumes.slices import Task
+
+ON_VOXELS, ON_RAYS = ("bounds", "mask", "initial"), ("ray_mask", "weights")
+
+
+class Stack:
+    """Slices that each have a sinogram of their own. `read` yields the tasks of some, in order."""
+
+    separable = True
+    """Whether a slice can be reconstructed alone."""
+
+    aligned = True
+    """Whether that uses all the rays through it."""
+
+    def __init__(
+        self, indices: Sequence[int], read: Callable[[Sequence[int]], Iterator[Task]]
+    ) -> None:
+        self.indices, self.read = list(indices), read
+
+    def slab(self, slab: Slab) -> Task:
+        """Return a slab's task."""
+        tasks = list(self.read(slab.members))
+        starts = [task.options.get("initial") for task in tasks]
+        options = {}
+        if given := [start for start in starts if start is not None]:
+            options["initial"] = np.array(
+                [0 * given[0] if each is None else each for each in starts]
+            )
+        sinograms = np.array([task.sinogram for task in tasks])
+        places = tuple(range(len(tasks)))
+        return Task(slab.name, sinograms, tasks[0].center, options, *slab, None, places)
+
+    def widened(self, slices: range) -> range:
+        """Return the slices that the rays through these cross."""
+        return slices
+
+    def row_count(self, slices: range) -> int:
+        """Return the detector rows that a slab of these slices takes."""
+        return len(slices)
+
+
+class Arrays(Stack):
+    """3D data in memory. Of the options that are `arrays`, a 2D one serves every slice or row."""
+
+    def __init__(self, data: np.ndarray, views: Views, arrays: Mapping[str, Any]) -> None:
+        super().__init__(range(views.shape[0]), self._read)
+        self._data, self._views, self._own_rows = data, views, views.own_rows()
+        self._arrays = {
+            name: tuple(_checked(name, each, views.shape) for each in value)
+            if name == "bounds"
+            else _checked(name, value, views.shape if name in ON_VOXELS else views.data_shape)
+            for name, value in arrays.items()
+            if value is not None
+        }
+        self.separable = self._own_rows is not None
+        self.aligned = self.separable and int(np.diff(self._reach).clip(0).sum()) == views.shape[0]
+
+    def arrays(self, slices: Any, rows: Any) -> dict[str, Any]:
+        """Return the options' parts at these indices of the slices and of the detector's rows."""
+
+        def part(values: Any, index: Any) -> Any:
+            return values[index] if np.ndim(values) == 3 else values
+
+        return {
+            name: tuple(part(each, slices) for each in value)
+            if name == "bounds"
+            else part(value, slices if name in ON_VOXELS else rows)
+            for name, value in self._arrays.items()
+        }
+
+    def slab(self, slab: Slab) -> Task:
+        slices = range(slab.members[0], slab.members[-1] + 1)
+        rows = self._rows(slices)
+        own = slice(rows.start, rows.stop)
+        options = self.arrays(slice(slices.start, slices.stop), own)
+        places = () if self._own_rows is None else self._own_rows[slices] - rows.start
+        return Task(slab.name, self._data[own], None, options, *slab, rows, tuple(places))
+
+    def widened(self, slices: range) -> range:
+        first, last = self._reach.T
+        touching = self._reach[(first < slices.stop) & (last > slices.start) & (first < last)]
+        return range(
+            touching[:, 0].min(initial=slices.start), touching[:, 1].max(initial=slices.stop)
+        )
+
+    def row_count(self, slices: range) -> int:
+        return len(self._rows(slices))
+
+    @functools.cached_property
+    def _reach(self) -> np.ndarray:
+        return self._views.row_reach()
+
+    def _rows(self, slices: range) -> range:
+        """Return the detector rows whose rays stay within some slices."""
+        if len(slices) == len(self.indices) and not self.aligned:
+            return range(len(self._data))
+        first, last = self._reach.T
+        inside = (first >= slices.start) & (last <= slices.stop) & (first < last)
+        runs = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2).tolist()
+        return max((range(*run) for run in runs), key=len, default=range(0))
+
+    def _read(self, indices: Sequence[int]) -> Iterator[Task]:
+        assert self._own_rows is not None
+        for index in indices:
+            row = self._own_rows[index]
+            yield Task(index, self._data[row], options=self.arrays(index, row))
+
+
+def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    if np.shape(values) in (shape, shape[1:]) or (name == "bounds" and not np.ndim(values)):
+        return values
+    if np.shape(values) == (np.prod(shape),):
+        return np.reshape(values, shape)
+    raise ValueError(f"{name} has shape {np.shape(values)}; it needs {shape} or {shape[1:]}.")

@@ -1,0 +1,181 @@
+"""One `Result` for a volume that was reconstructed in parts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from astra_ep.geometry.views import Views
+from astra_ep.loop import Result, status
+from astra_ep.uncertainty.sampler import Sampler
+from astra_ep.volumes.slices import LOST, Slice, Task
+
+_WORST_FIRST = (
+    status.DIVERGED,
+    status.COLLAPSED,
+    status.ITERATION_LIMIT,
+    status.CONVERGED,
+    status.NO_DATA,
+)
+
+
+class StackResult(Result, list):  # type: ignore[misc]
+    """The `Result` of a volume. It is also a list, of each slice's `Result` or None.
+
+    If the volume was reconstructed in parts, ``status`` is the worst of theirs, and ``iterations``
+    the most. ``parameters``, ``history``, ``engine`` and ``calibration`` are the largest part's.
+    Errors are taken to be independent from part to part.
+    """
+
+    __hash__ = Result.__hash__  # type: ignore[assignment]
+
+
+class Part(NamedTuple):
+    """A task with its result."""
+
+    task: Task
+    result: Result
+
+    @property
+    def owned(self) -> dict[int, int]:
+        """The place in the result of each slice in which it has the larger share."""
+        pairs = zip(self.task.members, self.task.shares, strict=True)
+        return {index: k for k, (index, share) in enumerate(pairs) if share > 0.5} or {
+            self.task.index: 0
+        }
+
+    def planes(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Return one of the result's arrays with an axis of slices."""
+        return values if self.task.members else np.expand_dims(values, axis)
+
+
+def assembled(
+    views: Views, slices: Mapping[int, Slice], found: list[tuple[Task, Result]]
+) -> StackResult:
+    """Put whole slices and the results of their tasks together. Other slices count as masked."""
+    parts = sorted((Part(*each) for each in found), key=lambda part: -len(part.owned))
+    mean, std = np.zeros((2, *views.shape), np.float32)
+    for index, whole in slices.items():
+        mean[index], std[index] = whole.mean, whole.std
+    outcome = min(
+        (part.result.status for part in parts), key=_WORST_FIRST.index, default=status.NO_DATA
+    )
+    lost = any(whole.status in LOST for whole in slices.values())
+    main = parts[0].result if parts else Result(mean, std, True, 0, {}, (), "")
+    volume = StackResult(
+        mean=mean,
+        std=std,
+        converged=outcome in (status.CONVERGED, status.NO_DATA) and not lost,
+        status=status.INCOMPLETE
+        if lost and outcome in (status.CONVERGED, status.NO_DATA)
+        else outcome,
+        iterations=max((part.result.iterations for part in parts), default=0),
+        parameters=main.parameters,
+        history=main.history,
+        engine=main.engine,
+        notes=tuple(
+            dict.fromkeys(note for _, whole in sorted(slices.items()) for note in whole.notes)
+        ),
+        calibration=main.calibration,
+        ray_weights=_ray_weights(views, parts),
+        _sampler=_Joined(views.shape, tuple(parts)),
+        **_labels(views.shape, parts),
+    )
+    volume.extend([None] * len(mean))
+    for part in parts:
+        for index, place in part.owned.items():
+            if index in slices and slices[index].status not in LOST:
+                volume[index] = (
+                    _plane(part, place, slices[index]) if part.task.members else part.result
+                )
+    return volume
+
+
+def _plane(part: Part, place: int, whole: Slice) -> Result:
+    """Return a slice of a slab as a `Result`, without ``ray_weights``: rays may cross slices."""
+    result = part.result
+    return replace(
+        result,
+        mean=whole.mean,
+        std=whole.std,
+        labels=None if result.labels is None else result.labels[place],
+        probabilities=None if result.probabilities is None else result.probabilities[:, place],
+        ray_weights=None,
+        _sampler=result._sampler and _Plane(result._sampler, result.mean.shape, place),
+    )
+
+
+def _ray_weights(views: Views, parts: list[Part]) -> np.ndarray:
+    weights, own_rows = np.zeros(views.data_shape, np.float32), views.own_rows()
+    for task, result in parts:
+        if task.rows is not None:
+            weights[task.rows] = result.ray_weights
+        elif own_rows is not None:
+            weights[own_rows[task.index]] = result.ray_weights
+    return weights
+
+
+def _labels(shape: tuple[int, ...], parts: list[Part]) -> dict[str, Any]:
+    known = [
+        (part, chances) for part in parts if (chances := part.result.probabilities) is not None
+    ]
+    if not known:
+        return {}
+    probabilities = np.zeros((len(known[0][1]), *shape), np.float32)
+    probabilities[0] = 1
+    for part, chances in known:
+        probabilities[:, list(part.owned)] = part.planes(chances, 1)[:, list(part.owned.values())]
+    return {"labels": probabilities.argmax(0), "probabilities": probabilities}
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """The errors of one slice of a volume."""
+
+    whole: Sampler
+    shape: tuple[int, ...]
+    place: int
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return np.array([self.whole.draw(1, rng)[0, self.place] for _ in range(count)])
+
+    def variance_along(self, image: np.ndarray) -> float:
+        volume = np.zeros(self.shape)
+        volume[self.place] = image
+        return self.whole.variance_along(volume)
+
+
+@dataclass(frozen=True)
+class _Joined:
+    """The errors of independent parts."""
+
+    shape: tuple[int, ...]
+    parts: tuple[Part, ...]
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        draws = np.zeros((count, *self.shape), np.float32)
+        for part in self.parts:
+            if part.result.std.any():
+                own = part.planes(_sampler(part).draw(count, rng), 1)
+                draws[:, list(part.owned)] = own[:, list(part.owned.values())]
+        return draws
+
+    def variance_along(self, image: np.ndarray) -> float:
+        total = 0.0
+        for part in self.parts:
+            own = np.zeros(part.result.mean.shape)
+            part.planes(own)[list(part.owned.values())] = image[list(part.owned)]
+            total += _sampler(part).variance_along(own) if part.result.std[own != 0].any() else 0
+        return total
+
+
+def _sampler(part: Part) -> Sampler:
+    if part.result._sampler is None and not np.isnan(part.result.std).all():
+        raise ValueError(
+            f"memory_budget: it could not hold the correlations of slice {part.task.index}, which "
+            "samples and regions need; raise it, or reconstruct fewer slices"
+        )
+    return part.result._correlations()
