@@ -1,43 +1,74 @@
-"""Measure the speed and the memory of volumes on a local Dask cluster."""
+"""Measure large volumes: speed beside svmbir, slabs, Dask's workers and memory."""
 
 from __future__ import annotations
 
 import argparse
+import resource
 import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
-import psutil
 from distributed import Client, LocalCluster
 
 import astra_ep
 
-from . import scans
+from . import volume_methods as methods
+from .methods import timed
+from .scans import NOISE
+from .volume_scans import VolumeScan, foam, parallel, simulated
 
-VIEWS = 60
-ENGINE = "scalable"  # the one that large slices use
 COMMAND = "import sys; from astra_ep.cli import main; sys.exit(main())"
 
 
-def volume(size: int, slices: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return (views, slices, columns) of the phantom, a little denser in each slice, and theta."""
-    scan = scans.simulated("phantom", size, VIEWS)
-    tomo = scan.sinogram[:, None] * np.linspace(1, 1.5, slices)[:, None]
-    return tomo.astype(np.float32), scan.proj_geom["ProjectionAngles"]
+def tomopy_arguments(scan: VolumeScan) -> tuple[np.ndarray, np.ndarray]:
+    """Return the projections and angles under which TomoPy's geometry gives the truth."""
+    return scan.data.swapaxes(0, 1), -scan.proj_geom["ProjectionAngles"]
+
+
+def warm_up() -> None:
+    """Load the kernels."""
+    astra_ep.recon(*tomopy_arguments(foam((8, 48, 48), 12, NOISE)), return_std=True, ncore=1)
+
+
+def speed(size: int = 256) -> None:
+    """Print EP's time and error beside svmbir's."""
+    shape = size // 4, size, size
+    scan = simulated("engine", shape, parallel(shape, 32), 0.01)
+    ours, peer = methods.ep(scan), methods.mbir(scan)
+    for name, outcome in (("EP", ours), ("svmbir", peer)):
+        print(f"{name}: {scan.psnr(outcome.volume):.1f} dB in {outcome.seconds:.1f} s")
+    print(f"{shape} voxels from 32 views: {ours.seconds / peer.seconds:.2f} of svmbir's time")
+
+
+def slabs(size: int = 128) -> None:
+    """Print what it costs to cut a volume that would fit."""
+    shape = (size,) * 3
+    scan = simulated("engine", shape, parallel(shape, 20), 0.01)
+    whole = methods.ep(scan).volume
+    result = astra_ep.reconstruct(
+        scan.data, scan.operator(), mask=scan.mask, memory_budget=130 * whole.size / 2**30
+    )
+    errors = [np.square(each - scan.truth).mean((1, 2)) for each in (result.mean, whole)]
+    print(*(note for note in result.notes if note.startswith("slabs")))
+    print(
+        f"{shape} voxels from 20 views: whole {scan.psnr(whole):.2f} dB, in slabs "
+        f"{scan.psnr(result.mean):.2f} dB; the worst slice loses "
+        f"{10 * np.log10(errors[0] / errors[1]).max():.2f} dB"
+    )
 
 
 @contextmanager
-def cluster(workers: int) -> Iterator[tuple[Client, list[int]]]:
-    """Yield a client of single-threaded worker processes with loaded kernels, and their ids."""
+def cluster(count: int) -> Iterator[Client]:
+    """Yield a client of single-threaded worker processes with loaded kernels."""
     with (
         LocalCluster(
-            n_workers=workers,
+            n_workers=count,
             threads_per_worker=1,
             memory_limit=None,
             host="127.0.0.1",
@@ -46,77 +77,60 @@ def cluster(workers: int) -> Iterator[tuple[Client, list[int]]]:
         ) as local,
         Client(local) as client,
     ):
-        client.run(astra_ep.recon, *volume(48, 1), engine=ENGINE, ncore=1)
-        yield client, [worker.pid for worker in local.workers.values()]
+        client.run(warm_up)
+        yield client
 
 
-@contextmanager
-def watching(pids: list[int]) -> Iterator[list[float]]:
-    """Yield a list that holds each process's peak resident memory in MiB, sampled every 20 ms."""
-    peaks, done = [0.0] * len(pids), threading.Event()
-
-    def sample() -> None:
-        while not done.wait(0.02):
-            for k, pid in enumerate(pids):
-                with suppress(psutil.NoSuchProcess):
-                    peaks[k] = max(peaks[k], psutil.Process(pid).memory_info().rss / 2**20)
-
-    sampler = threading.Thread(target=sample)
-    sampler.start()
-    try:
-        yield peaks
-    finally:
-        done.set()
-        sampler.join()
+def workers(size: int = 128) -> None:
+    """Print the time on one Dask worker and on two, for a volume beyond each one's budget."""
+    scan, times = foam((4 * size, size, size), 30, NOISE), []
+    options = {"memory_budget": 100 * scan.truth.size / 2**30, "progress": False}
+    for count in (1, 2):
+        with cluster(count) as client:
+            call = partial(astra_ep.recon, client=client, return_std=True, **options)
+            times.append(timed(partial(call, *tomopy_arguments(scan)))[0])
+    print(
+        f"{scan.truth.shape} voxels from 30 views: one worker {times[0]:.1f} s, two "
+        f"{times[1]:.1f} s: {times[0] / times[1]:.2f} times as fast"
+    )
 
 
-def seconds(client: Client, size: int, slices: int) -> float:
-    """Return the time to reconstruct a volume to convergence, the matrix's building included."""
-    data, start = volume(size, slices), time.perf_counter()
-    astra_ep.recon(*data, client=client, return_std=True, progress=False, engine=ENGINE)
-    return time.perf_counter() - start
+def large(size: int = 512) -> None:
+    """Print the time and the peak memory of the command, from a file to a file, in 4 GiB."""
+    with tempfile.TemporaryDirectory() as folder:
+        data, angles, out = (Path(folder, name) for name in ("scan.npy", "angles.txt", "out.h5"))
+        flags = "--angles", angles, "--memory-budget", "4", "--no-progress", "-o", out
+        # A child inherits its parent's peak, so it starts before the scan is made, and waits.
+        waiting = [sys.executable, "-c", f"input(); {COMMAND}", "recon", data, *flags]
+        with subprocess.Popen(waiting, stdin=subprocess.PIPE) as process:
+            scan = foam((size,) * 3, 60, NOISE)
+            projections, theta = tomopy_arguments(scan)
+            np.save(data, projections)
+            np.savetxt(angles, np.degrees(theta))
+            seconds, _ = timed(partial(process.communicate, b"\n"))
+        if process.returncode:
+            raise RuntimeError(f"astra-ep recon ended with status {process.returncode}")
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+        with h5py.File(out) as file:
+            score = scan.psnr(file["mean"])
+    print(
+        f"{scan.truth.shape} voxels from 60 views: {score:.1f} dB in {seconds / 60:.1f} minutes, "
+        f"with a peak of {peak:.2f} GiB"
+    )
 
 
-def speed_up(size: int, slices: int) -> None:
-    """Print the time on one worker and on two."""
-    times = []
-    for workers in (1, 2):
-        with cluster(workers) as (client, _):
-            times.append(seconds(client, size, slices))
-    ratio = times[0] / times[1]
-    print(f"{slices} slices of {size} x {size} pixels, {VIEWS} views, to convergence:")
-    print(f"one worker {times[0]:.1f} s, two workers {times[1]:.1f} s: {ratio:.2f} times as fast")
-
-
-def memory(size: int, counts: Sequence[int]) -> None:
-    """Print the peak memory of the command and of its workers, from a file to a file."""
-    print(f"\nastra-ep recon on two workers, {size} x {size} pixels, one iteration a slice:\n")
-    print("| Slices | Result, MiB | Command, MiB | Larger worker, MiB |\n|---|---|---|---|")
-    with cluster(2) as (client, pids), tempfile.TemporaryDirectory() as folder:
-        for count in counts:
-            scan, out = Path(folder, f"{count}.npy"), Path(folder, f"{count}.h5")
-            np.save(scan, volume(size, count)[0])
-            flags = f"--angles 0:180 --engine {ENGINE} --iterations 1 --no-coarse-start"
-            flags += f" --scheduler {client.scheduler.address}"
-            command = [sys.executable, "-c", COMMAND, "recon", scan, "-o", out, *flags.split()]
-            process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-            with watching([process.pid, *pids]) as peaks:
-                printed = process.communicate()[0]
-            if process.returncode:
-                raise RuntimeError(printed.decode())
-            result = out.stat().st_size / 2**20
-            print(f"| {count} | {result:.0f} | {peaks[0]:.0f} | {max(peaks[1:]):.0f} |", flush=True)
+PARTS = {part.__name__: part for part in (speed, slabs, workers, large)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
     prog = "python -m examples.benchmarks.volumes"
     parser = argparse.ArgumentParser(prog=prog, description=__doc__)
-    parser.add_argument("--size", type=int, default=96, help="of the smallest slices (default: 96)")
-    parser.add_argument("--slices", type=int, default=20, help="default: 20, and 10 times that")
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--size", type=int, help="voxels across a slice, instead of the part's own")
     args = parser.parse_args(arguments)
-    speed_up(args.size, args.slices)
-    memory(4 * args.size // 3, (args.slices, 10 * args.slices))
+    warm_up()
+    PARTS[args.part](*filter(None, [args.size]))
 
 
 if __name__ == "__main__":
