@@ -33,6 +33,7 @@ def reconstruct(
     *,
     iterations: int = 0,
     shape: tuple[int, ...] | None = None,
+    client: Any = None,
     **keywords: Any,
 ) -> Result:
     """Reconstruct a slice or a volume, with each pixel's standard deviation.
@@ -51,6 +52,8 @@ def reconstruct(
         Most iterations to do; 0 runs to convergence.
     shape : tuple of int, optional
         Rows and columns of the image, or slices, rows and columns. A matrix needs it.
+    client : distributed.Client, optional
+        The Dask cluster that runs the slabs of a 3D geometry.
     **keywords
         The options below; none is required.
 
@@ -85,7 +88,9 @@ def reconstruct(
     if shape not in (None, linear_map.image_shape):
         raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
     if isinstance(linear_map, VolumeOperator):
-        return _volume(sinogram, linear_map.views, Recipe(algorithm, options), iterations)
+        return _volume(sinogram, linear_map.views, Recipe(algorithm, options), iterations, client)
+    if client is not None:
+        raise ValueError("client: it needs a 3D geometry, but got one problem; omit it")
     return make_solver(sinogram, linear_map, algorithm, options).run(iterations)
 
 
@@ -93,7 +98,11 @@ if reconstruct.__doc__:
     reconstruct.__doc__ = f"{inspect.cleandoc(reconstruct.__doc__)}\n{help_text(astra=False)}\n"
 
 
-def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int) -> Result:
+def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int, client: Any) -> Result:
+    if client is not None and not hasattr(client, "nthreads"):
+        raise TypeError(f"client: expected a distributed.Client, got {checks.describe(client)}")
+    if client is not None and recipe.options.callback:
+        raise ValueError("callback: it cannot follow a volume on a cluster; omit it, or client")
     data, shape = np.asanyarray(sinogram), views.data_shape
     if data.shape not in (shape, (math.prod(shape),)):
         swapped = data.shape == (shape[1], shape[0], shape[2])
@@ -102,7 +111,7 @@ def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int) -> Res
             f"sinogram: expected (rows, views, columns) = {shape}, got {data.shape}{hint}"
         )
     data = np.ma.filled(data.astype(np.float32, copy=False), np.nan).reshape(shape)
-    run = VolumeRun(data, views, recipe, by_slice=False)
+    run = VolumeRun(data, views, recipe, by_slice=False, client=client)
     run.check()
     for warning in run.run(iterations, lambda index, finished: None):
         warnings.warn(warning, stacklevel=3)

@@ -133,6 +133,12 @@ class Options:
         "Whether the prior joins the neighbouring slices of a volume.",
         "as far as the data show them to be alike",
     )
+    extend_grid: bool | None = _option(
+        "ExtendGrid",
+        checks.flag,
+        "Whether hidden slices above and below a volume hold what slanted rays cross there.",
+        "at each end where the data show the object to go on",
+    )
     error_bars: str | None = _option(
         "ErrorBars",
         checks.choice(ERROR_BARS),

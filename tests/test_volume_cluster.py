@@ -5,10 +5,12 @@ import signal
 import threading
 import time
 
+import astra
 import h5py
 import numpy as np
 import pytest
 from scan_samples import disc_stack, relative_error, write_exchange
+from volume_tools import blobs, psnr, scanned
 
 import astra_ep
 from astra_ep import geometry
@@ -169,3 +171,19 @@ def test_worker_killed_midway(client, local):
     found = astra_ep.recon(Killing(), THETA, client=client, nchunk=1, return_std=True, **APART)
     assert np.array_equal(found, local)
     assert victim not in client.run(os.getpid).values()
+
+
+@pytest.mark.filterwarnings("ignore:.*robust")
+def test_a_cone_beam_runs_in_slabs_and_only_slices_come_back(client):
+    truth = blobs((64, 16, 16))
+    angles = np.arange(12) * np.pi / 6
+    views = astra.create_proj_geom("cone", 2, 2, 72, 20, angles, 120, 120)
+    data, operator = scanned(truth, views)
+    found = astra_ep.reconstruct(data, operator, client=client)
+    assert found.converged and any("2 overlapping" in note for note in found.notes)
+    assert psnr(found.mean, truth) > psnr(astra_ep.reconstruct(data, operator).mean, truth) - 0.3
+    assert np.array_equal(found[40].mean, found.mean[40]) and (found.std > 0).all()
+    with pytest.raises(ValueError, match="cluster"):
+        found.samples()
+    with pytest.raises(ValueError, match="callback"):
+        astra_ep.reconstruct(data, operator, client=client, callback=print)

@@ -29,15 +29,22 @@ def budget_for(slices):
     return needed / 0.79 / 2**30
 
 
-@given(st.integers(2, 300), st.integers(1, 100), st.integers(0, 3), st.integers(1, 4))
-def test_slabs_fit_and_their_shares_add_up(count, most, spread, workers):
-    members = list(range(5, 5 + 3 * count, 3))
+@given(
+    st.integers(2, 300),
+    st.integers(1, 100),
+    st.integers(0, 3),
+    st.integers(1, 4),
+    st.integers(0, 12),
+)
+def test_slabs_fit_and_their_shares_add_up(count, most, spread, workers, hidden):
+    members = list(range(count) if hidden else range(5, 5 + 3 * count, 3))
 
     def widened(span):
-        return range(max(span.start - spread, 0), min(span.stop + spread, count))
+        return range(max(span.start - spread, -hidden), min(span.stop + spread, count))
 
-    found = slabs.cut(members, lambda span: len(span) <= most, widened, workers)
-    assert found or most < min(count, 5 + 2 * spread)
+    found = slabs.cut(members, lambda span: len(span) <= most, widened, workers, (hidden, 0))
+    assert found or most < min(count, 5 + 2 * spread) + hidden
+    assert not found or found[0].members[0] == members[0] - min(hidden, slabs.OVERLAP + spread)
     shares = {index: [] for index in members}
     for slab in found or ():
         assert len(slab.members) <= most
@@ -56,8 +63,10 @@ def test_slabs_fit_and_their_shares_add_up(count, most, spread, workers):
 )
 def test_slabs_match_the_whole_without_a_seam(views):
     data, operator = scanned(TRUTH, views, noise=0.5)
-    whole = astra_ep.reconstruct(data, operator)
-    cut = astra_ep.reconstruct(data, operator, memory_budget=budget_for(50), threads=1)
+    whole = astra_ep.reconstruct(data, operator, extend_grid=False)
+    cut = astra_ep.reconstruct(
+        data, operator, extend_grid=False, memory_budget=budget_for(50), threads=1
+    )
     assert cut.converged and any("was cut into" in note for note in cut.notes)
     assert psnr(cut.mean, TRUTH) > psnr(whole.mean, TRUTH) - 0.15
     jumps = np.square(np.diff(cut.mean - whole.mean, axis=0)).mean((1, 2))

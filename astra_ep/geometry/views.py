@@ -13,6 +13,8 @@ from astra_ep.geometry.projector import Geometry, Projector, window
 
 KINDS = ("parallel3d", "parallel3d_vec", "cone", "cone_vec")
 SLACK = 0.01  # of a voxel, by which rays may stray from where they are taken to be
+_FAR = 2**24  # slices; as good as infinity
+_POINTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,36 +141,43 @@ class Views:
         return projector.supersampled(self.rays_a_side)
 
     def row_reach(self) -> np.ndarray:
-        """Return the first slice that each detector row touches and the one past its last."""
-        offsets = (np.arange(self.rays_a_side) + 0.5) / self.rays_a_side - 0.5
-        if (heights := self.row_heights()) is not None:
-            low, high = (
-                heights + sign * offsets[-1] * abs(self.vectors[0, 3, 0]) for sign in (-1, 1)
-            )
-        else:
-            rows, columns = (np.arange(n)[:, None] + offsets for n in self.detector)
-            ends = np.array(
-                [self._heights_crossed(view, rows, columns.ravel()) for view in self.vectors]
-            )
-            low, high = ends[:, 0].min(0), ends[:, 1].max(0)
-        return np.clip([np.floor(low), np.ceil(high) + 1], 0, self.shape[0]).astype(int).T
+        """Return the first slice that each detector row can touch and the one past its last.
 
-    def _heights_crossed(
-        self, view: np.ndarray, rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """Return the least and greatest z of each row's rays, above or below the slices' area."""
-        point = view[1] + rows[..., None, None] * view[3] + columns[:, None] * view[2]
-        ray = point - view[0] if self.divergent else np.broadcast_to(view[0], point.shape)
+        They may lie beyond the grid, whose slices are imagined to go on.
+        """
+        half = (1 - 1 / self.rays_a_side) / 2
+        if (heights := self.row_heights()) is not None:
+            low, high = (heights + sign * half * abs(self.vectors[0, 3, 0]) for sign in (-1, 1))
+        else:
+            rows = np.arange(self.detector[0])[:, None] + [-half, half]
+            ends = np.array([self._heights_crossed(view, rows) for view in self.vectors])
+            low, high = ends[:, 0].min(0), ends[:, 1].max(0)
+        return np.array([np.floor(low), np.ceil(high) + 1]).clip(-_FAR, _FAR).astype(int).T
+
+    def _heights_crossed(self, view: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the least and greatest z of each row's plane of rays, at a slice's corners."""
+        point = view[1] + rows[..., None] * view[3]
+        normal = np.cross(point - view[0] if self.divergent else view[0] + 0 * point, view[2])
+        corners = np.array([(y, x) for y in (-1, self.shape[1]) for x in (-1, self.shape[2])])
+        across = ((corners - point[..., None, 1:]) * normal[..., None, 1:]).sum(-1)
+        z = point[..., :1] - across / np.where(normal[..., :1] == 0, 1e-12, normal[..., :1])
+        upright = (abs(normal[..., 0]) < 1e-9 * np.linalg.norm(normal, axis=-1)).any(1)
+        return np.where(upright, [[-_FAR], [_FAR]], [z.min((1, 2)), z.max((1, 2))])
+
+    def points_along(self, view: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return (rows, columns, points, 3): points spread over each ray's path across the slices.
+
+        The path is that above, in or below the grid. A ray without one gives NaN.
+        """
+        beam, first, across, up = self.vectors[view]
+        point = first + rows[:, None, None] * up + columns[:, None] * across
+        ray = point - beam if self.divergent else np.broadcast_to(beam, point.shape)
         ray = np.where(ray == 0, 1e-12, ray)
-        walls = [(wall - point[..., 1:]) / ray[..., 1:] for wall in (-1, np.array(self.shape[1:]))]
+        walls = [(n - 0.5 - point[..., 1:]) / ray[..., 1:] for n in (0, np.array(self.shape[1:]))]
         enter, leave = np.minimum(*walls).max(-1), np.maximum(*walls).min(-1)
-        z, hit = point[..., 0] + np.array([enter, leave]) * ray[..., 0], enter < leave
-        return np.array(
-            [
-                np.where(hit, z.min(0), np.inf).min((1, 2)),
-                np.where(hit, z.max(0), -np.inf).max((1, 2)),
-            ]
-        )
+        length = np.where(enter < leave, leave - enter, np.nan)
+        along = enter[..., None] + length[..., None] * (np.arange(_POINTS) + 0.5) / _POINTS
+        return point[:, :, None] + along[..., None] * ray[:, :, None]
 
 
 def _check_frames(ray: np.ndarray, across: np.ndarray, up: np.ndarray) -> None:

@@ -124,5 +124,8 @@ class Result:
         if self._sampler is None and np.isnan(self.std).all():
             raise ValueError("error_bars: samples and regions need them, but got 'none'; omit it")
         if self._sampler is None:
-            raise ValueError("a pickled Result keeps no correlations; use the original")
+            raise ValueError(
+                "a Result that was pickled, or made on a cluster, keeps no correlations; use the "
+                "original, or omit client"
+            )
         return self._sampler

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from astra_ep.loop import Solver
 from astra_ep.loop.contest import Trial
 from astra_ep.loop.model import Model
@@ -26,7 +28,7 @@ from astra_ep.uncertainty.error_bars import (
     PosteriorErrorBars,
     PredictedErrorBars,
 )
-from astra_ep.uncertainty.field_of_view import unseen_variance
+from astra_ep.uncertainty.field_of_view import blind_variance, blindness, unseen_variance
 
 MAX_ITERATIONS = 300
 
@@ -55,8 +57,10 @@ def make_solver(
         if len(operator.image_shape) == 3:
             sizes.check_size(algorithm, options, operator.image_shape, operator.ray_count)
         inputs = check_inputs(sinogram, operator, options)
-        inputs, error_bars = _with_error_bars(inputs, options.error_bars or preset.error_bars)
-        model = make_model(inputs, algorithm, options)
+        blind = blindness(inputs.grid, inputs.sinogram) if inputs.grid.ndim == 3 else None
+        kind = options.error_bars or preset.error_bars
+        inputs, error_bars = _with_error_bars(inputs, kind, blind)
+        model = replace(make_model(inputs, algorithm, options), blind=blind)
         if isinstance(error_bars, CalibratedErrorBars) and _predicts_its_error(model):
             error_bars = PredictedErrorBars(error_bars.added)
         trials: list[Trial] = []
@@ -78,7 +82,9 @@ def _warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=5)
 
 
-def _with_error_bars(inputs: Inputs, name: str) -> tuple[Inputs, ErrorBars]:
+def _with_error_bars(
+    inputs: Inputs, name: str, blind: np.ndarray | None
+) -> tuple[Inputs, ErrorBars]:
     """Return the error bars of this name, and the inputs with a note on the field of view."""
     truncation, calibrated = find_truncation(inputs.sinogram), name == "calibrated"
     if truncation:
@@ -86,10 +92,16 @@ def _with_error_bars(inputs: Inputs, name: str) -> tuple[Inputs, ErrorBars]:
     elif "column" not in inputs.sinogram.operator.axes:
         text = "it was not checked, because a flat sinogram does not show the detector's ends"
         inputs = replace(inputs, notes=(*inputs.notes, Note("field of view", text)))
+    if blind is not None:
+        text = "few rays cross some voxels, or none, so their values are guesses"
+        text += ", with error bars to match unless error_bars='posterior'" * calibrated
+        inputs = replace(inputs, notes=(*inputs.notes, Note("coverage", text)))
     if not calibrated:
         return inputs, PosteriorErrorBars() if name == "posterior" else ErrorBars()
-    added = functools.partial(unseen_variance, inputs.grid, inputs.sinogram)
-    return inputs, CalibratedErrorBars(added if truncation else None)
+    added = [functools.partial(unseen_variance, inputs.grid, inputs.sinogram)] * bool(truncation)
+    if blind is not None:
+        added.append(functools.partial(blind_variance, blind, inputs.sinogram.grey_scale))
+    return inputs, CalibratedErrorBars(tuple(added))
 
 
 def _truncation_note(truncation: Truncation, widened: bool) -> Note:

@@ -58,16 +58,14 @@ class PosteriorErrorBars(ErrorBars):
 
 @dataclass(frozen=True)
 class CalibratedErrorBars(ErrorBars):
-    """A predictor of the true error. ``added`` maps the image to a further, correlated variance."""
+    """A predictor of the true error. Each of ``added`` maps the image to more variance."""
 
-    added: Callable[[np.ndarray], np.ndarray] | None = None
+    added: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
 
     def report(
         self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
     ) -> Report:
-        return _report(
-            engine, posterior, calibrated, self.added(estimate.mean) if self.added else 0.0
-        )
+        return _report(engine, posterior, calibrated, sum(add(estimate.mean) for add in self.added))
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class PredictedErrorBars(CalibratedErrorBars):
     def report(
         self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
     ) -> Report:
-        correlated = calibrated.correlated + (self.added(estimate.mean) if self.added else 0.0)
+        correlated = calibrated.correlated + sum(add(estimate.mean) for add in self.added)
         sampler = PosteriorSampler(
             engine, posterior, current_pool(), correlated, calibrated.unresolved
         )

@@ -19,7 +19,7 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.runtime.memory import default_budget
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slices import FAILED, Slice, Task
-from astra_ep.volumes.solving import marked, solve
+from astra_ep.volumes.solving import Solve, marked
 from astra_ep.volumes.streaming import streamed
 
 _MOST_SUBMISSIONS = 10  # ends the retries of a task whose workers die before it starts
@@ -34,7 +34,7 @@ def capacity(client: Any) -> tuple[int, int | None]:
 
 
 def on_cluster(
-    plan: Plan, tasks: Iterable[Task], client: Any
+    plan: Plan, tasks: Iterable[Task], client: Any, solve: Solve
 ) -> Generator[list[Slice], None, None]:
     """Yield the slices of each task as it finishes."""
     distributed = import_extra("distributed", "dask")
@@ -49,7 +49,7 @@ def on_cluster(
 
     def submit(task: Task) -> Any:
         submissions[task.index] += 1
-        arguments = plan, task, f"{prefix}-{task.index}", task.index in suspects
+        arguments = solve, plan, task, f"{prefix}-{task.index}", task.index in suspects
         # Data inside the task outlive a lost worker; scattered data would not.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -116,7 +116,9 @@ class _Gate:
 _gate = _Gate()
 
 
-def _solve_on_worker(plan: Plan, task: Task, flag_name: str, alone: bool) -> list[Slice] | None:
+def _solve_on_worker(
+    solve: Solve, plan: Plan, task: Task, flag_name: str, alone: bool
+) -> list[Slice] | None:
     """Return the slices, or None if the task was running on a worker that died."""
     distributed = import_extra("distributed", "dask")
     flag, limit = distributed.Event(flag_name), 1 if alone else plan.fitting(task)

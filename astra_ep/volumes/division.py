@@ -44,8 +44,7 @@ def divide(plan: Plan, source: Stack, client: Any = None) -> Division:
     def fits(slices: range) -> bool:
         return plan.slab_bytes(len(slices), source.row_count(slices)) <= room
 
-    middle = max(len(source.indices) - _LEAST_SLAB, 0) // 2
-    thinnest = source.widened(range(middle, min(middle + _LEAST_SLAB, len(source.indices))))
+    thinnest = _thinnest(source)
     if source.separable and wish is None and not fits(thinnest):
         text = (
             "couple_slices: the slices are independent, as not even a thin slab fits memory_budget"
@@ -56,7 +55,7 @@ def divide(plan: Plan, source: Stack, client: Any = None) -> Division:
     for group in groups:
         if source.aligned and len(group) == 1:
             division.singles.extend(group)
-        elif found := slabs.cut(group, fits, source.widened, workers):
+        elif found := slabs.cut(group, fits, source.widened, workers, source.beyond):
             division.slabs.extend(found)
         else:
             needed = (
@@ -71,10 +70,20 @@ def divide(plan: Plan, source: Stack, client: Any = None) -> Division:
             )
     if len(division.slabs) > len(groups) - len(division.singles):
         why = "to fit memory_budget" + " and to share the work" * (workers > 1)
+        work = sum(len(slab.members) for slab in division.slabs) / len(source.indices)
+        cost = f"; together they hold {work:.1f} times its slices" * (work > 2)
         notes.append(
-            f"slabs: the volume was cut into {len(division.slabs)} overlapping ones, {why}"
+            f"slabs: the volume was cut into {len(division.slabs)} overlapping ones, {why}{cost}"
         )
     return division._replace(notes=tuple(notes))
+
+
+def _thinnest(source: Stack) -> range:
+    """Return the thickest of the thin slabs at the ends and in the middle."""
+    count, (below, above) = len(source.indices), np.minimum(source.beyond, slabs.OVERLAP)
+    last = max(count - _LEAST_SLAB, 0)
+    cores = (-below, _LEAST_SLAB), (last // 2, last // 2 + _LEAST_SLAB), (last, count + above)
+    return max((source.widened(range(a, min(b, count + above))) for a, b in cores), key=len)
 
 
 def _groups(plan: Plan, source: Stack) -> tuple[list[list[int]], list[str]]:

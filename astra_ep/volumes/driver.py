@@ -10,9 +10,10 @@ from tqdm.auto import tqdm
 
 from astra_ep.volumes.division import Division
 from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.runner import Solve, run_tasks
+from astra_ep.volumes.runner import run_tasks
 from astra_ep.volumes.slabs import Slab, stitched
 from astra_ep.volumes.slices import FAILED, Slice
+from astra_ep.volumes.solving import Solve
 from astra_ep.volumes.sources import Stack
 
 
@@ -41,7 +42,7 @@ def run_volume(
         The wait before a progress bar appears unasked.
     """
     waiting, progress = {} if waiting is None else waiting, plan.maker.progress
-    plan = replace(plan, notes=(*plan.notes, *division.notes))
+    plan = replace(plan, notes=(*plan.notes, *division.notes), warned=source.warned)
     slabs = _unfinished(division.slabs, done, waiting)
     singles = [index for index in division.singles if index not in done]
     failures: dict[int, str] = {}

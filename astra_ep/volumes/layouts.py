@@ -76,9 +76,10 @@ class AxisLayout:
 
 @dataclass(frozen=True)
 class ViewsLayout:
-    """A 3D geometry, whose whole grid is kept."""
+    """A 3D geometry. The `padding` pixels on every side of a slice are cropped."""
 
     views: Views
+    padding: int = 0
 
     @property
     def plane(self) -> tuple[int, ...]:
@@ -90,7 +91,7 @@ class ViewsLayout:
 
     @property
     def kept(self) -> tuple[slice, ...]:
-        return tuple(slice(0, side) for side in self.plane)
+        return tuple(slice(self.padding, side - self.padding) for side in self.plane)
 
     def operator(self, task: Task, memory_bytes: int, threads: int | None) -> Operator:
         if task.rows is None:

@@ -71,8 +71,8 @@ class SolverMaker(Protocol):
 class Plan:
     """How to run each task. Zero `iterations` run to convergence.
 
-    Every slice that has an image gets the `notes`. Setting `stop` ends the tasks in progress.
-    With `by_slice`, the callback gets a slab's slices one by one.
+    Every slice that has an image gets the `notes`, and the warnings in `warned`. Setting `stop`
+    ends the tasks in progress. With `by_slice`, the callback gets a slab's slices one by one.
     """
 
     layout: Layout
@@ -81,6 +81,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     stop: threading.Event | None = None
     by_slice: bool = True
+    warned: tuple[str, ...] = ()
 
     def with_options(self, **options: Any) -> Plan:
         """Return the plan with other values of these options."""

@@ -14,9 +14,8 @@ from astra_ep.volumes import solving
 from astra_ep.volumes.cluster import on_cluster
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slices import Slice, Task
+from astra_ep.volumes.solving import Solve
 from astra_ep.volumes.streaming import streamed
-
-Solve = Callable[[Plan, Task], list[Slice]]
 
 
 def run_tasks(
@@ -41,16 +40,18 @@ def run_tasks(
         The tasks and their number. Each is drawn only when a worker is about to need it.
     client : distributed.Client, optional
         The cluster to run on.
-    solve, most_at_once : optional
-        Without a cluster: what runs a task in place of `solving.solve`, and a limit on the tasks
-        in progress beside those that the threads and the memory budget set.
+    solve : optional
+        What runs a task in place of `solving.solve`.
+    most_at_once : int, optional
+        Without a cluster: a limit on the tasks in progress, beside those that the threads and the
+        memory budget set.
     """
     if client is not None or min(count, most_at_once or count) > 1:
         plan = plan.with_options(progress=False)  # a task that runs alone shows its iterations
     if client is None:
         stream = _locally(plan, tasks, min(count, most_at_once or count), solve or solving.solve)
     else:
-        stream = on_cluster(plan, tasks, client)
+        stream = on_cluster(plan, tasks, client, solve or solving.solve)
     with closing(stream):
         for finished in stream:
             while finished:  # let go of each slab before the next one runs

@@ -39,34 +39,37 @@ def cut(
     fits: Callable[[range], bool],
     widened: Callable[[range], range],
     workers: int = 1,
+    beyond: tuple[int, int] = (0, 0),
 ) -> list[Slab] | None:
     """Return the fewest slabs that fit and that keep the workers busy, or None if none can fit.
 
     Ranges are places in ``members``. ``widened`` adds the slices that the rays through some cross.
+    Slabs may reach so many slices ``beyond`` the first and the last member, with no share in them.
     """
     count = len(members)
     workers = max(1, min(workers, count // LEAST_SHARED))
     for parts in range(workers, max(count // 2, 1) + 1, workers):
         ends = [count * k // parts for k in range(parts + 1)]
         overlap = min(OVERLAP, count // parts // 2)
-        spans = [
-            widened(range(max(a - overlap, 0), min(b + overlap, count)))
-            for a, b in itertools.pairwise(ends)
-        ]
-        if all(map(fits, spans)):
+        starts = [-min(OVERLAP, beyond[0]), *(end - overlap for end in ends[1:-1])]
+        stops = [*(end + overlap for end in ends[1:-1]), count + min(OVERLAP, beyond[1])]
+        spans = list(itertools.takewhile(fits, map(widened, map(range, starts, stops))))
+        if len(spans) == parts:
             places = np.arange(count) + 0.5
             risen = [
                 np.clip((places - end) / (overlap // 2 * 2 or 1) + 0.5, 0, 1) for end in ends[1:-1]
             ]
             shares = -np.diff([np.ones(count), *risen, np.zeros(count)], axis=0)
-            return [
-                Slab(
-                    tuple(members[span.start : span.stop]),
-                    tuple(abs(row[span.start : span.stop]).tolist()),
-                )
-                for span, row in zip(spans, shares, strict=True)
-            ]
-    return None if workers == 1 else cut(members, fits, widened)
+            return [_slab(members, *each) for each in zip(spans, shares, strict=True)]
+    return None if workers == 1 else cut(members, fits, widened, 1, beyond)
+
+
+def _slab(members: list[int], span: range, shares: np.ndarray) -> Slab:
+    own = range(len(members))
+    return Slab(
+        tuple(members[k] if k in own else members[0] + k for k in span),
+        tuple(abs(float(shares[k])) if k in own else 0.0 for k in span),
+    )
 
 
 def stitched(part: Slice, waiting: MutableMapping[int, Slice]) -> Slice | None:

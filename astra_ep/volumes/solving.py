@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,8 @@ from astra_ep.runtime.memory import held_bytes
 from astra_ep.volumes import slices
 from astra_ep.volumes.plan import Plan, Solver
 from astra_ep.volumes.slices import Slice, Task
+
+Solve = Callable[[Plan, Task], list[Slice]]
 
 _STATUSES = {
     status.CONVERGED: slices.CONVERGED,
@@ -134,12 +136,13 @@ class TaskRun:
                 self._raised.clear()
         self._listener.replaying = False
         result = solver.run(plan.iterations)
+        del self._listener.plan  # whose callback may lead back to this run, and hide its size
         self._solver, self._done = solver, result.iterations
         return result
 
     def _finished(self, plan: Plan, task: Task, result: Result) -> list[Slice]:
         outcome, known = _STATUSES[result.status], len(self._warned)
-        for warning in self._raised:
+        for warning in (*map(UserWarning, plan.warned), *self._raised):
             if isinstance(warning, ConvergenceWarning) and not result.converged:
                 self._reason = str(warning)
             elif str(warning) not in self._warned:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from astra_ep.geometry.views import Views
-from astra_ep.volumes.slabs import Slab
+from astra_ep.volumes.ends import ends_note, hidden_slices
+from astra_ep.volumes.slabs import OVERLAP, Slab
 from astra_ep.volumes.slices import Task
 
 ON_VOXELS, ON_RAYS = ("bounds", "mask", "initial"), ("ray_mask", "weights")
+
+
+class Rows(Protocol):
+    """Data as (detector rows, views, columns), such as an array, which may be read on demand."""
+
+    def __getitem__(self, index: Any, /) -> np.ndarray:
+        """Take a slice of rows, or of rows and views. Separable data give single rows too."""
 
 
 class Stack:
@@ -23,6 +30,11 @@ class Stack:
 
     aligned = True
     """Whether that uses all the rays through it."""
+
+    beyond = (0, 0)
+    """The hidden slices that there are before the first and after the last."""
+
+    warned: tuple[str, ...] = ()
 
     def __init__(
         self, indices: Sequence[int], read: Callable[[Sequence[int]], Iterator[Task]]
@@ -52,9 +64,14 @@ class Stack:
 
 
 class Arrays(Stack):
-    """3D data in memory. Of the options that are `arrays`, a 2D one serves every slice or row."""
+    """3D data and their views. Of the options that are `arrays`, a 2D one serves every plane.
 
-    def __init__(self, data: np.ndarray, views: Views, arrays: Mapping[str, Any]) -> None:
+    `extend` is the option ``extend_grid``, and `warned` says what came of it.
+    """
+
+    def __init__(
+        self, data: Rows, views: Views, arrays: Mapping[str, Any], extend: bool | None = False
+    ) -> None:
         super().__init__(range(views.shape[0]), self._read)
         self._data, self._views, self._own_rows = data, views, views.own_rows()
         self._arrays = {
@@ -65,7 +82,11 @@ class Arrays(Stack):
             if value is not None
         }
         self.separable = self._own_rows is not None
-        self.aligned = self.separable and int(np.diff(self._reach).clip(0).sum()) == views.shape[0]
+        reach, count = views.row_reach(), views.shape[0]
+        self.beyond = hidden_slices(data, views, reach, self._arrays, extend)
+        self.warned = ends_note(self.beyond) if extend is None else ()
+        self._reach = reach.clip(-self.beyond[0], count + self.beyond[1])
+        self.aligned = self.separable and int(np.diff(self._reach).sum()) == count
 
     def arrays(self, slices: Any, rows: Any) -> dict[str, Any]:
         """Return the options' parts at these indices of the slices and of the detector's rows."""
@@ -84,7 +105,9 @@ class Arrays(Stack):
         slices = range(slab.members[0], slab.members[-1] + 1)
         rows = self._rows(slices)
         own = slice(rows.start, rows.stop)
-        options = self.arrays(slice(slices.start, slices.stop), own)
+        # A hidden slice takes the mask, bounds and start of the nearest true one.
+        nearest = np.clip(slices, 0, len(self.indices) - 1)
+        options = self.arrays(nearest if any(self.beyond) else slice(slices[0], slices.stop), own)
         places = () if self._own_rows is None else self._own_rows[slices] - rows.start
         return Task(slab.name, self._data[own], None, options, *slab, rows, tuple(places))
 
@@ -98,14 +121,14 @@ class Arrays(Stack):
     def row_count(self, slices: range) -> int:
         return len(self._rows(slices))
 
-    @functools.cached_property
-    def _reach(self) -> np.ndarray:
-        return self._views.row_reach()
+    @property
+    def used_rows(self) -> range:
+        """The detector rows that any slab may take."""
+        below, above = np.minimum(self.beyond, OVERLAP)
+        return self._rows(self.widened(range(-below, len(self.indices) + above)))
 
     def _rows(self, slices: range) -> range:
         """Return the detector rows whose rays stay within some slices."""
-        if len(slices) == len(self.indices) and not self.aligned:
-            return range(len(self._data))
         first, last = self._reach.T
         inside = (first >= slices.start) & (last <= slices.stop) & (first < last)
         runs = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2).tolist()

@@ -11,7 +11,7 @@ import numpy as np
 from astra_ep.geometry.views import Views
 from astra_ep.loop import Result, status
 from astra_ep.uncertainty.sampler import Sampler
-from astra_ep.volumes.slices import LOST, Slice, Task
+from astra_ep.volumes.slices import LOST, UNCONVERGED, Slice, Task
 
 _WORST_FIRST = (
     status.DIVERGED,
@@ -55,16 +55,19 @@ class Part(NamedTuple):
 def assembled(
     views: Views, slices: Mapping[int, Slice], found: list[tuple[Task, Result]]
 ) -> StackResult:
-    """Put whole slices and the results of their tasks together. Other slices count as masked."""
+    """Put whole slices and the results of their tasks together. Other slices count as masked.
+
+    From a cluster only the slices come back.
+    """
     parts = sorted((Part(*each) for each in found), key=lambda part: -len(part.owned))
     mean, std = np.zeros((2, *views.shape), np.float32)
     for index, whole in slices.items():
         mean[index], std[index] = whole.mean, whole.std
-    outcome = min(
-        (part.result.status for part in parts), key=_WORST_FIRST.index, default=status.NO_DATA
-    )
     lost = any(whole.status in LOST for whole in slices.values())
-    main = parts[0].result if parts else Result(mean, std, True, 0, {}, (), "")
+    planes = {k: _bare(whole) for k, whole in slices.items() if whole.status not in LOST}
+    results = [part.result for part in parts] or list(planes.values())
+    outcome = min((each.status for each in results), key=_WORST_FIRST.index, default=status.NO_DATA)
+    main = results[0] if results else Result(mean, std, True, 0, {}, (), "")
     volume = StackResult(
         mean=mean,
         std=std,
@@ -72,7 +75,7 @@ def assembled(
         status=status.INCOMPLETE
         if lost and outcome in (status.CONVERGED, status.NO_DATA)
         else outcome,
-        iterations=max((part.result.iterations for part in parts), default=0),
+        iterations=max((each.iterations for each in results), default=0),
         parameters=main.parameters,
         history=main.history,
         engine=main.engine,
@@ -80,18 +83,35 @@ def assembled(
             dict.fromkeys(note for _, whole in sorted(slices.items()) for note in whole.notes)
         ),
         calibration=main.calibration,
-        ray_weights=_ray_weights(views, parts),
-        _sampler=_Joined(views.shape, tuple(parts)),
-        **_labels(views.shape, parts),
+        ray_weights=_ray_weights(views, parts) if parts else None,
+        _sampler=_Joined(views.shape, tuple(parts)) if parts else None,
+        **(_labels(views.shape, parts) if parts else _bare_labels(views.shape, planes)),
     )
-    volume.extend([None] * len(mean))
+    volume.extend(map(planes.get, range(len(mean))))
     for part in parts:
         for index, place in part.owned.items():
-            if index in slices and slices[index].status not in LOST:
+            if index in planes:
                 volume[index] = (
                     _plane(part, place, slices[index]) if part.task.members else part.result
                 )
     return volume
+
+
+def _bare(whole: Slice) -> Result:
+    """Return what a slice alone tells."""
+    outcome = status.ITERATION_LIMIT if whole.status == UNCONVERGED else whole.status
+    converged = outcome == status.CONVERGED
+    found = Result(whole.mean, whole.std, converged, whole.iterations, whole.parameters, (), "")
+    return replace(found, status=outcome, notes=whole.notes, labels=whole.labels)
+
+
+def _bare_labels(shape: tuple[int, ...], planes: Mapping[int, Result]) -> dict[str, Any]:
+    known = {index: plane.labels for index, plane in planes.items() if plane.labels is not None}
+    if not known:
+        return {}
+    labels = np.zeros(shape, int)
+    labels[list(known)] = list(known.values())
+    return {"labels": labels}
 
 
 def _plane(part: Part, place: int, whole: Slice) -> Result:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.geometry.views import Views
+from astra_ep.volumes import solving
 from astra_ep.volumes.division import Division, divide, usable_rays
 from astra_ep.volumes.driver import run_volume
 from astra_ep.volumes.layouts import ViewsLayout
@@ -17,19 +18,27 @@ from astra_ep.volumes.plan import Plan, SolverMaker
 from astra_ep.volumes.report import Report, named
 from astra_ep.volumes.resumable import Key, ResumableSlices
 from astra_ep.volumes.slices import NO_DATA, Slice, Task
-from astra_ep.volumes.solving import marked
+from astra_ep.volumes.solving import Solve, marked
 from astra_ep.volumes.sources import ON_RAYS, ON_VOXELS, Arrays
 from astra_ep.volumes.stack_result import StackResult, assembled
+
+_MASKED = "It is masked."
 
 
 class VolumeRun:
     """Data of the views' shape, which must not change, and an algorithm to run on them."""
 
-    def __init__(self, data: np.ndarray, views: Views, maker: SolverMaker, by_slice: bool) -> None:
-        """With `by_slice`, a callback gets slices one by one, and else the whole volume."""
+    def __init__(
+        self, data: np.ndarray, views: Views, maker: SolverMaker, by_slice: bool, client: Any = None
+    ) -> None:
+        """With `by_slice`, a callback gets slices one by one, and else the whole volume.
+
+        On the cluster of a `client`, each run starts afresh.
+        """
         names = (*ON_VOXELS, *ON_RAYS)
-        self.source = Arrays(data, views, {name: maker.option(name) for name in names})
-        self._views, self._tasks = views, ResumableSlices()
+        arrays = {name: maker.option(name) for name in names}
+        self.source = Arrays(data, views, arrays, maker.option("extend_grid"))
+        self._views, self._tasks, self._client = views, ResumableSlices(), client
         self._plan = Plan(
             ViewsLayout(views), maker.changed(**dict.fromkeys(names)), by_slice=by_slice
         )
@@ -40,20 +49,13 @@ class VolumeRun:
     @functools.cached_property
     def division(self) -> Division:
         """The tasks."""
-        return divide(self._plan, self.source)
+        return divide(self._plan, self.source, self._client)
 
     def check(self) -> None:
         """Raise now for options that cannot work, and for a volume that cannot fit."""
         singles = self.source.read(self.division.singles) if self.division.singles else ()
         for tasks in (singles, map(self.source.slab, self.division.slabs)):
-            if task := next(
-                (
-                    each
-                    for each in tasks
-                    if self._inside(each) and usable_rays(self._plan, each).any()
-                ),
-                None,
-            ):
+            if task := next((each for each in tasks if not _why_idle(self._plan, each)), None):
                 self._plan.check(task)
 
     def restart(self, edited: list[int], start: Callable[[list[int]], np.ndarray | None]) -> None:
@@ -62,7 +64,7 @@ class VolumeRun:
         tasks |= {(slab.name, True): list(slab.members) for slab in self.division.slabs}
         for key, members in tasks.items():
             if not set(members).isdisjoint(edited):
-                planes = start(members)
+                planes = start(np.clip(members, 0, self._views.shape[0] - 1).tolist())
                 self._starts[key] = planes if key[1] or planes is None else planes[0]
                 for each in (key, *((index, False) for index in members)):
                     self._tasks.forget(each)
@@ -70,22 +72,9 @@ class VolumeRun:
     def run(self, iterations: int, receive: Callable[[int, Slice | None], None]) -> list[Warning]:
         """Iterate, and return the warnings. `receive` gets each slice, or None if it is masked."""
         report = Report(UserWarning)
-        masked: set[int] = set()
-
-        def solve(plan: Plan, task: Task) -> list[Slice]:
-            if not self._inside(task):
-                masked.update(task.kept)
-                return marked(plan, task, NO_DATA, "It is masked.")
-            if not usable_rays(plan, task).any():
-                return marked(plan, task, NO_DATA, "It has no usable ray.")
-            if (key := (task.index, bool(task.members))) in self._starts:
-                task = replace(task, options={**task.options, "initial": self._starts[key]})
-            if plan.maker.option("callback") and not plan.by_slice:
-                plan = plan.with_options(callback=functools.partial(self._show, task))
-            return self._tasks.solve(plan, task)
 
         def take(finished: Slice) -> None:
-            if finished.index in masked and finished.status == NO_DATA:
+            if finished.reason == _MASKED:
                 self._slices.pop(finished.index, None)
                 return receive(finished.index, None)
             self._slices[finished.index] = finished
@@ -95,7 +84,8 @@ class VolumeRun:
 
         self.__dict__.pop("result", None)
         plan = replace(self._plan, iterations=iterations)
-        run_volume(plan, self.source, self.division, take, solve=solve)
+        solve = functools.partial(_unless_idle, solving.solve if self._client else self._solve)
+        run_volume(plan, self.source, self.division, take, client=self._client, solve=solve)
         found = report.warnings()
         if self._slices and len(report.lost) == len(self._slices):
             raise ValueError(" ".join(map(str, found)))
@@ -119,15 +109,31 @@ class VolumeRun:
         """What the runs so far have found."""
         return assembled(self._views, self._slices, self._tasks.results())
 
+    def _solve(self, plan: Plan, task: Task) -> list[Slice]:
+        if (key := (task.index, bool(task.members))) in self._starts:
+            task = replace(task, options={**task.options, "initial": self._starts[key]})
+        if plan.maker.option("callback") and not plan.by_slice:
+            plan = plan.with_options(callback=functools.partial(self._show, task))
+        return self._tasks.solve(plan, task)
+
     def _show(self, task: Task, record: Any, mean: np.ndarray) -> None:
         """Call back with the whole volume, in which a task has just changed its part."""
-        if mean.shape != self._views.shape:
+        if task.members != tuple(self.source.indices):
             if not self._shown.size:
                 self._shown = np.zeros(self._views.shape, np.float32)
-            self._shown[list(task.members) or task.index] = mean
+            kept = list(task.kept)
+            self._shown[kept] = mean[np.subtract(kept, task.members[0])] if task.members else mean
             mean = self._shown.copy()
         self._plan.maker.option("callback")(record, mean)
 
-    def _inside(self, task: Task) -> bool:
-        mask: Any = self._plan.option(task, "mask")
-        return mask is None or bool(np.any(mask))
+
+def _why_idle(plan: Plan, task: Task) -> str:
+    mask = plan.option(task, "mask")
+    if mask is not None and not np.any(mask):
+        return _MASKED
+    return "" if usable_rays(plan, task).any() else "It has no usable ray."
+
+
+def _unless_idle(solve: Solve, plan: Plan, task: Task) -> list[Slice]:
+    reason = _why_idle(plan, task)
+    return marked(plan, task, NO_DATA, reason) if reason else solve(plan, task)
