@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from astra_ep.cli import recon
+from astra_ep.cli.cone_selection import ConeSelection
 from astra_ep.cli.file_flags import Source
 from astra_ep.cli.scan_flags import Selection
 
@@ -80,13 +81,19 @@ def write_nxtomo(file, frames, keys, degrees, entry="entry0000"):
     return group
 
 
-def understood(scan, *flags):
-    """Return what the command would reconstruct: (views, rows, columns), and what goes with it."""
+def selected(scan, *flags):
+    """Return the command's source and selection."""
     parser = argparse.ArgumentParser()
     recon.add_arguments(parser)
-    args = parser.parse_args([str(scan), "-o", "out.h5", "--center", "1", *map(str, flags)])
+    args = parser.parse_args([str(scan), "-o", "out.h5", *map(str, flags)])
     source = Source(args)
-    selection = Selection(args, source)
+    cone = source.cone
+    return source, ConeSelection(args, source, cone) if cone else Selection(args, source)
+
+
+def understood(scan, *flags):
+    """Return what the command would reconstruct: (views, rows, columns), and what goes with it."""
+    source, selection = selected(scan, "--center", "1", *flags)
     return SimpleNamespace(
         integrals=np.stack([task.sinogram for task in selection.tasks(selection.rows)], axis=1),
         degrees=np.degrees(selection.theta),

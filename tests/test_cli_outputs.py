@@ -54,7 +54,9 @@ def write(name, slices, voxel_size=None):
     store = SliceStore(Path(name), {})
     for each in slices:
         store.save(each, {each.index: "source"})
-    record = Record({}, THETA, ["Taken as \N{MICRO SIGN}"], voxel_size)
+    record = Record(
+        {}, THETA, [each.index for each in slices], ["Taken as \N{MICRO SIGN}"], voxel_size
+    )
     Output(Path(name), labelled=True).write(store, [each.index for each in slices], record)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.cli import values
+from astra_ep.cli.cone_flags import cone_of
 from astra_ep.scans.axis import axis_direction
 from astra_ep.scans.corrections import KINDS
 from astra_ep.scans.files import open_scan
@@ -45,7 +46,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--channel", type=values.index, metavar="N", help="read this channel, counted from 0")
     add("--sinogram-order", action="store_true", help="the images are sinograms, not projections")
-    add("--as-stored", action="store_true", help="ignore the flips and turns that files declare")
+    add("--as-stored", action="store_true", help="ignore the flips, turns and shifts in files")
     add(
         "--axis",
         choices=("vertical", "horizontal"),
@@ -55,7 +56,8 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         "--pixel-size",
         type=values.pixel_size,
         metavar="LENGTH",
-        help="an unbinned pixel at the object, such as 0.65um or 3.4nm (default: from the scan)",
+        help="an unbinned pixel at the object, or at the detector of a cone beam, such as 0.65um "
+        "(default: from the scan)",
     )
     add(
         "--max-size",
@@ -73,6 +75,7 @@ class Source:
     ----------
     scan : Scan
         Its projections are the `frames`, a range among the `stored` ones, with the axis upright.
+    cone : Cone or None
     files : list of Path
         All that is read, or belongs to what is.
     findings : list of str
@@ -106,13 +109,17 @@ class Source:
                     scan = described(scan, read_mdoc(self.angle_file))
         # A range is spread over the files, so a field among them would shift every angle.
         self._strict = scan.files[0].is_dir() and not (self.angle_file or args.frames)
+        self._strict &= scan.theta is None
         self.stored = scan.projections.shape[0]
         self.frames = values.span("--frames", args.frames or ":", self.stored)
-        scan = replace(scan, projections=scan.projections.take(np.array(self.frames)))
+        taken = np.array(self.frames)
+        shifts = None if scan.shifts is None else scan.shifts[taken]
+        scan = replace(scan, projections=scan.projections.take(taken), shifts=shifts)
         if (args.axis or self._recorded_axis(scan)) == "horizontal":
             scan = self._upright(scan, args)
         self.scan = replace(scan, pixel_size=args.pixel_size or scan.pixel_size)
-        if size := self.scan.pixel_size:
+        self.cone = cone_of(args, scan)
+        if (size := self.scan.pixel_size) and not self.cone:
             bare = " without a unit, stored as it is (MRC counts in angstroms)" * (not size.unit)
             origin = "" if args.pixel_size else ", from the scan (see --pixel-size)"
             self.findings.append(f"Pixel size {size}{bare}{origin}")
@@ -168,4 +175,6 @@ class Source:
             flats=scan.flats and scan.flats.transposed(),
             darks=scan.darks and scan.darks.transposed(),
             pixel_size=size and size.transposed(),
+            cone=scan.cone and scan.cone.transposed(),
+            shifts=None if scan.shifts is None else scan.shifts[:, ::-1],
         )

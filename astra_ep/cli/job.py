@@ -31,7 +31,7 @@ class Job:
             selection.theta, selection.columns, (selection.size, selection.size), selection.padding
         )
         self._plan = Plan(layout, Recipe(args.algorithm, options), args.iterations or 0)
-        self._sources = _sharing_sources(args.share_parameters, selection.rows)
+        self._sources = _sharing_sources(args.share_parameters, selection.indices)
         self._scheduler, self._selection = args.scheduler, selection
 
     def run(self, store: SliceStore) -> None:
@@ -44,7 +44,7 @@ class Job:
 
     def _shared(self, store: SliceStore, client: Any) -> Shared:
         """Return the stored parameters if their data are unchanged, and else learn new ones."""
-        tasks = list(self._selection.tasks(self._sources))
+        tasks = self._teachers()
         source = " ".join(f"{task.index}:{fingerprint(task.sinogram)}" for task in tasks)
         shared = store.shared_from(source)
         if shared is None:
@@ -55,6 +55,10 @@ class Job:
             if stored and not store.indices():
                 print("The shared parameters have changed with the data: starting again")
         return shared
+
+    def _teachers(self) -> list[Task]:
+        """Return the tasks on one of which the shared parameters are learned."""
+        return list(self._selection.tasks(self._sources))
 
     def _inherited(self, store: SliceStore, sources: list[Task]) -> Shared | None:
         """Return the parameters of an older store, if all its slices are of the present data."""
@@ -71,21 +75,29 @@ class Job:
             )
         return Shared(parameters, index)
 
-    def _reconstruct(self, plan: Plan, store: SliceStore, client: Any) -> None:
-        rows, sources = self._selection.rows, {}
+    def _source(self, fingerprints: dict[int, str]) -> Stack:
+        """Return the slices' data, which leave their fingerprints as they are read."""
 
         def read(some: Sequence[int]) -> Iterator[Task]:
             for task in self._selection.tasks(some):
-                sources[task.index] = fingerprint(task.sinogram)
+                fingerprints[task.index] = fingerprint(task.sinogram)
                 yield task
 
-        source, stored = Stack(rows, read), set(store.indices()) & set(rows)
+        return Stack(self._selection.indices, read)
+
+    def _fingerprint(self, fingerprints: dict[int, str], rows: Sequence[int], stored: bool) -> None:
+        """Add the fingerprints that are needed before the run."""
+        if stored:  # a stored slice may depend on the sinogram of any other
+            unread = [row for row in rows if row not in fingerprints]
+            collections.deque(self._source(fingerprints).read(unread), maxlen=0)
+
+    def _reconstruct(self, plan: Plan, store: SliceStore, client: Any) -> None:
+        rows, sources = self._selection.indices, dict[int, str]()
+        source, stored = self._source(sources), set(store.indices()) & set(rows)
         division = divide(plan, source, client)
         for note in division.notes:
             print(note, flush=True)
-        # A stored slice may depend on the sinogram of any other.
-        unread = [row for row in rows if row not in sources] if stored else []
-        collections.deque(read(unread), maxlen=0)
+        self._fingerprint(sources, rows, bool(stored))
         if done := {row for row in stored if store.holds(row, sources)}:
             print(f"Resuming: {len(done)} of {len(rows)} slices are done", flush=True)
         run_volume(
@@ -113,7 +125,7 @@ def _sharing_sources(text: str | None, rows: list[int]) -> list[int]:
         return [rows[k] for k in sharing.candidates(len(rows))]
     if not (text.isdecimal() and int(text) in rows):
         raise ValueError(
-            f"--share-parameters must name the first row of a selected slice, such as "
+            f"--share-parameters must name a selected slice, such as "
             f"{rows[len(rows) // 2]}; got {text}."
         )
     return [int(text)]

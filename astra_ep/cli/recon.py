@@ -7,6 +7,9 @@ import sys
 from pathlib import Path
 
 import astra_ep
+from astra_ep.cli.cone_flags import add_cone_flags
+from astra_ep.cli.cone_job import ConeJob
+from astra_ep.cli.cone_selection import ConeSelection
 from astra_ep.cli.file_flags import Source, add_file_flags
 from astra_ep.cli.job import Job
 from astra_ep.cli.option_flags import add_option_flags, option_files, parse_options
@@ -27,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "scan",
         type=Path,
-        help="an HDF5, NeXus, TIFF, MRC or .npy file, or a folder of TIFFs; "
-        "SCAN::PART names one of several entries or series",
+        help="an HDF5, NeXus, TIFF, MRC or .npy file, a scanner's .xtekct, .log, .txrm or .pca, "
+        "or a folder of TIFFs; SCAN::PART names one of several entries or series",
     )
     add("-o", "--output", type=Path, required=True, help="the result: a .h5, .tif or .mrc file")
     add("--overwrite", action="store_true", help="replace an existing result")
@@ -50,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     add_file_flags(parser)
     add_scan_flags(parser)
+    add_cone_flags(parser)
     add_option_flags(parser)
 
 
@@ -60,9 +64,13 @@ def run(args: argparse.Namespace) -> int:
     source = Source(args)
     output.check([*source.files, *option_files(args)], args.overwrite)
     findings = _told(source.findings)
-    selection = Selection(args, source)
+    selection = ConeSelection(args, source, source.cone) if source.cone else Selection(args, source)
     findings += _told(selection.findings)
-    job = Job(args, options, selection)
+    job = (
+        ConeJob(args, options, selection)
+        if isinstance(selection, ConeSelection)
+        else Job(args, options, selection)
+    )
     settings = {
         "version": astra_ep.__version__,
         "algorithm": args.algorithm,
@@ -76,9 +84,14 @@ def run(args: argparse.Namespace) -> int:
     try:
         job.run(store)
         record = Record(
-            {**settings, "scan": str(args.scan)}, selection.theta, findings, selection.voxel_size
+            {**settings, "scan": str(args.scan)},
+            selection.theta,
+            selection.rows,
+            findings,
+            selection.voxel_size,
+            selection.value_unit,
         )
-        return _finish(output, selection.rows, store, record)
+        return _finish(output, selection.indices, store, record)
     except BaseException:
         if kept := len(store.indices()):
             print(

@@ -55,9 +55,12 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
 class Selection:
     """The part of a scan that the flags select, with its geometry.
 
-    A slice is known by its first detector row. `center` is in unbinned columns, `size` and
-    `padding` in binned pixels. `findings` says what was taken for what.
+    A slice's first detector row is among the `rows`, and is its index too. `center` is in
+    unbinned columns, `size` and `padding` in binned pixels. `findings` says what was taken for
+    what.
     """
+
+    value_unit: str | None = None
 
     def __init__(self, args: argparse.Namespace, source: Source) -> None:
         scan = source.scan
@@ -74,13 +77,13 @@ class Selection:
         self.theta = theta[self.views]
         chosen = values.span("--slices", args.slices, rows)
         step = args.bin * math.ceil(chosen.step / args.bin)
-        self.rows = list(range(chosen.start, chosen.stop, step))
+        self.rows = self.indices = list(range(chosen.start, chosen.stop, step))
         self._end = chosen.stop
         open_beam = _columns(args.open_beam, columns)
         self.sinograms = Sinograms(scan, args.input, open_beam, args.background)
         source.refuse_strays(self.sinograms.strays)
         self.findings += self.sinograms.findings
-        self._sample = self.sinograms.sample[:, known]
+        self._known, self._sample = np.flatnonzero(known), self.sinograms.sample[:, known]
         self.center = self._center(args.center, theta[known], columns)
         self.size, self.padding = self._grid(args, columns)
         self.voxel_size = None
@@ -113,7 +116,7 @@ class Selection:
 
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         if text == "auto":
-            found = axis.find_axis(self._sample, theta)
+            found = self._found_axis(theta)
             if found is None:
                 self.findings.append(
                     "The scan does not show its axis: assuming the middle (see --center)"
@@ -126,6 +129,9 @@ class Selection:
         if not 0 <= (given := values.number(text)) <= columns:
             raise ValueError(f"--center must be auto or a column from 0 to {columns}; got {text}.")
         return given
+
+    def _found_axis(self, theta: np.ndarray) -> float | None:
+        return axis.find_axis(self._sample, theta)
 
     def _grid(self, args: argparse.Namespace, columns: int) -> tuple[int, int]:
         shadowed = axis.shadowed_edges(self._sample)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 
-from astra_ep.scans.lengths import METRES, PixelSize, parse_size
+from astra_ep.scans.lengths import METRES, PixelSize, parse_length, parse_size
 
 
 def whole_number(text: str) -> int:
@@ -43,6 +43,15 @@ def pixel_size(text: str) -> PixelSize:
             f"needs a length above 0, such as 0.65um, in {', '.join(METRES)}; got {text!a}"
         )
     return size
+
+
+def length(text: str) -> tuple[float, str]:
+    """Parse a flag's distance, with or without its unit."""
+    if (found := parse_length(text)) is None:
+        raise argparse.ArgumentTypeError(
+            f"needs a length, 0 or more, such as 150mm, in {', '.join(METRES)}; got {text!a}"
+        )
+    return found
 
 
 def number(text: str) -> float:

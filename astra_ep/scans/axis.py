@@ -17,7 +17,7 @@ def find_axis(sinograms: np.ndarray, theta: np.ndarray) -> float | None:
     While the object stays on the detector, its centre of mass circles the axis, whatever the
     angles. Otherwise views are matched with the mirror images of those half a turn away.
     """
-    sinogram, live = _filled(finite_mean(sinograms, axis=0))
+    sinogram, live = filled(finite_mean(sinograms, axis=0))
     if not live.any():
         return None
     smooth = ndimage.median_filter(sinogram, size=(1, 3))
@@ -35,10 +35,10 @@ def find_axis(sinograms: np.ndarray, theta: np.ndarray) -> float | None:
 
 def shadowed_edges(sinograms: np.ndarray) -> tuple[bool, bool]:
     """Return whether the object covers the first and the last column in any of the sinograms."""
-    filled = [s for s, live in map(_filled, sinograms) if live.any()]
-    peak = max((np.percentile(sinogram, 99) for sinogram in filled), default=0.0)
+    whole = [s for s, live in map(filled, sinograms) if live.any()]
+    peak = max((np.percentile(sinogram, 99) for sinogram in whole), default=0.0)
     shadowed = np.zeros(2, bool)
-    for sinogram in filled:
+    for sinogram in whole:
         floor = _noise_floor(sinogram)
         edges = np.median([sinogram[:, :3], sinogram[:, -3:]], axis=2)
         shadowed |= np.percentile(edges, 90, axis=1) > max(0.05 * peak, floor)
@@ -68,7 +68,7 @@ def covers_full_turn(theta: np.ndarray) -> bool:
     return bool(np.diff(around, append=around[0] + 2 * np.pi).max() < np.pi / 2)
 
 
-def _filled(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def filled(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the views that are mostly alive with their gaps interpolated, and which they are."""
     finite = np.isfinite(sinogram)
     live = finite.mean(1) > 0.5
@@ -97,7 +97,7 @@ def _mass_axis(sinogram: np.ndarray, theta: np.ndarray) -> float:
 
 
 def _mirror_axis(sinogram: np.ndarray, theta: np.ndarray) -> float | None:
-    views, opposite = _opposite_views(sinogram, theta)
+    views, opposite = opposite_views(sinogram, theta)
     width = sinogram.shape[1]
 
     def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ def _mirror_axis(sinogram: np.ndarray, theta: np.ndarray) -> float | None:
     return float(best + shift + 1) / 2
 
 
-def _opposite_views(sinogram: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def opposite_views(sinogram: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return views, and what is seen half a turn on from each, estimated from the nearest two."""
     angles, first = np.unique(np.round(theta % (2 * np.pi), 6), return_index=True)
     step = np.median(np.diff(angles)) if len(angles) > 1 else 0

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from astra_ep.scans import mrc, tiff
+from astra_ep.scans import mrc, scanners, tiff
 from astra_ep.scans.errors import UnreadableError, damaged, reading
 from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
 from astra_ep.scans.npy import read_npy
-from astra_ep.scans.scan import DARK, FLAT, MAX_GIB, Request, Scan, check_size
+from astra_ep.scans.scan import DARK, FLAT, MAX_GIB, VIEWS, Request, Scan, check_size
+from astra_ep.scans.scanners import zeiss
 from astra_ep.scans.stack import Stack
 
 
@@ -36,6 +37,8 @@ _FORMATS = (
     ),
     _Format(".npy", read_npy, (".npy",), (b"\x93NUMPY",)),
     _Format("MRC", mrc.read_mrc, mrc.SUFFIXES, (b"MAP ",), 208),
+    _Format("Zeiss", zeiss.read_txrm, (".txrm",), ()),
+    _Format("Scanners' header", scanners.read_header, tuple(scanners.SCANNERS), ()),
 )
 _PACKED_MARKS = (b"\x1f\x8b\x08", b"BZh", b"PK\x03\x04")
 
@@ -55,8 +58,9 @@ def open_scan(
     Parameters
     ----------
     path : Path
-        An HDF5, TIFF, MRC or .npy file, or a folder of TIFF files. A single image is a sinogram,
-        with a row for each view. PATH::PART names one of several entries, datasets or series.
+        An HDF5, TIFF, MRC or .npy file, a scanner's own file, or a folder of TIFF files. A single
+        image is a sinogram, with a row for each view. PATH::PART names one of several entries,
+        datasets or series.
     flat, dark : Path, optional
         Files or folders of frames that replace the scan's own flat and dark fields.
     sinogram_order : bool
@@ -64,13 +68,18 @@ def open_scan(
     channel : int, optional
         Which channel to read, where frames have several.
     as_stored : bool
-        Whether to leave the flips and turns that files declare as they are.
+        Whether to ignore the flips, turns and shifts that files declare.
     max_gib : float
         The most data that a file may declare.
     """
     request = Request(*_split(path), channel=channel, as_stored=as_stored)
     scan = _read_any(request)
     if sinogram_order or scan.projections.shape[0] == 1:
+        if scan.cone or scan.shifts is not None:
+            raise ValueError(
+                f"{path} holds a scanner's projections: it needs two or more, and no "
+                "--sinogram-order."
+            )
         # What the files say of their images does not hold for the views.
         size = scan.pixel_size and replace(scan.pixel_size, height=scan.pixel_size.width)
         gaps = ("Slices are counted without the gaps",) * (scan.places is not None)
@@ -131,7 +140,7 @@ def _fitted(name: str, field: Stack, projections: Stack, max_gib: float) -> Stac
 def _read_any(request: Request) -> Scan:
     path = request.path
     with reading(path):
-        scan = read_folder(request) if path.is_dir() else _read_file(request)
+        scan = _read_folder(request) if path.is_dir() else _read_file(request)
     return replace(
         scan,
         projections=scan.projections.guarded(path),
@@ -139,6 +148,15 @@ def _read_any(request: Request) -> Scan:
         darks=scan.darks and scan.darks.guarded(path),
         files=(path, *scan.files),
     )
+
+
+def _read_folder(request: Request) -> Scan:
+    """Let a scanner's own file describe the frames, unless some are asked for by name."""
+    own = None if request.part or request.role != VIEWS else scanners.find_in(request.path)
+    if own is None:
+        return read_folder(request)
+    scan = _read_any(replace(request, path=own))
+    return replace(scan, findings=(f"Reading the scan that {own.name} describes", *scan.findings))
 
 
 def _read_file(request: Request) -> Scan:
@@ -152,7 +170,10 @@ def _read_file(request: Request) -> Scan:
     # HDF5 may begin with a user block, and older MRC files have no mark.
     found += [kind for kind in _FORMATS if request.path.suffix.lower() in kind.suffixes]
     if not found:
-        raise UnreadableError("it is not an HDF5, NeXus, TIFF, MRC or .npy file")
+        raise UnreadableError(
+            "it is not an HDF5, NeXus, TIFF, MRC or .npy file, nor a scanner's .xtekct, .log, "
+            ".txrm or .pca"
+        )
     if request.part and not found[0].has_parts:
         raise UnreadableError(f"{found[0].name} files have no parts. Leave out ::{request.part}")
     return found[0].read(request)

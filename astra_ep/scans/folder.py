@@ -47,6 +47,12 @@ def read_folder(request: Request) -> Scan:
     return replace(scan, files=tuple(paths))
 
 
+def read_frames(request: Request, paths: list[Path]) -> Scan:
+    """Return the scan whose views are these files, which are one series."""
+    name = " to ".join(dict.fromkeys(path.name for path in (paths[0], paths[-1])))
+    return _Folder(request, [Series(name, paths, np.empty(0))]).frames(paths, name)
+
+
 def _spaced(scan: Scan, series: Series, fields: Iterable[Series] = ()) -> Scan:
     """Add what the numbers in the names say of gaps."""
     found = spacing(series, [path for each in fields for path in each.paths])

@@ -53,10 +53,21 @@ def recorded_size(height: float, width: float, unit: str) -> PixelSize | None:
     return PixelSize(height, width, known)
 
 
-def parse_size(text: str) -> PixelSize | None:
-    """Return the square pixel that words such as "0.65um" or "0.65" describe."""
+def parse_length(text: str) -> tuple[float, str] | None:
+    """Return the number and the unit, which may be empty, of words such as "0.65um"."""
     match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(\D*)", text)
-    if not match or not 0 < (side := float(match[1])) < math.inf:
+    if not match or float(match[1]) == math.inf:
         return None
     unit = length_unit(match[2]) if match[2] else ""
-    return None if unit is None else PixelSize(side, side, unit)
+    return None if unit is None else (float(match[1]), unit)
+
+
+def parse_size(text: str) -> PixelSize | None:
+    """Return the square pixel that words such as "0.65um" or "0.65" describe."""
+    side, unit = parse_length(text) or (0, "")
+    return PixelSize(side, side, unit) if side else None
+
+
+def millimetres(length: float, unit: str) -> float:
+    """Return a length in mm, or as it is if it has no unit."""
+    return length * (METRES[unit] / METRES["mm"]) if unit else length

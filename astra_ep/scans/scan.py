@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.lengths import PixelSize
 from astra_ep.scans.stack import Stack
@@ -35,7 +36,7 @@ class Request:
     channel : int, optional
         The channel that is meant, where frames have several.
     as_stored : bool
-        Whether to leave the flips and turns that the file declares as they are.
+        Whether to ignore the flips, turns and shifts that the file declares.
     """
 
     path: Path
@@ -81,6 +82,10 @@ class Scan:
         Whether the format is an electron microscope's.
     axis_angle : float, optional
         The recorded angle in degrees from the frames' vertical to the axis.
+    cone : Cone, optional
+        The geometry of a cone beam.
+    shifts : (views, 2) array, optional
+        The rows and columns by which each corrected view is to be moved.
     findings : tuple of str
         What the reader took for what, a sentence each.
     files : tuple of Path
@@ -101,6 +106,8 @@ class Scan:
     mirrored: tuple[bool, bool] = (False, False)
     tilt_series: bool = False
     axis_angle: float | None = None
+    cone: Cone | None = None
+    shifts: np.ndarray | None = None
     findings: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
 

@@ -33,9 +33,9 @@ class Sinograms:
 
     Attributes
     ----------
-    sample : ndarray
-        (rows, views, columns): a few corrected rows, spread over the whole detector so that
-        what is judged from them does not depend on which slices are asked for.
+    sample, sample_rows : ndarray
+        A few corrected rows as (rows, views, columns), and their indices. They are spread over the
+        whole detector, so that what is judged from them does not depend on the slices asked for.
     strays : dict
         The indices of the views that look like flat or dark fields, by that role.
     findings : list of str
@@ -68,6 +68,9 @@ class Sinograms:
         logarithmic = self.kind in ("counts", "transmission")
         self.strays = roles.stray_views(readings, self.sample) if logarithmic else {}
         self._describe(readings)
+        self.sample_rows = rows
+        if scan.shifts is not None:
+            self.sample = np.array(list(self._moved(np.arange(views), rows)))
 
     def read(self, groups: Sequence[range], views: np.ndarray, factor: int) -> Iterator[np.ndarray]:
         """Yield a float32 sinogram of `views` for each group of rows, binned by `factor`."""
@@ -75,11 +78,30 @@ class Sinograms:
         for start in range(0, len(groups), step):
             block = groups[start : start + step]
             rows = np.concatenate([np.array(group) for group in block])
-            readings = self._scan.projections.read(views, rows).swapaxes(0, 1)
-            corrected = self._corrected(readings, rows)
+            corrected = (self._stored if self._scan.shifts is None else self._moved)(views, rows)
             for group in block:
                 members = np.array([next(corrected) for _ in group])
                 yield corrections.binned(members, factor).astype(np.float32)
+
+    def _stored(self, views: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        return self._corrected(self._scan.projections.read(views, rows).swapaxes(0, 1), rows)
+
+    def _moved(self, views: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield rows of the views as they are once shifted, with NaN where no frame reaches."""
+        assert self._scan.shifts is not None
+        (_, height, width), (down, right) = self._scan.projections.shape, self._scan.shifts[views].T
+        above, below = corrections.neighbours(rows[:, None] - down, height)
+        needed = np.union1d(above.pixel, below.pixel)
+        stored, each = np.array(list(self._stored(views, needed))), np.arange(len(views))
+        sides = corrections.neighbours(np.arange(width) - right[:, None], width)
+        for k in range(len(rows)):
+            row = np.add(
+                *(
+                    stored[np.searchsorted(needed, index[k]), each] * share[k, :, None]
+                    for index, share in (above, below)
+                )
+            )
+            yield np.add(*(np.take_along_axis(row, index, 1) * share for index, share in sides))
 
     def _rows_in_block(self, views: int) -> int:
         return max(1, _BLOCK_BYTES // (4 * views * self._scan.projections.shape[2]))

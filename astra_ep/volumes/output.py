@@ -18,17 +18,25 @@ from astra_ep.volumes.store import SliceStore, atomic
 from astra_ep.volumes.writers import DTYPES, TIFF, Contents, VoxelSize, format_of, write_json
 
 _OF_EACH_SLICE = ("status", "iterations", "parameters", "notes")
+#: The version of every format whose values are per length, so that no reader takes them per voxel.
+PER_LENGTH_VERSION = 2
+
 _PREVIEW_MARK = "astra-ep preview"
 
 
 @dataclass(frozen=True)
 class Record:
-    """What a result says of its run. `findings` tell what the command took for what."""
+    """What a result says of its run. `findings` tell what the command took for what.
+
+    `rows` holds each slice's first detector row. Without a `value_unit`, values are per voxel.
+    """
 
     settings: dict[str, Any]
     theta: np.ndarray
+    rows: list[int]
     findings: list[str]
     voxel_size: VoxelSize | None = None
+    value_unit: str | None = None
 
 
 class Output:
@@ -118,9 +126,11 @@ class Output:
         with atomic(self.preview, store.folder) as draft:
             _write_preview(draft, shown)
         about = {"format_version": self._format.version, "options": record.settings, **each}
-        about.update(rows=indices, theta=record.theta.tolist(), findings=record.findings)
+        about.update(rows=record.rows, theta=record.theta.tolist(), findings=record.findings)
         if voxel := record.voxel_size:
             about.update(voxel_size=voxel.sides, voxel_unit=voxel.unit)
+        if record.value_unit:
+            about.update(format_version=PER_LENGTH_VERSION, value_unit=record.value_unit)
         if self.sidecar:
             with atomic(self.sidecar, store.folder) as draft:
                 write_json(draft, about)

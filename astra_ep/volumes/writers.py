@@ -61,7 +61,7 @@ def _write_hdf5(path: Path, contents: Contents) -> None:
     h5py, about, voxel = import_extra("h5py", "files"), contents.about, contents.voxel_size
     # HDF5's own file driver cannot close a file after a failed write, and may crash at exit.
     with path.open("w+b") as stream, h5py.File(stream, "w") as file:
-        for name in about.keys() & {"format_version", "voxel_size", "voxel_unit"}:
+        for name in about.keys() & {"format_version", "voxel_size", "voxel_unit", "value_unit"}:
             file.attrs[name] = about[name]
         file.attrs["options"] = json.dumps(about["options"])
         for name in ("rows", "theta", "iterations", "status", "findings"):

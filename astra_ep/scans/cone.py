@@ -1,0 +1,37 @@
+"""The geometry of a circular cone-beam scan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from astra_ep.scans.lengths import PixelSize
+
+
+@dataclass(frozen=True)
+class Cone:
+    """Distances from the axis to the `source` and to the `detector`, in the unit of its `pitch`.
+
+    The perpendicular from the source meets the detector at `central_row` and `central_column`,
+    where pixel k covers k to k + 1. None stands for the middle row, and for the axis's column.
+    """
+
+    source: float
+    detector: float
+    pitch: PixelSize
+    central_row: float | None = None
+    central_column: float | None = None
+
+    @property
+    def magnification(self) -> float:
+        """The size of a shadow over that of an object on the axis."""
+        return 1 + self.detector / self.source
+
+    @property
+    def focal_length(self) -> float:
+        """The distance from the source to the detector, in columns."""
+        return (self.source + self.detector) / self.pitch.width
+
+    def transposed(self) -> Cone:
+        """Return it for frames whose rows and columns are exchanged."""
+        pitch = self.pitch.transposed()
+        return Cone(self.source, self.detector, pitch, self.central_column, self.central_row)

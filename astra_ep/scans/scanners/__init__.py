@@ -1,0 +1,50 @@
+"""Laboratory scanners, whose own files give the geometry of a cone beam."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.scan import Request, Scan
+from astra_ep.scans.scanners import nikon, skyscan, waygate
+from astra_ep.scans.scanners.frames import Description, described_scan
+from astra_ep.scans.scanners.header import Header
+from astra_ep.scans.text import read_text
+from astra_ep.scans.words import listed
+
+#: The readers of headers that lie beside TIFF frames, by suffix.
+SCANNERS: dict[str, Callable[[Header], Description]] = {
+    ".xtekct": nikon.describe,
+    ".log": skyscan.describe,
+    ".pca": waygate.describe,
+}
+_OF_A_RECONSTRUCTION = re.compile(r"_rec(on)?$", re.IGNORECASE)
+
+
+def read_header(request: Request) -> Scan:
+    """Return the scan that a header describes, with the frames that lie beside it."""
+    return described_scan(request, SCANNERS[request.path.suffix.lower()](Header(request.path)))
+
+
+def find_in(folder: Path) -> Path | None:
+    """Return the one scanner's file in a folder, if there is any."""
+    files = [path for path in sorted(folder.iterdir()) if path.name[0] != "." and path.is_file()]
+    found = [path for path in files if _is_header(path)]
+    found = [path for path in found if not _OF_A_RECONSTRUCTION.search(path.stem)] or found
+    if not any(path.suffix.lower() in (".tif", ".tiff") for path in files):
+        found += [path for path in files if path.suffix.lower() == ".txrm"]
+    if len(found) > 1:
+        names = listed(path.name for path in found)
+        raise UnreadableError(f"it holds several scans: {names}. Name one, as in '{found[0]}'")
+    return found[0] if found else None
+
+
+def _is_header(path: Path) -> bool:
+    if path.suffix.lower() != ".log":
+        return path.suffix.lower() in SCANNERS
+    with suppress(OSError, ValueError):  # anything may be called a log
+        return skyscan.MARK in read_text(path).lower()
+    return False
