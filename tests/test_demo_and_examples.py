@@ -55,3 +55,23 @@ def test_benchmarks_print_their_tables():
     assert all(len(rows[name]) == len(rows["method"]) for name in ("EP", "SIRT", "TV"))
     assert min(float(rows[name][best]) for name in ("EP", "TV")) > float(rows["SIRT"][best]) > 15
     assert rows["2048"][1:4] == ["48 x 48", "10", "3"]
+
+
+def test_cylinder_example_predicts_unseen_views_better_than_sirt(data_dir, tmp_path):
+    scan, output = data_dir / "stacks" / "cone_cylinder.npz", tmp_path / "cylinder.png"
+    found = errors(
+        python("examples/cylinder.py", scan, "-o", output, "--bin", "4", "--every", "30")
+    )
+    assert found["EP"] < found["SIRT"] and imread(output).std() > 0.1
+
+
+def test_the_volume_benchmarks_tv_converges_and_their_foam_casts_its_shadows(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from examples.benchmarks.volume_methods import TotalVariation
+    from examples.benchmarks.volume_scans import foam
+
+    scan = foam((6, 32, 32), 10, 0.01)
+    assert abs(scan.operator().forward(scan.truth) - scan.data).mean() < 0.03 * scan.data.max()
+    solver = TotalVariation(scan)
+    early, late = solver.solve(0.5), solver.solve(0.5, 600)
+    assert scan.psnr(late) > 22 and np.sqrt(np.mean((early - late) ** 2)) < 0.005

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -56,6 +57,29 @@ def mbir(scan: VolumeScan) -> Outcome:
 
         solve(20, max_iterations=1)
         return best(scan, solve, range(20, 70, 5))
+
+
+def cone_mbir(scan: VolumeScan) -> Outcome:
+    """Run mbirjax with the best `snr_db` in steps of 5, non-negative, and already compiled."""
+    os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")  # whose threads use all cores
+    import mbirjax
+
+    data, source = scan.data.transpose(1, 0, 2), scan.proj_geom["DistanceOriginSource"]
+    span = source + scan.proj_geom["DistanceOriginDetector"]
+    angles = np.float32(scan.proj_geom["ProjectionAngles"])
+    model = mbirjax.ConeBeamModel(data.shape, angles, span, source)
+    pitch, (slices, *plane) = float(scan.proj_geom["DetectorSpacingX"]), scan.truth.shape
+    model.set_params(delta_det_channel=pitch, delta_det_row=pitch, verbose=0)
+    model.set_params(delta_voxel=1.0, recon_shape=(*plane, slices), positivity_flag=True)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def solve(snr_db: float, **keywords: int) -> np.ndarray:
+            model.set_params(snr_db=snr_db)
+            quiet = {"print_logs": False, "logfile_path": f"{folder}/log"}
+            return np.transpose(model.recon(data, **quiet, **keywords)[0], (2, 0, 1))[:, ::-1]
+
+        solve(25, max_iterations=5)
+        return best(scan, solve, range(25, 70, 5))
 
 
 def tv(scan: VolumeScan, noise: float) -> Outcome:

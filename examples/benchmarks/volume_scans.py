@@ -49,6 +49,13 @@ def parallel(shape: tuple[int, ...], views: int, arc: float = 180) -> dict:
     return astra.create_proj_geom("parallel3d", 1, 1, shape[0], shape[2], angles)
 
 
+def cone(shape: tuple[int, ...], views: int, arc: float = 360) -> dict:
+    """Return a circular orbit three widths from the axis, whose detector sees the whole volume."""
+    angles, distance = np.radians(np.arange(views) * arc / views), 3 * shape[2]
+    rows, columns = 2 * int(0.6 * shape[0] + 1), shape[2] + 4
+    return astra.create_proj_geom("cone", 2, 2, rows, columns, angles, distance, distance)
+
+
 def subject(name: str, shape: tuple[int, ...]) -> np.ndarray:
     """Return "grain", a random texture, or the middle of "bone", "engine" or "printed_cube"."""
     if name == "grain":

@@ -1,4 +1,4 @@
-"""Measure large volumes: speed beside svmbir, slabs, Dask's workers and memory."""
+"""Measure large volumes: speed beside svmbir and mbirjax, slabs, Dask's workers and memory."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ import astra_ep
 from . import volume_methods as methods
 from .methods import timed
 from .scans import NOISE
-from .volume_scans import VolumeScan, foam, parallel, simulated
+from .volume_scans import VolumeScan, cone, foam, parallel, simulated
 
 COMMAND = "import sys; from astra_ep.cli import main; sys.exit(main())"
 
@@ -37,13 +37,29 @@ def warm_up() -> None:
 
 
 def speed(size: int = 256) -> None:
-    """Print EP's time and error beside svmbir's."""
+    """Print EP's time and error beside svmbir's, for a parallel beam."""
     shape = size // 4, size, size
     scan = simulated("engine", shape, parallel(shape, 32), 0.01)
-    ours, peer = methods.ep(scan), methods.mbir(scan)
-    for name, outcome in (("EP", ours), ("svmbir", peer)):
+    compare(scan, {"EP": methods.ep(scan), "svmbir": methods.mbir(scan)})
+
+
+def cone_speed(size: int = 112) -> None:
+    """Print EP's time and error beside mbirjax's and 3D TV's, for a cone beam."""
+    shape, small = (size // 4 * 3, size, size), (8, 48, 48)
+    methods.ep(simulated("grain", small, cone(small, 8), 0.01))  # load the kernels
+    scan = simulated("engine", shape, cone(shape, 30), 0.01)
+    found = {"EP": methods.ep(scan), "3D TV": methods.tv(scan, 0.01)}
+    compare(scan, found | {"mbirjax": methods.cone_mbir(scan)})
+
+
+def compare(scan: VolumeScan, found: dict[str, methods.Outcome]) -> None:
+    """Print each outcome, and EP's time over that of the last."""
+    for name, outcome in found.items():
         print(f"{name}: {scan.psnr(outcome.volume):.1f} dB in {outcome.seconds:.1f} s")
-    print(f"{shape} voxels from 32 views: {ours.seconds / peer.seconds:.2f} of svmbir's time")
+    ratio = found["EP"].seconds / outcome.seconds
+    print(
+        f"{scan.truth.shape} voxels from {scan.data.shape[1]} views: {ratio:.2f} of {name}'s time"
+    )
 
 
 def slabs(size: int = 128) -> None:
@@ -119,7 +135,9 @@ def large(size: int = 512) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (speed, slabs, workers, large)}
+PARTS = {
+    part.__name__.replace("_", "-"): part for part in (speed, cone_speed, slabs, workers, large)
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
