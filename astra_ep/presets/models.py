@@ -19,7 +19,7 @@ from astra_ep.priors import Adaptive
 from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
-TOLERANCE = 0.1
+TOLERANCE, VOLUME_TOLERANCE = 0.1, 0.15
 
 
 def make_model(
@@ -76,7 +76,7 @@ def make_model(
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
         tuning=Tuning(options.damping, options.strength, fixed),
-        tolerance=options.tolerance or TOLERANCE,
+        tolerance=options.tolerance or (VOLUME_TOLERANCE if inputs.grid.ndim == 3 else TOLERANCE),
         start=start,
         notes=tuple(notes),
     )

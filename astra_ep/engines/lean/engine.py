@@ -23,17 +23,19 @@ _POOLING = 2.0  # pixels over which samples correct the variances
 
 
 class Warm(NamedTuple):
-    """The mean as a box, and the scale of the rays' diagonal for the next iteration."""
+    """The mean as a box, the scale of the rays' diagonal, and the iterations so far."""
 
     mean: np.ndarray | None
     gram_scale: float
+    age: int = 0
 
 
 class LeanEngine(Engine):
     """A few dozen bytes a pixel, in single precision.
 
     For the variances the rays' term is replaced by its diagonal times a scale, set so that both fix
-    the same number of degrees of freedom. One random probe counts those.
+    the same number of degrees of freedom. One random probe counts those, in the first two iterations
+    and then in every `probe_every`-th.
     """
 
     name = "lean"
@@ -41,6 +43,7 @@ class LeanEngine(Engine):
     exact = False
     least_noise = 5e-4
     precision = np.float32
+    probe_every = 3
 
     def __init__(self, grid: Grid, seed: int = 0, effort: Effort = _MEAN) -> None:
         super().__init__(grid, seed)
@@ -51,15 +54,13 @@ class LeanEngine(Engine):
         return Warm(self.grid.image(mean.astype(np.float32)), _FIRST_GRAM_SCALE)
 
     def infer(self, terms: Sequence[Term], warm: Any = None) -> Posterior:
-        start, gram_scale = warm or Warm(None, _FIRST_GRAM_SCALE)
+        start, gram_scale, age = warm or Warm(None, _FIRST_GRAM_SCALE)
         parts, mask = Parts.of(terms), self.grid.mask
         system, (precision, ray_shift) = self._system(parts), parts.rays.site
         shift = system.box(sum(term.shift() for term in (*parts.pixels, *parts.local)))
         mean = self._mean(system, shift, ray_shift.astype(np.float32, copy=False), start)
         del shift
-        signs = np.random.default_rng(self.seed).integers(2, size=len(precision), dtype=np.int8)
-        noise = np.sqrt(precision, dtype=np.float32) * (2 * signs - 1)
-        data_dof = max(boxes.dot(noise, system.solve(None, noise, None, _PROBE).projected), 1e-6)
+        probed = self._probed_dof(system, precision) if age < 2 or not age % self.probe_every else 0
 
         own, on_edges = system.pixel + np.float32(gram_scale) * system.gram, []
         for term, matrix in zip(parts.local, system.local, strict=True):
@@ -70,9 +71,12 @@ class LeanEngine(Engine):
         total, edge_variances = local_variances(own, on_edges)
         pixels = Marginal(mean.x[mask], 1 / total[mask])
         counted = gram_scale * boxes.dot(system.gram[mask], pixels.variance)
+        data_dof = max(probed or counted, 1e-6)
         ratio = np.clip(data_dof / max(counted, 1e-30), 0.25, 4)
         used = precision > 0
-        leverage = np.divide(data_dof / used.sum(), precision, np.zeros_like(noise), where=used)
+        leverage = np.divide(
+            data_dof / used.sum(), precision, np.zeros(len(used), np.float32), where=used
+        )
 
         def marginal(term: Term) -> Marginal:
             if isinstance(term.operator, Differences):
@@ -86,7 +90,7 @@ class LeanEngine(Engine):
             marginals=tuple(map(marginal, terms)),
             pixels=pixels,
             log_determinant=-float(np.log(pixels.variance).sum(dtype=float)),
-            warm=Warm(mean.x, float(min(1.0, gram_scale * ratio**1.2))),
+            warm=Warm(mean.x, float(min(1.0, gram_scale * ratio**1.2)), age + 1),
         )
 
     def solve(
@@ -119,6 +123,11 @@ class LeanEngine(Engine):
         draws = (self.sample(posterior, 1, rng, _ROUGH)[:, 0] for _ in range(_SAMPLES))
         ratio = sum(np.square(draw) for draw in draws) / (_SAMPLES * variance)
         return variance * self.grid.local_mean(ratio, _POOLING)
+
+    def _probed_dof(self, system: System, precision: np.ndarray) -> float:
+        signs = np.random.default_rng(self.seed).integers(2, size=len(precision), dtype=np.int8)
+        noise = np.sqrt(precision, dtype=np.float32) * (2 * signs - 1)
+        return max(boxes.dot(noise, system.solve(None, noise, None, _PROBE).projected), 1e-6)
 
     def _mean(
         self, system: System, shift: np.ndarray, ray_shift: np.ndarray, start: np.ndarray | None

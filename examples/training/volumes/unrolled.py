@@ -36,6 +36,7 @@ class Linear(torch.autograd.Function):
 class UnrolledEngine(LeanEngine):
     """It can do the mean's solve on tensors."""
 
+    probe_every = 1
     _given = None
 
     @contextlib.contextmanager

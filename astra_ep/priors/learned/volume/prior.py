@@ -41,10 +41,10 @@ class Seen(NamedTuple):
     def old_factors(self, window: Window) -> np.ndarray:
         """Return those of a window, in units of the voxel noise, with whole vectors of columns."""
         shape = (span.stop - span.start for span in window)
-        factors = np.zeros((FACTORS, *shape, self.fields.width), np.float32)
+        factors = (np.empty if self.old else np.zeros)((FACTORS, *shape, self.fields.width), "f4")
         if self.old:
-            columns = factors[..., : self.old.grid.shape[2]]
-            np.multiply(self.old.factors(window), self.context.scales.pixel_noise, out=columns)
+            corner = window[0].start, window[1].start
+            self.old.read_tile(corner, self.context.scales.pixel_noise, factors)
         return factors
 
 
@@ -120,7 +120,7 @@ class AdaptiveVolume(PairPrior):
                 ),
                 slice(grid.shape[2]),
             )
-            squares.set_factors(window, factors[own] / unit)
+            squares.write_tile(window, factors, (z.start, y.start), unit)
             errors[(slice(None), *window)] = outputs[GAINS : GAINS + 2][own]
 
         current_pool().map(fill, [tile for tile in _tiles(grid.shape) if grid.mask[tile].any()])

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from astra_ep.operators import Grid
 from astra_ep.operators.local import BoxMatrix, LocalOperator
-from astra_ep.priors.learned.volume import faces, tensors
+from astra_ep.priors.learned.volume import faces, packing, tensors
 from astra_ep.priors.learned.volume.lanes import corners
 from astra_ep.runtime.formulas import formula
 from astra_ep.runtime.jit import kernel
@@ -83,6 +83,21 @@ class VoxelSquares(LocalOperator):
         """Fill a part of the box, before the operator is used."""
         bits = factors.astype(np.float32, copy=False).view(np.uint32)
         self._halves[(which, *window)] = (bits + 0x8000) >> 16
+
+    def read_tile(self, corner: packing.Corner, unit: float, tile: np.ndarray) -> None:
+        """Fill a tile with the factors from a slice and a row on, times `unit`."""
+        packing.unpack(self._halves, corner, np.float32(unit), tile)
+
+    def write_tile(
+        self, window: tuple[slice, slice], tile: np.ndarray, corner: packing.Corner, unit: float
+    ) -> None:
+        """Set a window's factors from a tile that begins at `corner`, over `unit`."""
+        z, y = window
+        inner, size = (
+            (z.start - corner[0], y.start - corner[1]),
+            (z.stop - z.start, y.stop - y.start),
+        )
+        packing.pack(tile, inner, size, np.float32(unit), self._halves, (z.start, y.start))
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         padded, factors = np.pad(self.grid.image(np.ravel(x)), (0, 1)), self.factors()
