@@ -34,8 +34,8 @@ class LeanEngine(Engine):
     """A few dozen bytes a pixel, in single precision.
 
     For the variances the rays' term is replaced by its diagonal times a scale, set so that both fix
-    the same number of degrees of freedom. One random probe counts those, in the first two iterations
-    and then in every `probe_every`-th.
+    the same number of degrees of freedom. One random probe counts those, in the first two
+    iterations and then in every `probe_every`-th.
     """
 
     name = "lean"
