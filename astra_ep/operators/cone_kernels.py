@@ -8,13 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.runtime.blocks import copy_turned
-from astra_ep.runtime.formulas import clip, floor, magnitude
+from astra_ep.runtime.blocks import copy_turned, on_line
+from astra_ep.runtime.formulas import clip, floor, magnitude, positive
 from astra_ep.runtime.jit import inlined, kernel
-from astra_ep.runtime.simd import LANES, advance, first_of, load, pick, pointer, splat, store
+from astra_ep.runtime.simd import (
+    LANES,
+    WIDE,
+    advance,
+    first_of,
+    load_wide,
+    pick,
+    pointer,
+    splat,
+    store,
+)
 
-_HIGH, _WIDE = 4, 2 * LANES  # a tile's rows and columns
-_RAMP = np.arange(LANES, dtype=np.float32)
+_HIGH, _BROAD = 4, 2 * LANES  # a tile's rows and columns
+_RAMP = np.arange(WIDE, dtype=np.float32)
 
 
 @inlined
@@ -29,26 +39,62 @@ def _shadow(frame: Any, y: int, x: int) -> tuple[float, float, float, float]:
 
 
 @inlined
-def _resampled(line: Any, start: float, step: float, reach: float, squared: bool) -> Any:
-    """Return the sums of a line under tents of this reach, at ``start`` and each ``step`` on."""
-    places = step * load(pointer(_RAMP), 0) + start
+def _places(start: float, step: float, reach: float) -> tuple[int, Any, Any]:
+    """Return the first element under a vector of tents, and each one's own first and its distance.
+
+    The tents lie at ``start`` and each ``step`` on. Distances are signed, and in units of `reach`.
+    """
+    places = step * load_wide(pointer(_RAMP), 0) + start
     first = floor(places + (1 - reach))
-    index, distance, total = (
-        first - first_of(first),
-        (first - places) * (1 / reach),
-        splat(0, first),
-    )
-    near = advance(line, int(first_of(first)))
-    for tap in range(int(np.ceil(2 * reach))):
-        values = total
-        if step > 2:
-            for window in range(int(np.ceil(step)) * LANES, LANES, -LANES):
-                values = pick(load(near, tap + window), index - window, values)
-        values = pick(load(near, tap), index, pick(load(near, tap + LANES), index - LANES, values))
-        weight = clip(1 - magnitude(distance), 0, 1)
-        total += values * (weight * weight if squared else weight)
-        distance += 1 / reach
-    return total
+    return int(first_of(first)), first - first_of(first), (first - places) * (1 / reach)
+
+
+@inlined
+def _picked(line: Any, index: Any) -> Any:
+    return pick(load_wide(line, 0), load_wide(line, WIDE), index)
+
+
+@inlined
+def _resample(
+    line: Any, start: float, step: float, reach: float, power: int, span: range, out: Any
+) -> None:
+    """Fill whole vectors of ``out[k]`` with the line's sum under a tent at ``start + k * step``."""
+    taps = int(np.ceil(2 * reach))
+    if power == 1 and step <= 2 and taps == 2:  # the two common cases, unrolled
+        for k in range(span.start, span.stop, WIDE):
+            first, index, near = _places(start + k * step, step, reach)
+            a, b = _picked(advance(line, first), index), _picked(advance(line, first + 1), index)
+            store(out, k, a * _tent(near) + b * _tent(near + 1 / reach))
+    elif power == 1 and step <= 2 and taps == 3:
+        for k in range(span.start, span.stop, WIDE):
+            first, index, near = _places(start + k * step, step, reach)
+            a, b = _picked(advance(line, first), index), _picked(advance(line, first + 1), index)
+            far = _picked(advance(line, first + 2), index) * _tent(near + 2 / reach)
+            store(out, k, a * _tent(near) + b * _tent(near + 1 / reach) + far)
+    else:
+        for k in range(span.start, span.stop, WIDE):
+            first, index, near = _places(start + k * step, step, reach)
+            total = splat(0, near)
+            for window in range(0, int(np.ceil(step)) * WIDE, 2 * WIDE):
+                within = clip(index - window, 0, 2 * WIDE - 1)
+                own = _tent(within + window - index)  # 1 in this window, and 0 in the others
+                for tap in range(taps):
+                    weight = own * _tent(near + tap / reach)
+                    values = _picked(advance(line, first + window + tap), within)
+                    total += values * (weight * weight if power == 2 else weight)
+            store(out, k, total)
+
+
+@inlined
+def _tent(distance: Any) -> Any:
+    return positive(1 - magnitude(distance))
+
+
+@kernel
+def _lines(count: int, length: int) -> np.ndarray:
+    """Return lines of zeros that start on cache lines."""
+    whole = -(-length // 16) * 16
+    return on_line(np.zeros(count * whole + 16, np.float32))[: count * whole].reshape(count, whole)
 
 
 @kernel
@@ -56,11 +102,11 @@ def _exchange(
     volume: np.ndarray, corner: tuple[int, int, int], tile: np.ndarray, margin: int, fetch: bool
 ) -> None:
     """Copy the rows from ``corner[0]`` to ``corner[1]`` of some columns to the tile, or back."""
-    slices, plane, length = len(volume), volume[0].size, tile.shape[2]
-    wide = min(_WIDE, volume.shape[2] - corner[2])
+    slices, plane, length = len(volume), volume[0].size, tile.shape[1]
+    wide = min(_BROAD, volume.shape[2] - corner[2])
     for y in range(corner[0], corner[1]):
         row = advance(pointer(volume), y * volume.shape[2] + corner[2])
-        lines = advance(pointer(tile), (y - corner[0]) * _WIDE * length + margin)
+        lines = advance(pointer(tile), (y - corner[0]) * _BROAD * length + margin)
         for z in range(0, slices, LANES):
             for x in range(0, wide, LANES):
                 here, there = advance(row, z * plane + x), advance(lines, x * length + z)
@@ -82,38 +128,31 @@ def project(
 ) -> None:
     """Add the projections of a span of views to their lines."""
     slices, (_, columns, length) = len(volume), lines.shape
-    tile, stretched = (
-        np.zeros((_HIGH, _WIDE, slices + 2 * margin), np.float32),
-        np.empty(length, np.float32),
-    )
+    tile, stretched = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(1, length)
     for top in range(0, volume.shape[1], _HIGH):
-        for left in range(0, volume.shape[2], _WIDE):
-            high, wide = min(_HIGH, volume.shape[1] - top), min(_WIDE, volume.shape[2] - left)
+        for left in range(0, volume.shape[2], _BROAD):
+            high, wide = min(_HIGH, volume.shape[1] - top), min(_BROAD, volume.shape[2] - left)
             _exchange(volume, (top, top + high, left), tile, margin, True)
-            filled = [(y, x) for y, x in np.ndindex(high, wide) if tile[y, x].any()]
+            filled = [(y, x) for y, x in np.ndindex(high, wide) if tile[y * _BROAD + x].any()]
             for view in range(views[0], views[1]):
+                frame = advance(pointer(frames), view * frames.shape[1])
                 for y, x in filled:
-                    column, reach, z, step = _shadow(
-                        advance(pointer(frames), view * frames.shape[1]), top + y, left + x
-                    )
-                    first, last = (
-                        max(int((-1 - z) / step), 0),
-                        min(int((slices - z) / step) + 1, rows),
-                    )
-                    source = advance(pointer(tile), (y * _WIDE + x) * tile.shape[2] + margin)
-                    for r in range(first, last, LANES):
-                        store(
-                            pointer(stretched),
-                            r,
-                            _resampled(source, z + r * step, step, 1.0, False),
-                        )
-                    for c in range(
-                        max(int(column - reach + 1), 0), min(int(np.ceil(column + reach)), columns)
-                    ):
+                    column, reach, z, step = _shadow(frame, top + y, left + x)
+                    first = max(int((-1 - z) / step), 0) // WIDE * WIDE
+                    last = min(int((slices - z) / step) + 1, rows)
+                    source = advance(pointer(tile), (y * _BROAD + x) * tile.shape[1] + margin)
+                    line = pointer(stretched)
+                    _resample(source, z, step, 1.0, 1, range(first, last), line)
+                    for c in _columns(column, reach, columns):
                         target = advance(pointer(lines), (view * columns + c) * length + margin)
                         weight = max(1 - abs(c - column) / reach, 0.0)
-                        for r in range(first, last, LANES):
-                            store(target, r, load(target, r) + weight * load(pointer(stretched), r))
+                        for r in range(first, last, WIDE):
+                            store(target, r, load_wide(target, r) + weight * load_wide(line, r))
+
+
+@inlined
+def _columns(column: float, reach: float, count: int) -> range:
+    return range(max(int(column - reach + 1), 0), min(int(np.ceil(column + reach)), count))
 
 
 @kernel
@@ -127,38 +166,29 @@ def back_project(
 ) -> None:
     """Fill a span of the volume's rows, with the weights raised to the power 1 or 2."""
     slices, (_, columns, length) = len(volume), lines.shape
-    tile, summed = (
-        np.empty((_HIGH, _WIDE, slices + 2 * margin), np.float32),
-        np.zeros(length, np.float32),
-    )
+    tile, work = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(2, max(length, slices + WIDE))
     rows = length - 2 * margin
     for top in range(span[0], span[1], _HIGH):
-        for left in range(0, volume.shape[2], _WIDE):
-            high, wide = min(_HIGH, span[1] - top), min(_WIDE, volume.shape[2] - left)
+        for left in range(0, volume.shape[2], _BROAD):
+            high, wide = min(_HIGH, span[1] - top), min(_BROAD, volume.shape[2] - left)
             tile[:] = 0
             for view, y, x in np.ndindex(len(lines), high, wide):
-                column, reach, z, step = _shadow(
-                    advance(pointer(frames), view * frames.shape[1]), top + y, left + x
-                )
-                seen = range(
-                    max(int(column - reach + 1), 0), min(int(np.ceil(column + reach)), columns)
-                )
+                frame = advance(pointer(frames), view * frames.shape[1])
+                column, reach, z, step = _shadow(frame, top + y, left + x)
+                seen = _columns(column, reach, columns)
                 if not len(seen):
                     continue
-                total = advance(pointer(summed), margin)
+                total, line = advance(pointer(work), margin), advance(pointer(work), work.shape[1])
                 for c in seen:
                     source = advance(pointer(lines), (view * columns + c) * length + margin)
                     weight = max(1 - abs(c - column) / reach, 0.0)
                     weight, kept = weight * weight if power == 2 else weight, c != seen.start
-                    for r in range(0, rows, LANES):
-                        share = weight * load(source, r)
-                        store(total, r, load(total, r) + share if kept else share)
-                target = advance(pointer(tile), (y * _WIDE + x) * tile.shape[2] + margin)
-                for k in range(max(int(z), 0), min(int(z + rows * step) + 2, slices), LANES):
-                    store(
-                        target,
-                        k,
-                        load(target, k)
-                        + _resampled(total, (k - z) / step, 1 / step, 1 / step, power == 2),
-                    )
+                    for r in range(0, rows, WIDE):
+                        share = weight * load_wide(source, r)
+                        store(total, r, load_wide(total, r) + share if kept else share)
+                first, last = max(int(z), 0) // WIDE * WIDE, min(int(z + rows * step) + 2, slices)
+                _resample(total, -z / step, 1 / step, 1 / step, power, range(first, last), line)
+                target = advance(pointer(tile), (y * _BROAD + x) * tile.shape[1] + margin)
+                for k in range(first, last, WIDE):
+                    store(target, k, load_wide(target, k) + load_wide(line, k))
             _exchange(volume, (top, top + high, left), tile, margin, False)

@@ -1,6 +1,6 @@
 """Projections of a stack of slices, a tile of pixels at a time.
 
-Within a tile the slices are laid side by side, so that one weight serves two vectors of them.
+Within a tile the slices are laid side by side, so that one weight serves a long vector of them.
 ``blocks`` is (blocks of slices, views, columns with their margins, `DEPTH`). ``entries`` has a
 column for each pair of detector columns that a footprint may touch, and as rows the fields of
 `Footprints`, the pair's place in the footprint, and the view.
@@ -8,13 +8,14 @@ column for each pair of detector columns that a footprint may touch, and as rows
 
 import numpy as np
 
-from astra_ep.runtime.blocks import copy_turned
+from astra_ep.runtime.blocks import copy_turned, on_line
 from astra_ep.runtime.formulas import clip, floor, magnitude
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import (
     LANES,
     advance,
     load,
+    loader,
     pointer,
     splat,
     store,
@@ -23,9 +24,10 @@ from astra_ep.runtime.simd import (
 
 DEPTH = 2 * LANES
 MARGIN = 2  # columns at each end of the detector, which take what misses it
-TILE_ROWS, TILE_COLUMNS = 8, 16
+TILE_ROWS, TILE_COLUMNS = 4, 32
 _PIXELS = TILE_ROWS * TILE_COLUMNS
 _RAMP = np.arange(LANES, dtype=np.float32)
+_load_deep = loader(DEPTH)
 _RUN = 16  # entries in one pass over a tile, so that their columns stay in the first-level cache
 
 
@@ -71,7 +73,7 @@ def _tables(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # Rows are a little longer than a tile, so that they do not fall into one cache set.
     places = np.empty((count, _PIXELS + 16), np.int32)
     weights = np.empty((count, 2, _PIXELS + 8), np.float32)
-    return places, weights, np.zeros(_PIXELS * DEPTH, np.float32)
+    return places, weights, on_line(np.zeros(_PIXELS * DEPTH + 16, np.float32))[: _PIXELS * DEPTH]
 
 
 @kernel
@@ -85,15 +87,13 @@ def _scatter(
     source, target, at, weight = pointer(tile), pointer(block), pointer(places), pointer(weights)
     for first in range(span[0], span[1], _RUN):
         for pixel in range(_PIXELS):
-            low, high = load(source, pixel * DEPTH), load(source, pixel * DEPTH + LANES)
+            values = _load_deep(source, pixel * DEPTH)
             for e in range(first, min(first + _RUN, span[1])):
                 line = advance(target, at[e * (_PIXELS + 16) + pixel])
-                a = splat(weight[2 * e * (_PIXELS + 8) + pixel], low)
-                b = splat(weight[(2 * e + 1) * (_PIXELS + 8) + pixel], low)
-                store(line, 0, a * low + load(line, 0))
-                store(line, LANES, a * high + load(line, LANES))
-                store(line, DEPTH, b * low + load(line, DEPTH))
-                store(line, DEPTH + LANES, b * high + load(line, DEPTH + LANES))
+                a = splat(weight[2 * e * (_PIXELS + 8) + pixel], values)
+                b = splat(weight[(2 * e + 1) * (_PIXELS + 8) + pixel], values)
+                store(line, 0, a * values + _load_deep(line, 0))
+                store(line, DEPTH, b * values + _load_deep(line, DEPTH))
 
 
 @kernel
@@ -101,19 +101,19 @@ def _gather(block: np.ndarray, places: np.ndarray, weights: np.ndarray, tile: np
     source, target, at, weight = pointer(block), pointer(tile), pointer(places), pointer(weights)
     tile[:] = 0
     for first in range(0, len(places), _RUN):
-        for pixel in range(_PIXELS):
-            low, high = load(target, pixel * DEPTH), load(target, pixel * DEPTH + LANES)
-            next_low = next_high = splat(0, low)
+        for pixel in range(0, _PIXELS, 2):  # four sums, which do not wait for each other
+            a, c = _load_deep(target, pixel * DEPTH), _load_deep(target, (pixel + 1) * DEPTH)
+            b = d = splat(0, a)
             for e in range(first, min(first + _RUN, len(places))):
-                line = advance(source, at[e * (_PIXELS + 16) + pixel])
-                a = splat(weight[2 * e * (_PIXELS + 8) + pixel], low)
-                b = splat(weight[(2 * e + 1) * (_PIXELS + 8) + pixel], low)
-                low += a * load(line, 0)
-                high += a * load(line, LANES)
-                next_low += b * load(line, DEPTH)
-                next_high += b * load(line, DEPTH + LANES)
-            store(target, pixel * DEPTH, low + next_low)
-            store(target, pixel * DEPTH + LANES, high + next_high)
+                place = advance(at, e * (_PIXELS + 16) + pixel)
+                share = advance(weight, 2 * e * (_PIXELS + 8) + pixel)
+                one, other = advance(source, place[0]), advance(source, place[1])
+                a += share[0] * _load_deep(one, 0)
+                b += share[_PIXELS + 8] * _load_deep(one, DEPTH)
+                c += share[1] * _load_deep(other, 0)
+                d += share[_PIXELS + 9] * _load_deep(other, DEPTH)
+            store(target, pixel * DEPTH, a + b)
+            store(target, (pixel + 1) * DEPTH, c + d)
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from astra_ep.operators import cone_kernels
 from astra_ep.operators.base import Operator
 from astra_ep.operators.joseph import marching_axes
-from astra_ep.runtime.simd import LANES, aligned
+from astra_ep.runtime.simd import WIDE, aligned
 from astra_ep.runtime.threads import map_spans
 
 _SLACK = 0.01  # of a voxel, by which the detector may lean
@@ -38,7 +38,7 @@ class UprightCone(Operator):
             rising[:, 3] *= -1
         self._frames = np.c_[rising.reshape(-1, 12), self._axes]
         stretch = _stretches(shape, views)
-        self._margin = LANES * (int(1.6 * max(stretch.max(), 1 / stretch.min())) + 4)
+        self._margin = WIDE * (int(1.6 * max(stretch.max(), 1 / stretch.min())) + 4)
 
     @staticmethod
     def suits(shape: tuple[int, int, int], views: np.ndarray, detector: tuple[int, int]) -> bool:
@@ -90,9 +90,7 @@ class UprightCone(Operator):
     def _lines(self) -> np.ndarray:
         """Return zeros for the detector's columns, as (views, columns, rows with their margins)."""
         rows, views, columns = self.data_shape
-        return aligned(
-            (views, columns, -(-rows // LANES) * LANES + 2 * self._margin), np.float32, 0
-        )
+        return aligned((views, columns, -(-rows // WIDE) * WIDE + 2 * self._margin), np.float32, 0)
 
     def _view_of(self, lines: np.ndarray, view: int) -> np.ndarray:
         return lines[view, :, self._margin : self._margin + self.data_shape[0]].T[self._order]

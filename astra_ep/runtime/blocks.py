@@ -5,6 +5,8 @@ Row lengths are rounded up to whole vectors, so callers pad their rows.
 
 from typing import Any
 
+import numpy as np
+
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import LANES, advance, fma, load, splat, store, transpose, width
 
@@ -55,6 +57,12 @@ def _add_rows(c: Any, stride: int, rows: int, sign: Any, sums: Any) -> None:
         store(c, 2 * stride, fma(sign, sums[2], load(c, 2 * stride)))
     if rows > 3:
         store(c, 3 * stride, fma(sign, sums[3], load(c, 3 * stride)))
+
+
+@kernel
+def on_line(numbers: np.ndarray) -> np.ndarray:
+    """Drop up to 15 single-precision numbers, so that the rest start on a cache line."""
+    return numbers[-np.int64(numbers.ctypes.data) % 64 // 4 :]
 
 
 @kernel

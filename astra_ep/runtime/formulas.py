@@ -36,15 +36,15 @@ def _llvm_function(name: str) -> Any:
     def function(typing: Any, x: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             kind = ir.FunctionType(args[0].type, [args[0].type])
-            declared = cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{LANES}f32")
+            declared = cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{x.count}f32")
             return builder.call(declared, args)
 
-        return _SINGLES(_SINGLES), build
+        return x(x), build
 
     return function
 
 
-#: These take vectors only.
+#: These take single-precision vectors only.
 _root, floor, magnitude = map(_llvm_function, ("llvm.sqrt", "llvm.floor", "llvm.fabs"))
 
 
@@ -66,6 +66,17 @@ def _between(typing: Any, x: Any, least: Any, most: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
 
     return x(x, x, x), build
+
+
+@intrinsic
+def positive(typing: Any, x: Any) -> Any:
+    """Return a vector with zeros for its negative elements."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zeros = ir.Constant(args[0].type, None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zeros), args[0], zeros)
+
+    return x(x), build
 
 
 # Numba wants an overload and its implementation to have the very same signature.

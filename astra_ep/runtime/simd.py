@@ -1,4 +1,4 @@
-"""Raw pointers and 32-byte vectors for Numba.
+"""Raw pointers and vectors for Numba.
 
 Numba unrolls short fixed loops into scalar code, so the kernels name their vectors. LLVM maps
 them to whatever the processor has. Pointers carry no reference: take them only from arrays
@@ -13,13 +13,19 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import models, register_model
 
 intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which mypy cannot know
 
 VECTOR_BYTES = 32
 LANES = 8  # single-precision numbers in a vector
+
+# Numba compiles for these, and keeps a cache for each set of them.
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = str(codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
+#: Single-precision numbers in this processor's widest vector.
+WIDE = 2 * LANES if "+avx512f" in _FEATURES else LANES
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, fill: Any = None) -> np.ndarray:
@@ -36,10 +42,10 @@ def aligned(shape: tuple[int, ...], dtype: Any, fill: Any = None) -> np.ndarray:
 class Vector(types.Type):
     """Numba's type for one vector of floats."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, count: int = 0) -> None:
         self.dtype = dtype
-        self.count = VECTOR_BYTES * 8 // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+        self.count = count or VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype}, {self.count})")
 
 
 @register_model(Vector)
@@ -81,16 +87,21 @@ def width(typing: Any, start: Any) -> Any:
     return types.intp(start), build
 
 
-@intrinsic
-def load(typing: Any, start: Any, offset: Any) -> Any:
-    """Read a vector."""
+def loader(count: int = 0) -> Any:
+    """Return ``(start, offset)`` to a vector: of so many elements, or else of `VECTOR_BYTES`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
         address = builder.bitcast(_element(context, builder, signature, args), vector.as_pointer())
         return builder.load(address, align=1, typ=vector)
 
-    return Vector(start.dtype)(start, offset), build
+    def read(typing: Any, start: Any, offset: Any) -> Any:
+        return Vector(start.dtype, count)(start, offset), build
+
+    return intrinsic(read)
+
+
+load, load_wide = loader(), loader(WIDE)
 
 
 @intrinsic
@@ -102,12 +113,12 @@ def store(typing: Any, start: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
         return context.get_dummy_value()
 
-    return types.void(start, offset, Vector(start.dtype)), build
+    return types.void(start, offset, Vector(start.dtype, vector.count)), build
 
 
 @intrinsic
 def splat(typing: Any, value: Any, like: Any) -> Any:
-    """Fill a vector with one number, in the precision of the pointer or vector ``like``."""
+    """Fill a vector with one number, like the vector ``like`` or one that it points at."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
@@ -118,7 +129,7 @@ def splat(typing: Any, value: Any, like: Any) -> Any:
             first, empty, ir.Constant(ir.VectorType(index, vector.count), None)
         )
 
-    return Vector(like.dtype)(value, like), build
+    return (like if isinstance(like, Vector) else Vector(like.dtype))(value, like), build
 
 
 @intrinsic
@@ -229,25 +240,33 @@ def first_of(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def pick(typing: Any, values: Any, places: Any, others: Any) -> Any:
-    """Return ``values`` at whole ``places`` below `LANES`, and ``others`` at higher ones."""
+def pick(typing: Any, low: Any, high: Any, places: Any) -> Any:
+    """Return the elements at whole ``places`` of two `WIDE` vectors that are laid end to end."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, picked = ir.VectorType(ir.IntType(32), LANES), args[0]
-        whole = builder.fptosi(args[1], kind)
-        if "+avx2" in context.codegen().magic_tuple()[2].split(","):
-            kinds = ir.FunctionType(picked.type, [picked.type, kind])
-            permute = cgutils.get_or_insert_function(builder.module, kinds, "llvm.x86.avx2.permps")
-            picked = builder.call(permute, [args[0], whole])
-        else:
-            within = builder.and_(whole, ir.Constant(kind, [LANES - 1] * LANES))
-            for lane in map(ir.IntType(32), range(LANES)):
-                value = builder.extract_element(args[0], builder.extract_element(within, lane))
-                picked = builder.insert_element(picked, value, lane)
-        near = builder.icmp_signed("<", whole, ir.Constant(kind, [LANES] * LANES))
-        return builder.select(near, picked, args[2])
+        vector, kind = args[0].type, ir.VectorType(ir.IntType(32), WIDE)
+        whole = builder.fptosi(args[2], kind)
 
-    return values(values, values, values), build
+        def call(name: str, *operands: Any) -> Any:
+            kinds = ir.FunctionType(vector, [each.type for each in operands])
+            declared = cgutils.get_or_insert_function(builder.module, kinds, f"llvm.x86.{name}")
+            return builder.call(declared, operands)
+
+        def permuted(values: Any) -> Any:
+            if "+avx2" in _FEATURES:
+                return call("avx2.permps", values, whole)
+            within, picked = builder.and_(whole, ir.Constant(kind, [WIDE - 1] * WIDE)), values
+            for lane in map(ir.IntType(32), range(WIDE)):
+                value = builder.extract_element(values, builder.extract_element(within, lane))
+                picked = builder.insert_element(picked, value, lane)
+            return picked
+
+        if WIDE > LANES:
+            return call("avx512.vpermi2var.ps.512", args[0], whole, args[1])
+        near = builder.icmp_signed("<", whole, ir.Constant(kind, [WIDE] * WIDE))
+        return builder.select(near, permuted(args[0]), permuted(args[1]))
+
+    return low(low, low, low), build
 
 
 @intrinsic

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import LANES, advance, load, pointer, splat, store
+from astra_ep.runtime.blocks import on_line
+from astra_ep.runtime.formulas import clip
+from astra_ep.runtime.jit import inlined, kernel
+from astra_ep.runtime.simd import LANES, WIDE, advance, load, load_wide, pointer, splat, store
 from astra_ep.runtime.threads import current_pool, map_spans
 
-_OUTPUTS, _STRIP = 4, 3 * LANES  # the tile of sums that stays in the registers
+_OUTPUTS, _STRIP = 4, 3 * WIDE  # the tile of sums that stays in the registers
 
 
 def convolve(
@@ -77,38 +79,45 @@ def _convolve(
     inputs, slices, rows, columns = source.shape
     top, left = size[1] // 2, size[2] // 2
     width = columns + left  # a row's right margin is the next one's left
-    length = (
-        (rows + 2 * top) * width + 2 * left + _STRIP + 31
-    ) // 32 * 32 + 16  # spread over the cache
-    copies = np.zeros((size[0], inputs, length), np.float32)
-    sums = np.empty((len(bias), length), np.float32)
-    shifts = np.empty(taps.shape[1], np.int64)
+    # An odd number of cache lines, so that the channels spread over the cache.
+    length = ((rows + 2 * top) * width + 2 * left + _STRIP + 31) // 32 * 32 + 16
+    copies = on_line(np.zeros(size[0] * inputs * length + 16, np.float32))
+    sums = on_line(np.empty(len(bias) * length + 16, np.float32))
+    shifts, plane = np.empty(taps.shape[1], np.int64), rows * columns
     for z in range(first, last):
         for k in range(0 if z == first else size[0] - 1, size[0]):
-            plane, copy = z + k - size[0] // 2, copies[(z + k) % size[0]]
-            if not 0 <= plane < slices:
-                copy[:] = 0
+            near, copy = z + k - size[0] // 2, (z + k) % size[0] * inputs * length
+            if not 0 <= near < slices:
+                copies[copy : copy + inputs * length] = 0
                 continue
-            for channel in range(inputs):
-                for y in range(rows):
-                    line, target = (
-                        source[channel, plane, y],
-                        copy[channel, (y + top) * width + left :],
-                    )
-                    for x in range(columns):
-                        target[x] = line[x] if line[x] > floor else floor
+            for channel, y in np.ndindex(inputs, rows):
+                line = advance(pointer(source), (channel * slices + near) * plane + y * columns)
+                at = copy + channel * length + (y + top) * width + left
+                _rectify(line, floor, advance(pointer(copies), at), columns)
         for tap, (channel, k, i, j) in enumerate(np.ndindex(inputs, size[0], size[1], size[2])):
             shifts[tap] = ((z + k) % size[0] * inputs + channel) * length + i * width + j
-        _multiply(copies, shifts, taps, bias, rows * width, sums)
-        for channel in range(len(bias)):
-            for y in range(rows):
-                line, target = sums[channel, y * width :], out[channel, z, y]
-                if add:
-                    for x in range(columns):
-                        target[x] += line[x]
-                else:
-                    for x in range(columns):
-                        target[x] = line[x]
+        _multiply(copies, shifts, taps, bias, rows * width, sums, length)
+        for channel, y in np.ndindex(len(bias), rows):
+            line = advance(pointer(out), (channel * slices + z) * plane + y * columns)
+            _put(advance(pointer(sums), channel * length + y * width), add, line, columns)
+
+
+@inlined
+def _rectify(source: Any, floor: float, target: Any, count: int) -> None:
+    whole = count // LANES * LANES
+    for x in range(0, whole, LANES):
+        store(target, x, clip(load(source, x), floor, np.inf))
+    for x in range(whole, count):
+        target[x] = max(source[x], floor)
+
+
+@inlined
+def _put(source: Any, add: bool, target: Any, count: int) -> None:
+    whole = count // LANES * LANES
+    for x in range(0, whole, LANES):
+        store(target, x, load(source, x) + load(target, x) if add else load(source, x))
+    for x in range(whole, count):
+        target[x] = source[x] + target[x] if add else source[x]
 
 
 @kernel
@@ -119,18 +128,20 @@ def _multiply(
     bias: np.ndarray,
     count: int,
     sums: np.ndarray,
+    stride: int,
 ) -> None:
-    source, stride, shift = pointer(copies), sums.shape[1], pointer(shifts)
+    source, shift = pointer(copies), pointer(shifts)
+    like = load_wide(source, 0)
     for start in range(0, count, _STRIP):
         for group in range(len(taps)):
             weights: Any = advance(pointer(taps), group * len(shifts) * _OUTPUTS)
-            a0 = a1 = a2 = splat(bias[group * _OUTPUTS], source)
-            b0 = b1 = b2 = splat(bias[group * _OUTPUTS + 1], source)
-            c0 = c1 = c2 = splat(bias[group * _OUTPUTS + 2], source)
-            d0 = d1 = d2 = splat(bias[group * _OUTPUTS + 3], source)
+            a0 = a1 = a2 = splat(bias[group * _OUTPUTS], like)
+            b0 = b1 = b2 = splat(bias[group * _OUTPUTS + 1], like)
+            c0 = c1 = c2 = splat(bias[group * _OUTPUTS + 2], like)
+            d0 = d1 = d2 = splat(bias[group * _OUTPUTS + 3], like)
             for tap in range(len(shifts)):
-                at = start + shift[tap]
-                u, v, w = load(source, at), load(source, at + LANES), load(source, at + 2 * LANES)
+                at = advance(source, start + shift[tap])
+                u, v, w = load_wide(at, 0), load_wide(at, WIDE), load_wide(at, 2 * WIDE)
                 t = splat(weights[tap * _OUTPUTS], u)
                 a0, a1, a2 = a0 + t * u, a1 + t * v, a2 + t * w
                 t = splat(weights[tap * _OUTPUTS + 1], u)
@@ -142,5 +153,5 @@ def _multiply(
             target = advance(pointer(sums), group * _OUTPUTS * stride + start)
             for k, row in enumerate(((a0, a1, a2), (b0, b1, b2), (c0, c1, c2), (d0, d1, d2))):
                 store(target, k * stride, row[0])
-                store(target, k * stride + LANES, row[1])
-                store(target, k * stride + 2 * LANES, row[2])
+                store(target, k * stride + WIDE, row[1])
+                store(target, k * stride + 2 * WIDE, row[2])
