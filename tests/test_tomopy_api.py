@@ -194,7 +194,7 @@ def test_masked_rays_are_left_out_with_one_warning(volume):
     tomo = np.ma.masked_array(TOMO.copy())
     tomo[3, 1:, 7] = 1e6
     tomo[3, 1:, 7] = np.ma.masked
-    with pytest.warns(RuntimeWarning, match="Slices 0-3: .*3 of 1280 rays are NaN") as caught:
+    with pytest.warns(RuntimeWarning, match="Slices 1-3: .*1 of 320 rays are NaN") as caught:
         assert relative_error(astra_ep.recon(tomo, THETA), volume[0]) < 0.05
     assert len(caught) == 1
 
