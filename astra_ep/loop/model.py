@@ -23,8 +23,8 @@ RAYS, PIXELS = 0, 1
 class Model:
     """One posterior to approximate. Its measurement and priors are the ones to start from.
 
-    ``notes`` and ``calibration`` tell what was chosen in making it. ``blind`` is 1 for a pixel that
-    the data say nothing of, and 0 for one that they do.
+    ``notes`` and ``calibration`` tell what was chosen in making it. ``judged`` marks the pixels
+    that the stopping test looks at, if not all.
     """
 
     grid: Grid
@@ -38,7 +38,7 @@ class Model:
     start: Callable[["Model"], "State"]
     notes: tuple[Note, ...] = ()
     calibration: Mapping[str, Any] = field(default_factory=dict)
-    blind: np.ndarray | None = None
+    judged: np.ndarray | None = None
 
     def context(
         self,

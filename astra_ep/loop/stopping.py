@@ -16,20 +16,19 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
     - The gap between the Gaussian's mean and the pixel prior's, which EP makes equal.
     - The relative movement of the noise.
 
-    The first two are root mean squares, in units of the image's standard deviation. Pixels that
-    no ray crosses drift for long, within errors as large as the image, and do not count.
+    The first two are root mean squares over the judged pixels, in units of their standard
+    deviation.
     """
     if before.trail is None:
         return np.inf
-    mean, blind = now.estimate.mean, before.model.blind
-    moved = _rms(mean - before.trail.mean, blind) / before.trail.step_length
-    gap = _rms(mean - now.posterior.pixels.mean, blind)
-    std = np.sqrt(now.spread.variance.mean() + (_RESOLVED * measurement.sinogram.grey_scale) ** 2)
+    mean, judged = now.estimate.mean, before.model.judged
+
+    def average(values: np.ndarray) -> float:
+        return float((values if judged is None else values[judged]).mean())
+
+    moved = average(np.square(mean - before.trail.mean)) ** 0.5 / before.trail.step_length
+    gap = average(np.square(mean - now.posterior.pixels.mean)) ** 0.5
+    least = _RESOLVED * measurement.sinogram.grey_scale
+    std = np.sqrt(average(now.spread.variance) + least**2)
     drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))
     return float(max(max(moved, gap) / std, drift))
-
-
-def _rms(values: np.ndarray, blind: np.ndarray | None) -> float:
-    return float(
-        np.sqrt(np.square(values if blind is None else values[blind == blind.min()]).mean())
-    )

@@ -28,7 +28,12 @@ from astra_ep.uncertainty.error_bars import (
     PosteriorErrorBars,
     PredictedErrorBars,
 )
-from astra_ep.uncertainty.field_of_view import blind_variance, blindness, unseen_variance
+from astra_ep.uncertainty.field_of_view import (
+    blind_variance,
+    blindness,
+    missing_views,
+    unseen_variance,
+)
 
 MAX_ITERATIONS = 300
 
@@ -58,9 +63,10 @@ def make_solver(
             sizes.check_size(algorithm, options, operator.image_shape, operator.ray_count)
         inputs = check_inputs(sinogram, operator, options)
         blind = blindness(inputs.grid, inputs.sinogram) if inputs.grid.ndim == 3 else None
-        kind = options.error_bars or preset.error_bars
-        inputs, error_bars = _with_error_bars(inputs, kind, blind)
-        model = replace(make_model(inputs, algorithm, options), blind=blind)
+        kind, truncation = options.error_bars or preset.error_bars, find_truncation(inputs.sinogram)
+        inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
+        model = make_model(inputs, algorithm, options)
+        model = replace(model, judged=_judged(inputs, blind, truncation))
         if isinstance(error_bars, CalibratedErrorBars) and _predicts_its_error(model):
             error_bars = PredictedErrorBars(error_bars.added)
         trials: list[Trial] = []
@@ -73,6 +79,16 @@ def make_solver(
     )
 
 
+def _judged(
+    inputs: Inputs, blind: np.ndarray | None, truncation: Truncation | None
+) -> np.ndarray | None:
+    """Return the voxels that must settle. Guessed ones drift for long, within their error bars."""
+    guessed = blind
+    if truncation and inputs.grid.ndim == 3:
+        guessed = missing_views(inputs.grid, inputs.sinogram) + (0 if blind is None else blind)
+    return None if guessed is None else guessed == guessed.min()
+
+
 def _predicts_its_error(model: Model) -> bool:
     finals = (prior.final if isinstance(prior, Staged) else prior for prior in model.priors)
     return any(isinstance(prior, AdaptiveVolume) for prior in finals)
@@ -83,10 +99,10 @@ def _warn(warning: Warning) -> None:
 
 
 def _with_error_bars(
-    inputs: Inputs, name: str, blind: np.ndarray | None
+    inputs: Inputs, name: str, blind: np.ndarray | None, truncation: Truncation | None
 ) -> tuple[Inputs, ErrorBars]:
     """Return the error bars of this name, and the inputs with a note on the field of view."""
-    truncation, calibrated = find_truncation(inputs.sinogram), name == "calibrated"
+    calibrated = name == "calibrated"
     if truncation:
         inputs = replace(inputs, notes=(*inputs.notes, _truncation_note(truncation, calibrated)))
     elif "column" not in inputs.sinogram.operator.axes:

@@ -11,14 +11,19 @@ _WORST_ERROR = 0.8  # of the local grey value
 _BLIND_POOLING, _BLIND = 1.5, np.array([0.05, 0.35])  # the same for voxels that few rays cross
 
 
+def missing_views(grid: Grid, sinogram: Sinogram) -> np.ndarray:
+    """Return 0 for pixels in the field of view, up to 1 for those that most views miss."""
+    coverage = grid.local_mean(sinogram.operator.adjoint(1.0 * (sinogram.weights > 0)), _POOLING)
+    return np.interp(coverage, _COVERAGE * np.quantile(coverage, 0.85), [1, 0])
+
+
 def unseen_variance(grid: Grid, sinogram: Sinogram, mean: np.ndarray) -> np.ndarray:
     """Return the variance to add to each pixel.
 
     Outside the field of view the image comes out smooth for want of data, and a prior that
     learns from the image takes that for knowledge.
     """
-    coverage = grid.local_mean(sinogram.operator.adjoint(1.0 * (sinogram.weights > 0)), _POOLING)
-    missing = np.interp(coverage, _COVERAGE * np.quantile(coverage, 0.85), [1, 0])
+    missing = missing_views(grid, sinogram)
     return (_WORST_ERROR * missing * grid.local_mean(abs(mean), _POOLING)) ** 2
 
 
