@@ -91,6 +91,22 @@ class Views:
         detector = count * self.detector[0], count * self.detector[1]
         return replace(self, vectors=vectors, detector=detector, rays_a_side=1)
 
+    def halved(self) -> Views:
+        """Return it with voxels and detector pixels twice as large. An odd last pixel is lost."""
+        vectors = self.vectors.copy()
+        vectors[:, 1] += vectors[:, 2:].sum(1) / 2
+        vectors[:, 2:] *= 2
+        vectors[:, int(not self.divergent) : 2] -= 0.5
+        slices, rows, columns = ((n + 1) // 2 for n in self.shape)
+        detector = self.detector[0] // 2, self.detector[1] // 2
+        return replace(
+            self,
+            shape=(slices, rows, columns),
+            vectors=vectors / 2,
+            detector=detector,
+            voxel=2 * self.voxel,
+        )
+
     def permuted(self, order: tuple[int, int, int], turned: bool) -> Views:
         """Return it with the volume's axes in this order, and perhaps the detector's exchanged."""
         vectors = self.vectors[:, [0, 1, 3, 2] if turned else slice(None)][..., order]

@@ -34,6 +34,7 @@ class VolumeOperator(Operator):
     def __init__(self, views: Views, threads: int | None = None) -> None:
         super().__init__(views.shape, views.data_shape)
         self.views, self._threads = views, threads
+        self.halves = min(views.detector) >= 2
 
     @functools.cached_property
     def _kernels(self) -> Operator:
@@ -54,6 +55,18 @@ class VolumeOperator(Operator):
         return self._apply(
             self._kernels.gram_diagonal, "weights", weights, self.data_shape, self.image_shape
         )
+
+    def halved(self) -> tuple[Operator, np.ndarray] | None:
+        if not self.halves:
+            return None
+        views = self.views.halved()
+        groups = np.arange(np.prod(views.data_shape), dtype=np.int32).reshape(views.data_shape)
+        groups = groups.repeat(2, 0).repeat(2, 2)
+        left_over = [(0, n - m) for n, m in zip(self.data_shape, groups.shape, strict=True)]
+        summing = replace(views, voxel=4 * views.voxel)  # a pixel holds the sum of four rays
+        return VolumeOperator(summing, self._threads), np.pad(
+            groups, left_over, constant_values=-1
+        ).ravel()
 
     def _apply(
         self,

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from astra_ep.engines import Posterior
 from astra_ep.gaussians import Site
 from astra_ep.loop.model import PIXELS, RAYS, Model, State, scales_of
 from astra_ep.loop.step import step
-
-COARSE_ITERATIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +37,16 @@ class GuessStart:
 
 @dataclass(frozen=True)
 class CoarseStart:
-    """Start from a few iterations of a model on a grid half as fine, with one pair prior."""
+    """Start from some ``iterations`` of a model on a grid half as fine, with one pair prior."""
 
     coarse_model: Callable[[], Model | None]
+    iterations: int
 
     def __call__(self, model: Model) -> State:
         if (coarse := self.coarse_model()) is None:
             return GuessStart()(model)
         rough = coarse.start(coarse)
-        for _ in range(COARSE_ITERATIONS):
+        while rough.iteration < self.iterations and not rough.settled:
             rough = step(rough)
         assert rough.last is not None
         posterior, ndim = rough.last.posterior, model.grid.ndim
@@ -61,9 +61,7 @@ class CoarseStart:
         bound_share = refined(posterior.terms[PIXELS].site.precision * posterior.pixels.variance)
         precision = refined(rough.terms[PIXELS].site.precision) / 2**ndim * (bound_share > 0.5)
         precision = np.maximum(precision, pixels.site.precision)
-        edges, variance = posterior.terms[-1].operator, posterior.marginals[-1].variance
-        counts = np.maximum(edges.gram_diagonal(np.ones(len(variance))), 1)
-        edge_variance = refined(edges.gram_diagonal(variance) / counts) / 2
+        edge_variance = refined(_edge_variance(posterior)) / 2
         context = model.context(
             state.measurement, 0, image, rays, 2 * posterior.dof(RAYS), bound_share
         )
@@ -73,3 +71,13 @@ class CoarseStart:
         ]
         pixels = pixels._replace(site=Site(precision, precision * image))
         return replace(state, terms=(rays, pixels, *others))
+
+
+def _edge_variance(posterior: Posterior) -> np.ndarray:
+    """Return the mean variance of each pixel's edges, or its own if the engine gave none."""
+    edges, variance = posterior.terms[-1].operator, posterior.marginals[-1].variance
+    if not len(variance):
+        return posterior.pixels.variance
+    return edges.gram_diagonal(variance) / np.maximum(
+        edges.gram_diagonal(np.ones(len(variance))), 1
+    )

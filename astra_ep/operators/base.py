@@ -35,6 +35,9 @@ class Operator(ABC):
     stored_entries: int | None = None
     """The size of the matrix, if it is stored."""
 
+    halves = False
+    """Whether `halved` gives an operator."""
+
     precision: type = np.float64
     """The floating-point type that it computes in, and so the one to keep its arrays in."""
 
@@ -99,8 +102,12 @@ class Operator(ABC):
         """Return a cheaper operator for a coarse start, or None if there is none.
 
         Its pixel k stands for the pixels ``members[k]``, where -1 is no pixel. With it comes,
-        for each ray of this operator, the new ray into which it is summed.
+        for each ray of this operator, the new ray into which it is summed, or -1 for none.
         """
+        return None
+
+    def halved(self) -> "tuple[Operator, np.ndarray] | None":
+        """Return the same for the whole image, with its pixels merged in pairs along each axis."""
         return None
 
 
@@ -155,7 +162,7 @@ class Restricted(Operator):
 
     def __init__(self, whole: Operator, pixels: np.ndarray) -> None:
         super().__init__((len(pixels),), whole.data_shape, whole.axes)
-        self.whole, self.precision = whole, whole.precision
+        self.whole, self.precision, self.halves = whole, whole.precision, whole.halves
         self._inside = np.zeros(whole.pixel_count, bool)
         self._inside[pixels] = True
 
@@ -169,6 +176,16 @@ class Restricted(Operator):
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return np.ravel(self.whole.gram_diagonal(weights))[self._inside]
+
+    def binned(self, members: np.ndarray) -> tuple[Operator, np.ndarray] | None:
+        if (halved := self.whole.halved()) is None:
+            return None
+        coarse, ray_group = halved
+        places = np.unravel_index(
+            np.flatnonzero(self._inside)[members.max(1)], self.whole.image_shape
+        )
+        pixels = np.ravel_multi_index([each // 2 for each in places], coarse.image_shape)
+        return coarse.restricted(pixels), ray_group
 
 
 def _by_column(function: Linear, block: np.ndarray, count: int) -> np.ndarray:

@@ -54,7 +54,22 @@ class Grid:
         """Interpolate values from the `coarser` grid onto this one."""
 
         def doubled(image: np.ndarray) -> np.ndarray:
-            fine = ndimage.zoom(image, 2, order=1, mode="nearest", grid_mode=True)
-            return fine[tuple(map(slice, self.shape))][self.mask]
+            for axis in reversed(range(self.ndim)):
+                image = _doubled(image, axis)
+            return image[tuple(map(slice, self.shape))][self.mask]
 
-        return doubled(coarse.image(values)) / doubled(coarse.mask * 1.0)
+        return doubled(coarse.image(values)) / doubled(coarse.mask.astype(values.dtype))
+
+
+def _doubled(image: np.ndarray, axis: int) -> np.ndarray:
+    """Interpolate linearly onto the halves of the pixels along an axis."""
+    out = np.empty(
+        (*image.shape[:axis], 2 * image.shape[axis], *image.shape[axis + 1 :]), image.dtype
+    )
+    fine, quarter = np.moveaxis(out, axis, 0), np.moveaxis(image / 4, axis, 0)
+    fine[::2] = fine[1::2] = 3 * quarter
+    fine[2::2] += quarter[:-1]
+    fine[1:-1:2] += quarter[1:]
+    fine[0] += quarter[0]
+    fine[-1] += quarter[-1]
+    return out

@@ -1,5 +1,6 @@
 """The arrays of one reconstruction, checked against its geometry and copied."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,15 +35,26 @@ class Inputs:
         if (binned := self.sinogram.operator.binned(members)) is None:
             return None
         operator, ray_group = binned
+
+        def summed(values: np.ndarray) -> np.ndarray:
+            return np.bincount(ray_group + 1, values)[1:].astype(operator.precision)
+
         with np.errstate(divide="ignore"):
-            weights = 1 / np.bincount(ray_group, 1 / self.sinogram.weights)
-        values = np.bincount(ray_group, self.sinogram.values) * (weights > 0)
+            weights = 1 / summed(1 / self.sinogram.weights)
+        values = summed(self.sinogram.values) * (weights > 0)
         if not values.any():
             return None
-        lengths = np.bincount(ray_group, self.sinogram.lengths)
-        lower = np.where(members < 0, np.inf, self.lower[members]).min(1)
-        upper = np.where(members < 0, -np.inf, self.top[members]).max(1)
-        return Inputs(grid, Sinogram(operator, values, weights, lengths), lower, upper)
+        sinogram = Sinogram(operator, values, weights, summed(self.sinogram.lengths))
+        return Inputs(
+            grid, sinogram, _widest(self.lower, members, np.min), _widest(self.top, members, np.max)
+        )
+
+
+def _widest(bound: np.ndarray, members: np.ndarray, pick: Callable[..., Any]) -> np.ndarray:
+    """Return a bound that holds for all members of each coarse pixel."""
+    if not any(bound.strides):  # one for all
+        return np.broadcast_to(bound[0], len(members))
+    return pick(bound[np.where(members < 0, members.max(1, keepdims=True), members)], axis=1)
 
 
 def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:

@@ -1,12 +1,12 @@
 """Put a model together: an engine, a measurement, priors and a start."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from astra_ep.engines import Engine, choose_engine
 from astra_ep.engines.scalable import LARGE_IMAGE, ScalableEngine
 from astra_ep.loop.model import Model, State
-from astra_ep.loop.start import COARSE_ITERATIONS, CoarseStart, GuessStart
+from astra_ep.loop.start import CoarseStart, GuessStart
 from astra_ep.measurement import Flaw, Measurement
 from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
@@ -16,10 +16,13 @@ from astra_ep.presets.default import Preset
 from astra_ep.presets.inputs import Inputs
 from astra_ep.presets.paper import Paper
 from astra_ep.priors import Adaptive
-from astra_ep.priors.terms import Tuning
+from astra_ep.priors.learned.volume.prior import AdaptiveVolume
+from astra_ep.priors.terms import TermPrior, Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
 TOLERANCE, VOLUME_TOLERANCE = 0.1, 0.15
+COARSE_ITERATIONS = {2: 4, 3: 12}  # at most, by the grid's dimension
+LARGE_VOLUME, _THICK = 30_000, 8  # voxels, and those a side, from which a coarse start pays
 
 
 def make_model(
@@ -56,13 +59,10 @@ def make_model(
     flaws += preset.outliers() if options.robust else ()
 
     start: Callable[[Model], State] = GuessStart(inputs.initial)
-    pays = engine_kind is ScalableEngine and inputs.grid.size >= LARGE_IMAGE and adaptive
-    wanted = (
-        pays and inputs.initial is None if options.coarse_start is None else options.coarse_start
-    )
-    if wanted and sinogram.operator.stored_entries and inputs.grid.ndim == 2:
-        start = CoarseStart(lambda: _coarse_model(inputs, options))
-        text = f"the run started from {COARSE_ITERATIONS} iterations on each coarser grid"
+    if _starts_coarse(inputs, options, engine_kind, priors):
+        iterations = COARSE_ITERATIONS[inputs.grid.ndim]
+        start = CoarseStart(lambda: _coarse_model(inputs, options, priors), iterations)
+        text = f"the run started from up to {iterations} iterations on each coarser grid"
         notes.append(Note("coarse_start", text))
     return Model(
         grid=inputs.grid,
@@ -102,9 +102,29 @@ def _engine_kind(inputs: Inputs, options: Options, noiseless: bool) -> type[Engi
     )
 
 
-def _coarse_model(inputs: Inputs, options: Options) -> Model | None:
+def _starts_coarse(
+    inputs: Inputs, options: Options, engine_kind: type[Engine], priors: Sequence[TermPrior]
+) -> bool:
+    """Return whether a coarse start is possible, and either asked for or worth its cost."""
+    grid, operator = inputs.grid, inputs.sinogram.operator
+    if grid.ndim == 3:
+        possible = operator.halves and min(grid.shape) >= 2
+        pays = grid.size >= LARGE_VOLUME and min(grid.shape) >= _THICK
+        pays &= any(isinstance(prior, AdaptiveVolume) for prior in priors)
+    else:
+        possible = grid.ndim == 2 and bool(operator.stored_entries)
+        pays = engine_kind is ScalableEngine and grid.size >= LARGE_IMAGE
+        pays &= any(isinstance(prior, Adaptive) for prior in priors)
+    wanted = options.coarse_start
+    return possible and (pays and inputs.initial is None if wanted is None else wanted)
+
+
+def _coarse_model(inputs: Inputs, options: Options, priors: Sequence[TermPrior]) -> Model | None:
     """Return EP_DIFF on a grid half as fine."""
     plain = Options(robust=options.robust, seed=options.seed, engine="scalable")
+    if inputs.grid.ndim == 3:
+        learned = next((prior for prior in priors if isinstance(prior, AdaptiveVolume)), None)
+        plain = replace(plain, engine="lean", pair_prior=learned)
     if options.noise_model == "multiplicative":  # the only law that holds for sums of rays too
         plain = replace(plain, noise_model=options.noise_model)
     coarse = inputs.coarser()

@@ -14,7 +14,6 @@ def needs_slices(options: Options) -> str:
         "noiseless data need exact variances": options.noise_std == 0,
         "transforms need the dense engine": bool(options.transforms),
         "an outline is fitted to each": bool(options.outline),
-        "a coarse start is for slices": bool(options.coarse_start),
         "the prior may be meant for one": any(
             map(_is_planar, (options.pixel_prior, options.pair_prior))
         ),

@@ -61,14 +61,15 @@ class AdaptiveVolume(PairPrior):
 
     def first_term(self, grid: Grid, guess: np.ndarray, scales: Scales) -> Term:
         """Return a total variation penalty's weights, for steps of a tenth of the grey scale."""
-        squares, image = VoxelSquares(grid), box(grid, guess)
-        for axis, (near, far) in enumerate(
-            ends_of(step, grid.shape) for step in axis_steps(3)[::-1]
-        ):
-            steps = 0.1 * scales.grey + abs(image[far] - image[near])
-            roots = np.sqrt(0.2 / (scales.pixel_noise * steps)) * (grid.mask[near] & grid.mask[far])
-            squares.set_factors(near, roots, 6 + axis)
-        return term_of(squares)
+        return _total_variation(grid, guess, 0.1 * scales.grey, scales.pixel_noise)
+
+    def informed_term(
+        self, term: Term, image: np.ndarray, edge_variance: np.ndarray, context: Context
+    ) -> Term:
+        """Return the same for smaller steps, which a rough solution can be trusted with."""
+        assert isinstance(term.operator, VoxelSquares)
+        scales = context.scales
+        return _total_variation(term.operator.grid, image, 0.02 * scales.grey, scales.pixel_noise)
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         seen = self.look(term, context)
@@ -133,6 +134,16 @@ def term_of(squares: VoxelSquares) -> Term:
     """Return the term whose precision is ``S^T S``."""
     site = Site(*(np.broadcast_to(np.float32(value), squares.ray_count) for value in (1, 0)))
     return Term(squares, site, squares)
+
+
+def _total_variation(grid: Grid, guess: np.ndarray, least_step: float, noise: float) -> Term:
+    squares, image = VoxelSquares(grid), box(grid, guess)
+    for axis, step in enumerate(axis_steps(3)[::-1]):
+        near, far = ends_of(step, grid.shape)
+        steps = np.float32(least_step) + abs(image[far] - image[near])
+        roots = np.sqrt(np.float32(0.2 / noise) / steps) * (grid.mask[near] & grid.mask[far])
+        squares.set_factors(near, roots, 6 + axis)
+    return term_of(squares)
 
 
 def tile_bytes(shape: tuple[int, ...], threads: int) -> int:
