@@ -1,5 +1,7 @@
 """The record of a choice that was made for the user."""
 
+import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -16,3 +18,10 @@ class Note(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.topic}: {self.text}"
+
+
+def spans(indices: Iterable[int]) -> str:
+    """Return words such as "0-2, 7"."""
+    runs = itertools.groupby(enumerate(sorted(indices)), lambda pair: pair[1] - pair[0])
+    members = ([index for _, index in run] for _, run in runs)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in members)

@@ -14,6 +14,7 @@ import numpy as np
 from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
 from astra_ep.measurement import Flaw
+from astra_ep.measurement.calibration import NAMES as FLAWS
 from astra_ep.runtime.memory import default_budget
 
 ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
@@ -56,9 +57,17 @@ def _pair_prior(value: Any) -> Any:
 def _calibrate(value: Any) -> str | tuple[Any, ...]:
     if isinstance(value, (list, tuple)) and all(isinstance(each, Flaw) for each in value):
         return tuple(value)
-    if isinstance(value, str) and value in ("auto", "none"):
-        return value
-    raise checks.UnsuitableError("'auto', 'none' or a list of astra_ep.measurement.Flaw objects")
+    if isinstance(value, (list, tuple)) and all(isinstance(each, str) for each in value):
+        value = "+".join(value)
+    words = {word.strip() for word in value.lower().split("+")} if isinstance(value, str) else set()
+    if words in ({"auto"}, {"none"}):
+        return words.pop()
+    if words and words <= set(FLAWS):
+        return "+".join(name for name in FLAWS if name in words)
+    raise checks.UnsuitableError(
+        f"'auto', 'none', some of {', '.join(map(repr, FLAWS))} joined by '+', or a list of "
+        "astra_ep.measurement.Flaw objects"
+    )
 
 
 _positive = checks.number("a number above 0", lambda value: value > 0)
@@ -123,7 +132,8 @@ class Options:
     calibrate: str | tuple[Any, ...] = _option(
         "Calibrate",
         _calibrate,
-        "Flaws of the scan to correct: 'auto', 'none', or a list of flaw objects.",
+        "Flaws of the scan to learn and correct: 'rings', 'drift', 'hardening', 'axis' and 'shifts', "
+        "joined by '+'; 'auto', 'none', or a list of flaw objects.",
         "'auto': those that the data give evidence of",
         "auto",
     )

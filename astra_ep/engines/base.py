@@ -66,6 +66,10 @@ class Engine(ABC):
     def solve(self, posterior: Posterior, block: np.ndarray) -> np.ndarray:
         """Return ``P^-1 block`` for a (pixels, count) array."""
 
+    def rough_solve(self, posterior: Posterior, block: np.ndarray) -> np.ndarray:
+        """Return the same to a percent or so, if that is cheaper."""
+        return self.solve(posterior, block)
+
     def sample(self, posterior: Posterior, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return (pixels, count) draws from N(0, P^-1), by perturbing each term and solving."""
         draws = [term.perturbations(count, rng) for term in posterior.terms]

@@ -18,6 +18,7 @@ from astra_ep.engines.cholesky import GridFactor, GridMatrix, Stencil
 from astra_ep.engines.coarse_grid import CoarseGridCorrection
 from astra_ep.gaussians import Marginal
 from astra_ep.operators import Grid, StoredOperator, Term
+from astra_ep.operators.filtered import unfiltered
 from astra_ep.runtime.simd import LANES, aligned
 from astra_ep.runtime.threads import map_spans
 
@@ -107,6 +108,9 @@ class ScalableEngine(Engine):
         ]
         return np.hstack(parts)[:, : block.shape[1]].astype(float)
 
+    def rough_solve(self, posterior: Posterior, block: np.ndarray) -> np.ndarray:
+        return self.solve(posterior, block, _CORRECTION_REDUCTION / 2)
+
     def final_variance(self, posterior: Posterior) -> np.ndarray:
         """Correct the surrogate's variances by the local spread of true posterior samples.
 
@@ -130,7 +134,7 @@ class ScalableEngine(Engine):
 
     def _update_surrogate(self, matrix: GridMatrix, rays: Term, gram_scale: float) -> np.ndarray:
         """Factor the surrogate, and return the diagonal that stands in for the rays."""
-        operator, precision = rays.operator, rays.site.precision
+        operator, precision = unfiltered(rays.operator), rays.site.precision
         diagonal_gram = gram_scale * operator.gram_diagonal(precision)
         self._factor.update(GridMatrix(matrix.pixel + diagonal_gram, matrix.edge))
         if self._use_coarse_correction and isinstance(operator, StoredOperator):

@@ -69,15 +69,11 @@ class LastIterate:
     """The posterior of an iteration, with all that judging and reporting it takes."""
 
     posterior: Posterior
+    projected: np.ndarray  # of the Gaussian's mean
     cavity: Marginal  # of the pixels
     estimate: Marginal  # the image, and EP's own variance
     spread: Spread  # the error that the priors expect
     free_energy: float
-
-    @property
-    def projected(self) -> np.ndarray:
-        """The projection of the Gaussian's mean."""
-        return self.posterior.marginals[RAYS].mean
 
 
 class Trail(NamedTuple):

@@ -43,7 +43,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
         status=outcome,
         notes=tuple(map(str, notes)),
         calibration={**model.calibration, **measurement.calibration()},
-        ray_weights=measurement.rays.weights.copy(),
+        ray_weights=measurement.ray_weights(),
         _sampler=sampler,
         **_label_images(grid, probabilities),
     )

@@ -55,7 +55,8 @@ class CoarseStart:
             return model.grid.refined(values, coarse.grid)
 
         image = refined(rough.last.estimate.mean)
-        state = GuessStart(image)(model)
+        informed = model.measurement.informed(rough.measurement)
+        state = replace(GuessStart(image)(replace(model, measurement=informed)), model=model)
         rays, pixels, *others = state.terms
         # Carry over the pixels held by a bound, and let the priors weigh the refined edges.
         bound_share = refined(posterior.terms[PIXELS].site.precision * posterior.pixels.variance)

@@ -1,12 +1,15 @@
 """One iteration of EP, as a function from one immutable state to the next."""
 
+import functools
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
+from astra_ep.engines import Engine, Posterior
 from astra_ep.loop import stopping
 from astra_ep.loop.model import PIXELS, RAYS, LastIterate, State, Trail
+from astra_ep.operators.filtered import filtered
 from astra_ep.priors.matching import OnPixels
 from astra_ep.uncertainty.error_bars import calibrated_spread
 
@@ -16,7 +19,11 @@ def step(state: State) -> State:
     model, iteration = state.model, state.iteration + 1
     posterior = model.engine.infer(state.terms, state.warm)
     projected, data_dof = posterior.marginals[RAYS].mean, posterior.dof(RAYS)
-    measurement = state.measurement.learn(projected, data_dof, iteration)
+    if (operator := state.measurement.sinogram.operator) is not state.terms[RAYS].operator:
+        projected = operator.forward(posterior.pixels.mean)  # the term's was filtered
+    measurement = state.measurement.learn(
+        projected, data_dof, iteration, functools.partial(_unexplained, model.engine, posterior)
+    )
 
     bound_share = state.terms[PIXELS].site.precision * posterior.pixels.variance
     context = model.context(
@@ -36,13 +43,14 @@ def step(state: State) -> State:
     evidence = state.measurement.log_evidence(projected) + sum(u.log_evidence for u in updates)
     last = LastIterate(
         posterior=posterior,
+        projected=projected,
         cavity=pixels.cavity,
         estimate=estimate,
         spread=calibrated_spread(estimate, error_model, context.scales.grey),
         free_energy=-float(evidence + volume),
     )
     change = stopping.change(state, last, measurement)
-    scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
+    scheduled = not all(each.settled for each in (state.pixel_prior, *state.priors, *measurement.flaws))
     return State(
         model=model,
         measurement=measurement,
@@ -56,6 +64,14 @@ def step(state: State) -> State:
         change=change,
         settled=change <= model.tolerance and not scheduled,
     )
+
+
+def _unexplained(engine: Engine, posterior: Posterior, data: np.ndarray) -> np.ndarray:
+    """Return the residual that the posterior's mean would leave of these data alone."""
+    operator, (precision, _), _ = posterior.terms[RAYS]
+    data = filtered(operator, data)
+    image = engine.rough_solve(posterior, operator.adjoint(precision * data)[:, None])
+    return data - operator.forward(image[:, 0])
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """What every flaw of a scan does."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
+from astra_ep.operators.filtered import RayFilter
 
 
 class Rays(NamedTuple):
@@ -23,6 +25,15 @@ class Fit(NamedTuple):
     residual_std: float  # what the noise alone would leave of a ray of weight one
     iteration: int
     sinogram: Sinogram
+    unexplained: Callable[[np.ndarray], np.ndarray] = np.zeros_like
+    """From flat data to what the image would leave of them. It costs a solve."""
+
+
+class Forgiveness(NamedTuple):
+    """A filter for the residual, which spares the image what a flaw can explain."""
+
+    filter: RayFilter
+    kept: np.ndarray | float = 0.0  # to add to the corrected data, before they are filtered
 
 
 class Flaw(ABC):
@@ -31,6 +42,16 @@ class Flaw(ABC):
     Flaws form a chain: each gets the rays as the ones before it have corrected them.
     """
 
+    settled = True
+    """False keeps the run going."""
+
+    forgiveness: Forgiveness | None = None
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom that it takes from the residual."""
+        return 0.0
+
     @abstractmethod
     def correct(self, rays: Rays) -> Rays:
         """Return the rays as they would be without the flaw."""
@@ -38,6 +59,18 @@ class Flaw(ABC):
     def learn(self, rays: Rays, fit: Fit) -> "Flaw":
         """Return the flaw as it best explains how the uncorrected rays miss the projected image."""
         return self
+
+    def informed(self, coarse: Sequence["Flaw"], rays_summed: float) -> "Flaw":
+        """Return it with what the flaws of a coarse start have learned, on sums of so many rays."""
+        return self
+
+    def on_detector(self, weights: np.ndarray) -> np.ndarray:
+        """Move the weights of corrected rays back to where those were recorded."""
+        return weights
+
+    def outlier_count(self) -> int:
+        """Return how many rays it has left with less than half their weight, as outliers."""
+        return 0
 
     def calibration(self) -> dict[str, Any]:
         """Return what was learned, by name and in the data's units, for `Result.calibration`."""

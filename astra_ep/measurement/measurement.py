@@ -1,5 +1,7 @@
 """The keeper of the rays' term."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +13,7 @@ from astra_ep.measurement.noise import LearnedNoise, NoiseLaw
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators import Term
+from astra_ep.operators.filtered import Filtered
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +52,34 @@ class Measurement:
     def term(self) -> Term:
         """Return the rays as a site."""
         precision = self.rays.weights.ravel() / self.noise_std**2
-        return Term(self.sinogram.operator, Site(precision, precision * self.rays.target.ravel()))
+        operator, target = self.sinogram.operator, self.rays.target.ravel()
+        for ray_filter, kept in filter(None, (flaw.forgiveness for flaw in self.flaws)):
+            operator = Filtered(operator, ray_filter)
+            target = ray_filter.apply((target + np.ravel(kept).astype(target.dtype))[None])[0]
+        return Term(operator, Site(precision, precision * target))
 
-    def learn(self, projected: np.ndarray, data_dof: float, iteration: int) -> "Measurement":
+    def informed(self, coarse: "Measurement") -> "Measurement":
+        """Return it with what the measurement of a coarse start has learned."""
+        shapes = zip(*(each.rays.target.shape for each in (self, coarse)), strict=True)
+        summed = math.prod(1 if fine == rough else 2 for fine, rough in shapes)
+        flaws = tuple(flaw.informed(coarse.flaws, summed) for flaw in self.flaws)
+        return Measurement.first(self.sinogram, self.law, self.rule, flaws)
+
+    def learn(
+        self,
+        projected: np.ndarray,
+        data_dof: float,
+        iteration: int,
+        unexplained: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
+    ) -> "Measurement":
         """Learn the flaws, then the noise, from the residual of the projected image."""
         sinogram = self.sinogram
         residual_dof = self.rule.residual_dof(sinogram.ray_count, data_dof)
+        residual_dof = max(residual_dof - sum(flaw.dof for flaw in self.flaws), residual_dof / 2)
         weights = sinogram.weights * self.law(projected, sinogram)
         rays, flaws = _uncorrected(sinogram, weights), []
         expected = self.noise_std * (residual_dof / sinogram.ray_count) ** 0.5
-        fit = Fit(projected.reshape(rays.target.shape), expected, iteration, sinogram)
+        fit = Fit(projected.reshape(rays.target.shape), expected, iteration, sinogram, unexplained)
         for flaw in self.flaws:
             flaws.append(flaw.learn(rays, fit))
             rays = flaws[-1].correct(rays)
@@ -83,9 +104,16 @@ class Measurement:
         typical = np.average(self.weights, weights=abs(self.sinogram.values))
         return float(self.noise_std / np.sqrt(typical * self.sinogram.pixel_energy))
 
+    def ray_weights(self) -> np.ndarray:
+        """Return the weight of each ray, in the place where it was recorded."""
+        weights = self.rays.weights.copy()
+        for flaw in reversed(self.flaws):
+            weights = flaw.on_detector(weights)
+        return weights
+
     def outlier_count(self) -> int:
-        """Return how many rays the flaws have left with less than half their weight."""
-        return int(np.count_nonzero(self.rays.weights.ravel() < self.weights / 2))
+        """Return how many rays the flaws have taken for outliers."""
+        return sum(flaw.outlier_count() for flaw in self.flaws)
 
     def calibration(self) -> dict[str, Any]:
         """Return what the flaws have learned."""

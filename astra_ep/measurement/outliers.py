@@ -31,8 +31,11 @@ class Outliers(Flaw):
         power = min(max(fit.iteration / 2 - 1, 1), 3)
         return Outliers((limit / np.maximum(misfit, limit)) ** power)
 
+    def outlier_count(self) -> int:
+        return int(np.count_nonzero(np.less(self.outlier_weight, 0.5)))
+
     def note(self) -> Note | None:
-        if not (count := np.count_nonzero(np.less(self.outlier_weight, 0.5))):
+        if not (count := self.outlier_count()):
             return None
         return Note(
             "robust",
@@ -41,3 +44,9 @@ class Outliers(Flaw):
             "robust=False keeps them",
             warns=bool(np.min(self.outlier_weight) < _DROPPED),
         )
+
+
+def outlier_limit(misfits: np.ndarray) -> float:
+    """Return the size beyond which one of some absolute residuals is an outlier."""
+    typical, tail = np.quantile(misfits, [0.68, 0.95]) if misfits.size else (0, 0)
+    return float(max(_SIGMAS * typical, _TAIL * tail))

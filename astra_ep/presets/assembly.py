@@ -12,13 +12,14 @@ from astra_ep.loop import Solver
 from astra_ep.loop.contest import Trial
 from astra_ep.loop.model import Model
 from astra_ep.loop.solver import Observers
-from astra_ep.measurement.truncation import Truncation, find_truncation
+from astra_ep.measurement.truncation import Truncation
 from astra_ep.notes import Note
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm
 from astra_ep.presets import noiseless, outline, sizes
 from astra_ep.presets.inputs import Inputs, check_inputs
 from astra_ep.presets.models import PRESETS, make_model
+from astra_ep.presets.screening import screened
 from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
@@ -61,9 +62,9 @@ def make_solver(
     with pool.active():
         if len(operator.image_shape) == 3:
             sizes.check_size(algorithm, options, operator.image_shape, operator.ray_count)
-        inputs = check_inputs(sinogram, operator, options)
+        inputs = screened(check_inputs(sinogram, operator, options), options, bool(options.preset))
         blind = blindness(inputs.grid, inputs.sinogram) if inputs.grid.ndim == 3 else None
-        kind, truncation = options.error_bars or preset.error_bars, find_truncation(inputs.sinogram)
+        kind, truncation = options.error_bars or preset.error_bars, inputs.truncation
         inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
         model = make_model(inputs, algorithm, options)
         model = replace(model, judged=_judged(inputs, blind, truncation))

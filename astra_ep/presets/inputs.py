@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.measurement import Sinogram
+from astra_ep.measurement import Rays, Sinogram
+from astra_ep.measurement.calibration import Calibration
+from astra_ep.measurement.calibration.gauge import Translations
 from astra_ep.measurement.sinogram import lost_rays_note
+from astra_ep.measurement.truncation import Truncation
 from astra_ep.notes import Note
 from astra_ep.operators import Grid, Operator
 from astra_ep.options import Options
@@ -23,6 +26,10 @@ class Inputs:
     upper: np.ndarray | None  # None: the prior's choice
     initial: np.ndarray | None = None
     notes: tuple[Note, ...] = ()
+    recorded: np.ndarray | None = None  # (rows, views, columns), NaN where left out; for screening
+    calibration: Calibration | None = None
+    truncation: Truncation | None = None
+    bad_views: tuple[int, ...] = ()
 
     @property
     def top(self) -> np.ndarray:
@@ -39,15 +46,18 @@ class Inputs:
         def summed(values: np.ndarray) -> np.ndarray:
             return np.bincount(ray_group + 1, values)[1:].astype(operator.precision)
 
+        shape = self.sinogram.operator.data_shape
+        rays = Rays(self.sinogram.values.reshape(shape), self.sinogram.weights.reshape(shape))
+        target, weights = self.calibration.correct(rays) if self.calibration else rays
         with np.errstate(divide="ignore"):
-            weights = 1 / summed(1 / self.sinogram.weights)
-        values = summed(self.sinogram.values) * (weights > 0)
+            weights = 1 / summed(1 / weights.ravel())
+        values = summed(target.ravel()) * (weights > 0)
         if not values.any():
             return None
         sinogram = Sinogram(operator, values, weights, summed(self.sinogram.lengths))
-        return Inputs(
-            grid, sinogram, _widest(self.lower, members, np.min), _widest(self.top, members, np.max)
-        )
+        bounds = _widest(self.lower, members, np.min), _widest(self.top, members, np.max)
+        calibration = self.calibration and self.calibration.coarser(Translations(operator, grid))
+        return Inputs(grid, sinogram, *bounds, calibration=calibration)
 
 
 def _widest(bound: np.ndarray, members: np.ndarray, pick: Callable[..., Any]) -> np.ndarray:
@@ -71,6 +81,9 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
     lengths = abs(on_grid.forward(np.ones(grid.size, operator.precision)))
     if not weights[lengths > 0].any():
         raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
+    recorded = None
+    if operator.axes in (("view", "column"), ("row", "view", "column")):
+        recorded = np.where(weights > 0, values, np.nan).reshape(-1, *operator.data_shape[-2:])
     weights[lengths == 0] = 0
     values[weights == 0] = 0
 
@@ -87,6 +100,7 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
         upper=None if high is None else pixels("bounds (max)", high, False),
         initial=None if options.initial is None else pixels("initial", options.initial, True),
         notes=notes,
+        recorded=recorded,
     )
     _check_bounds(inputs.lower, inputs.top, defaulted=low is None)
     return inputs

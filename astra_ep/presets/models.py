@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from astra_ep.engines import Engine, choose_engine
 from astra_ep.engines.scalable import LARGE_IMAGE, ScalableEngine
 from astra_ep.loop.model import Model, State
@@ -56,6 +58,8 @@ def make_model(
             )
             notes.append(Note("noise_std", text))
     flaws += () if isinstance(options.calibrate, str) else options.calibrate
+    if inputs.calibration and (inputs.calibration.watch.asked or not preset.noiseless):
+        flaws += (inputs.calibration,)
     flaws += preset.outliers() if options.robust else ()
 
     start: Callable[[Model], State] = GuessStart(inputs.initial)
@@ -79,6 +83,7 @@ def make_model(
         tolerance=options.tolerance or (VOLUME_TOLERANCE if inputs.grid.ndim == 3 else TOLERANCE),
         start=start,
         notes=tuple(notes),
+        calibration={"bad_views": np.array(inputs.bad_views)} if inputs.bad_views else {},
     )
 
 

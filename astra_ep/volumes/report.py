@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
 
 from astra_ep.loop import ConvergenceWarning
+from astra_ep.notes import spans
 from astra_ep.volumes.slices import COLLAPSED, DIVERGED, LOST, UNCONVERGED, UNSOUND, Slice
 
 _ENDINGS = {
@@ -71,7 +71,4 @@ class Report:
 def named(indices: Iterable[int]) -> str:
     """Return words such as "Slice 4" or "Slices 0-2, 7"."""
     ordered = sorted(indices)
-    runs = itertools.groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])
-    spans = [[index for _, index in run] for _, run in runs]
-    words = (f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in spans)
-    return ("Slices " if len(ordered) > 1 else "Slice ") + ", ".join(words)
+    return ("Slices " if len(ordered) > 1 else "Slice ") + spans(ordered)

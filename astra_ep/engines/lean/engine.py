@@ -105,6 +105,9 @@ class LeanEngine(Engine):
             column[:] = system.solve(system.box(shift), None, None, effort).x[self.grid.mask]
         return out
 
+    def rough_solve(self, posterior: Posterior, block: np.ndarray) -> np.ndarray:
+        return self.solve(posterior, block, Effort(20, 0.01))
+
     def sample(
         self,
         posterior: Posterior,

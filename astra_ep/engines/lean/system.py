@@ -9,6 +9,7 @@ from astra_ep.engines.lean import boxes
 from astra_ep.engines.lean.preconditioner import CosineBasis
 from astra_ep.operators import Grid, Identity, Term
 from astra_ep.operators.base import Restricted
+from astra_ep.operators.filtered import Filtered, unfiltered
 from astra_ep.operators.local import LocalOperator
 
 _LEAST_SYMBOL = 0.2  # the scaling is too uneven to trust the transform with a larger gain
@@ -65,7 +66,8 @@ class System:
     """
 
     def __init__(self, grid: Grid, parts: Parts, basis: CosineBasis) -> None:
-        self._grid, self._basis, self._rays = grid, basis, parts.rays.operator
+        self._grid, self._basis, rays = grid, basis, parts.rays.operator
+        self._rays, self._filter = unfiltered(rays), rays.filter if isinstance(rays, Filtered) else None
         self._precision = parts.rays.site.precision.astype(np.float32, copy=False)
         self.gram = self.box(self._rays.gram_diagonal(self._precision))
         self.pixel = self.box(sum(term.site.precision for term in parts.pixels))
@@ -90,10 +92,12 @@ class System:
             if isinstance(rays, Restricted)
             else rays.forward(x[self._grid.mask])
         )
-        return np.ravel(out).astype(np.float32, copy=False)
+        out = np.ravel(out).astype(np.float32, copy=False)
+        return self._filter.apply(out[None])[0] if self._filter else out
 
     def back_project(self, y: np.ndarray) -> np.ndarray:
         """Return ``A^T y`` as a box, but with any values outside the mask."""
+        y = self._filter.transposed(y[None])[0] if self._filter else y
         if isinstance(self._rays, Restricted):
             return np.reshape(self._rays.whole.adjoint(y), self._grid.shape).astype(
                 np.float32, copy=False

@@ -1,0 +1,153 @@
+"""The flaws that have been taken up, as one link in the measurement's chain."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
+from astra_ep.measurement.calibration.air import Air
+from astra_ep.measurement.calibration.gauge import Translations
+from astra_ep.measurement.calibration.base import Instrument, Residual
+from astra_ep.measurement.calibration.motion import Axis, Shifts
+from astra_ep.measurement.calibration.resampling import shifted, shifted_rays
+from astra_ep.measurement.calibration.rings import Rings
+from astra_ep.measurement.calibration.watch import Watch
+from astra_ep.measurement.calibration.hardening import Hardening
+from astra_ep.measurement.flaws import Fit, Flaw, Forgiveness, Rays
+from astra_ep.measurement.outliers import outlier_limit
+from astra_ep.notes import Note
+
+NAMES = ("rings", "drift", "hardening", "axis", "shifts")
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration(Flaw):
+    """They are fitted together, and undone in this order: rings, drift, motion, hardening."""
+
+    watch: Watch
+    rings: Rings | None = None
+    flaws: Mapping[str, Instrument] = field(default_factory=dict)
+    forgiveness: Forgiveness | None = None
+
+    @property
+    def settled(self) -> bool:  # type: ignore[override]
+        return self.watch.settled
+
+    @property
+    def dof(self) -> float:
+        values = (each.calibration()[name] for name, each in self.flaws.items())
+        return sum(map(np.count_nonzero, values)) + (self.rings.dof if self.rings else 0)
+
+    def correct(self, rays: Rays) -> Rays:
+        corrected = self._corrected(_in_rows(rays))
+        return Rays(*(each.reshape(rays.target.shape) for each in corrected))
+
+    def on_detector(self, weights: np.ndarray) -> np.ndarray:
+        rows = weights.reshape(-1, *weights.shape[-2:])
+        shifts = self._shifts(rows.shape[1]).round()
+        return shifted_rays(Rays(rows, rows), -shifts).weights.reshape(weights.shape)
+
+    def learn(self, rays: Rays, fit: Fit) -> "Calibration":
+        rays = _in_rows(rays)
+        projected = fit.projected.reshape(rays.target.shape)
+        now, residual = self, self._residual(rays, projected)
+        if self.flaws or self.rings:
+            now = self._stepped(rays, residual)
+            residual = now._residual(rays, projected)
+
+        def unexplained(pattern: np.ndarray) -> np.ndarray:
+            return fit.unexplained(pattern.ravel()).reshape(pattern.shape)
+
+        watch, flaws = self.watch.look(now.flaws, residual, unexplained)
+        now = replace(now, watch=watch, flaws=flaws, forgiveness=None)
+        if not (flaws or now.rings):
+            return now
+        if flaws is not self.flaws:
+            residual = now._residual(rays, projected)
+        absorber = now._absorber(residual)
+        if absorber.idle:
+            return now
+        return replace(now, forgiveness=Forgiveness(absorber, now._kept(absorber, residual)))
+
+    def coarser(self, translations: Translations) -> "Calibration | None":
+        """Return one for the sums of neighbouring rays, as this one has corrected them."""
+        watch = replace(self.watch, translations=translations, air=Air(0.0), ring_size=2 * self.watch.ring_size)
+        return Calibration(watch) if watch.names else None
+
+    def informed(self, coarse: Sequence[Flaw], rays_summed: float) -> "Calibration":
+        for other in coarse:
+            if isinstance(other, Calibration):
+                found = {name: each.refined(rays_summed) for name, each in other.flaws.items()}
+                watch, flaws = self.watch.informed(self.flaws, found)
+                return replace(self, watch=watch, flaws=flaws)
+        return self
+
+    def calibration(self) -> dict[str, Any]:
+        return {key: value for each in self._all() for key, value in each.calibration().items()}
+
+    def note(self) -> Note | None:
+        if not (clauses := [each.clause() for each in self._all()]):
+            return None
+        why = "the data were" if self.watch.asked else "the data show flaws, and were"
+        text = f"{why} corrected for {', '.join(clauses)}. Result.calibration holds them"
+        unasked = not self.watch.asked
+        return Note("calibrate", text + "; calibrate='none' leaves them in" * unasked, unasked)
+
+    def _all(self) -> list[Rings | Instrument]:
+        known: dict[str, Any] = {"rings": self.rings, **self.flaws}
+        return [known[name] for name in NAMES if known.get(name)]
+
+    def _shifts(self, views: int) -> np.ndarray:
+        axis, shifts, total = self.flaws.get("axis"), self.flaws.get("shifts"), np.zeros((views, 2))
+        if isinstance(axis, Axis):
+            total[:, 1] += axis.offset
+        return total + shifts.shifts if isinstance(shifts, Shifts) else total
+
+    def _corrected(self, rays: Rays) -> Rays:
+        for flaw in filter(None, (self.rings, self.flaws.get("drift"))):
+            rays = flaw.correct(rays)
+        rays = shifted_rays(rays, self._shifts(rays.target.shape[1]))  # once, for both motions
+        last = self.flaws.get("hardening")
+        return last.correct(rays) if last else rays
+
+    def _residual(self, rays: Rays, projected: np.ndarray) -> Residual:
+        target, weights = self._corrected(rays)
+        values = target - projected
+        misfit, sample = abs(values) * np.sqrt(weights), slice(None, None, values.size // 2**16 | 1)
+        used = weights.ravel()[sample] > 0
+        limit = outlier_limit(misfit.ravel()[sample][used]) or 1.0
+        trust = (limit / np.maximum(misfit, limit)) ** 2
+        std = np.sqrt(np.square(np.minimum(misfit, limit)).sum(dtype=float) / np.count_nonzero(weights))
+        top = np.quantile(abs(projected.ravel()[sample]), 0.999)
+        return Residual(values, weights * trust, projected, float(std) + 1e-30, float(top))
+
+    def _absorber(self, residual: Residual) -> Absorber:
+        hardening, (_, weights, projected, std, _) = self.flaws.get("hardening"), residual
+        gain = hardening.gain(projected) if isinstance(hardening, Hardening) else 1.0
+        shifts = self._shifts(weights.shape[1])
+        patterns = [flaw.patterns(projected, gain) for flaw in self.flaws.values()]
+        rings = RingFilter(self.rings, weights, shifts, gain) if self.rings else None
+        return Absorber(patterns, weights, std, rings)
+
+    def _kept(self, absorber: Absorber, residual: Residual) -> np.ndarray | float:
+        """Return the rings, which the filter must see, since it forgives them only in part."""
+        if not (self.rings and absorber.rings):
+            return 0.0
+        rings = absorber.rings.spread(self.rings.offsets[None].astype(residual.values.dtype))[0]
+        return np.broadcast_to(rings, residual.values.shape)
+
+    def _stepped(self, rays: Rays, residual: Residual) -> "Calibration":
+        absorber = self._absorber(residual)
+        kept = self._kept(absorber, residual)
+        steps = iter(absorber.steps(residual.values + kept))
+        now = replace(self, flaws={name: flaw.moved(steps) for name, flaw in self.flaws.items()})
+        if not (self.rings and absorber.rings):
+            return now
+        left = now._corrected(rays).target - residual.projected + kept
+        return replace(now, rings=replace(self.rings, offsets=absorber.rings.offsets(left[None])[0]))
+
+
+def _in_rows(rays: Rays) -> Rays:
+    return Rays(*(each.reshape(-1, *each.shape[-2:]) for each in rays))

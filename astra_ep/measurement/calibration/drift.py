@@ -1,0 +1,54 @@
+"""A beam that brightens and fades, or a background: an offset of each view."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from astra_ep.measurement.calibration.base import Instrument, Pattern, Residual, stands_out
+from astra_ep.measurement.flaws import Rays
+
+_FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(Instrument):
+    """``offsets`` vary about a ``level``, which only the air can tell from a bowl-shaped object."""
+
+    offsets: np.ndarray
+    level: float = 0.0
+
+    name = "drift"
+
+    @classmethod
+    def shown_by(cls, residual: Residual) -> "Drift | None":
+        """Return a first estimate, if the residual gives evidence of it."""
+        offsets, live = residual.along(1.0)[0], residual.live
+        found = cls((offsets - offsets[live].mean()) * live)
+        return found if found.matters(residual) else None
+
+    def correct(self, rays: Rays) -> Rays:
+        offsets = (self.offsets + self.level).astype(rays.target.dtype)
+        return Rays(rays.target - offsets[:, None], rays.weights)
+
+    def patterns(self, projected: np.ndarray, gain: np.ndarray | float) -> list[Pattern]:
+        values = np.broadcast_to(np.asarray(gain, projected.dtype), projected.shape)
+        return [Pattern(values, np.ones((len(self.offsets), 1)))]
+
+    def moved(self, steps: Iterator[np.ndarray]) -> "Drift":
+        return replace(self, offsets=self.offsets + next(steps))
+
+    def matters(self, residual: Residual) -> bool:
+        live, least = residual.live, max(_FAINT * residual.top, _QUIET * residual.std)
+        errors = residual.along(1.0)[1]
+        return bool(self.level) or stands_out(self.offsets[live], errors[live], least)
+
+    def refined(self, rays_summed: float) -> "Drift":
+        return Drift(self.offsets / rays_summed, self.level / rays_summed)
+
+    def calibration(self) -> dict[str, Any]:
+        return {"drift": self.offsets + self.level}
+
+    def clause(self) -> str:
+        return f"drift (an offset of {self.level:.3g} +- {self.offsets.std():.3g} from view to view)"

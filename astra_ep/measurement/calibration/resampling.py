@@ -1,0 +1,110 @@
+"""Move each view of (rows, views, columns) data on the detector."""
+
+import numpy as np
+
+from astra_ep.measurement.flaws import Rays
+from astra_ep.runtime.jit import kernel
+
+_LOBES = 8  # of Lanczos's window: fewer blur the data, which the noise's model does not know
+
+
+def shifted(
+    values: np.ndarray, shifts: np.ndarray, lobes: int | None = None, transposed: bool = False
+) -> np.ndarray:
+    """Read each view at an offset, given as (views, 2) rows and columns; or apply the transpose.
+
+    The values at the detector's edges go on beyond it. One lobe interpolates linearly.
+    """
+    lobes = lobes or _LOBES
+    for move, offsets in zip((_across_rows, _along_rows), shifts.T, strict=True):
+        if offsets.any():
+            whole = np.floor(offsets)
+            distance = np.arange(1 - lobes, lobes + 1) - (offsets - whole)[:, None]
+            taps = np.sinc(distance) * np.sinc(distance / lobes) if lobes > 1 else 1 - abs(distance)
+            taps = (taps / taps.sum(1, keepdims=True)).astype(values.dtype)
+            source, values = np.array(values, order="C"), np.zeros(values.shape, values.dtype)
+            move(source, whole.astype(np.int64) + 1 - lobes, taps, transposed, values)
+    return values
+
+
+def shifted_rays(rays: Rays, shifts: np.ndarray) -> Rays:
+    """Read rays likewise. They lose their weight as they near a gap or the detector's edge."""
+    if not shifts.any():
+        return rays
+    target, weights = rays
+    known = weights > 0
+    present = shifted(known.astype(weights.dtype), shifts, 1)
+    for axis, offsets in zip((0, 2), shifts.T, strict=True):
+        places = np.arange(target.shape[axis]) + offsets[:, None]
+        inside = (np.minimum(places, target.shape[axis] - 1 - places) + 1).clip(0, 1)
+        present *= inside if axis else inside.T[..., None]
+    trust = (2 * present - 1).clip(0) ** 2
+    return Rays(shifted(filled(target, known), shifts), shifted(weights, shifts, 1) * trust)
+
+
+def filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the values with the gaps interpolated along each row, and lost rows across them."""
+    if known.all():
+        return values
+    values = np.array(values, order="C")
+    _fill_gaps(values, np.ascontiguousarray(known))
+    rows = known.any(2, keepdims=True)
+    if not rows.all():
+        _fill_gaps(values.transpose(2, 1, 0), np.broadcast_to(rows, known.shape).transpose(2, 1, 0))
+    return values
+
+
+def slope(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the derivative along an axis, to the fourth order."""
+    lines = np.moveaxis(np.pad(values, [(2 * (k == axis),) * 2 for k in range(3)], "edge"), axis, 0)
+    return np.moveaxis((8 * (lines[3:-1] - lines[1:-3]) - (lines[4:] - lines[:-4])) / 12, 0, axis)
+
+
+@kernel
+def _fill_gaps(values: np.ndarray, known: np.ndarray) -> None:
+    for i, j in np.ndindex(values.shape[:2]):
+        line, last = values[i, j], -1
+        for k in range(len(line)):
+            if known[i, j, k]:
+                for gap in range(last + 1, k):
+                    share = (k - gap) / (k - last) if last >= 0 else 0.0
+                    line[gap] = line[k] + (share * (line[last] - line[k]) if share else 0)
+                last = k
+        if last >= 0:
+            line[last + 1 :] = line[last]
+
+
+@kernel
+def _along_rows(
+    source: np.ndarray, starts: np.ndarray, taps: np.ndarray, transposed: bool, out: np.ndarray
+) -> None:
+    columns = source.shape[2]
+    line = np.empty(columns + taps.shape[1], source.dtype)
+    for row, view in np.ndindex(source.shape[:2]):
+        given, target = source[row, view], out[row, view]
+        for k in range(len(line)):
+            line[k] = 0 if transposed else given[min(max(k + starts[view], 0), columns - 1)]
+        for tap in range(taps.shape[1]):
+            if transposed:
+                _add_scaled(taps[view, tap], given, line[tap : tap + columns])
+            else:
+                _add_scaled(taps[view, tap], line[tap : tap + columns], target)
+        for k in range(len(line) * transposed):
+            target[min(max(k + starts[view], 0), columns - 1)] += line[k]
+
+
+@kernel
+def _across_rows(
+    source: np.ndarray, starts: np.ndarray, taps: np.ndarray, transposed: bool, out: np.ndarray
+) -> None:
+    for view, row in np.ndindex(source.shape[1], len(source)):
+        for tap in range(taps.shape[1]):
+            other = min(max(row + starts[view] + tap, 0), len(source) - 1)
+            read, written = (row, other) if transposed else (other, row)
+            _add_scaled(taps[view, tap], source[read, view], out[written, view])
+
+
+@kernel
+def _add_scaled(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    for k in range(len(target)):
+        target[k] += factor * source[k]

@@ -1,0 +1,163 @@
+"""When a flaw is taken up, and when it is dropped again."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from astra_ep.measurement.calibration import alignment
+from astra_ep.measurement.calibration.air import Air
+from astra_ep.measurement.calibration.base import Instrument, Residual
+from astra_ep.measurement.calibration.drift import Drift
+from astra_ep.measurement.calibration.gauge import Translations
+from astra_ep.measurement.calibration.hardening import Hardening
+from astra_ep.measurement.calibration.motion import (
+    COLUMNS,
+    LEAST_OFFSET,
+    LEAST_ROWS,
+    ROWS,
+    Axis,
+    Shifts,
+    jittering,
+)
+from astra_ep.measurement.flaws import Rays
+
+Flaws = Mapping[str, Instrument]
+
+_CALM = 3  # iterations without a change, after which the image is fit to judge by
+_LEAPS = 4  # by centroids, after which only small steps are left
+_REFITS = 5  # of the hardening, each of which costs a few solves
+_SIGMAS = 4
+_FAR = 0.5  # pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """Looks at each residual for the flaws in ``names``, unless they were ``asked`` for.
+
+    One flaw can pass for another, so all that show are taken up and fitted together. Those that
+    have come to nothing after a few iterations are dropped for good.
+    """
+
+    names: frozenset[str]
+    asked: bool
+    translations: Translations
+    air: Air = Air(0.0)
+    whole: bool = True  # whether the object stays on the detector
+    ring_size: float = 0.0
+    calm: int = 0
+    leaps: int = _LEAPS
+    refits: int = _REFITS
+    dropped: frozenset[str] = field(default_factory=frozenset)
+
+    @property
+    def settled(self) -> bool:
+        """Whether no judgement is still to come."""
+        return self.calm >= _CALM or not self.names
+
+    def informed(self, own: Flaws, coarse: Flaws) -> "tuple[Watch, Flaws]":
+        """Add what a coarser grid has shown. If that is nothing, hardening is not sought again."""
+        flaws = {**own, **coarse}
+        if isinstance(drift := coarse.get("drift"), Drift):
+            flaws["drift"] = replace(drift, level=self._level(drift, own))
+        if isinstance(shifts := coarse.get("shifts"), Shifts):
+            flaws["shifts"] = replace(shifts, gauge=self._gauge("axis" in flaws))
+        calm = 0 if coarse or self.ring_size else _CALM
+        return replace(self, calm=calm, refits=0 if calm else _REFITS), flaws
+
+    def look(
+        self, flaws: Flaws, residual: Residual, unexplained: Callable[[np.ndarray], np.ndarray]
+    ) -> "tuple[Watch, Flaws]":
+        """Return the watch and the flaws after one more iteration."""
+        found, sought = dict(flaws), self.names - self.dropped
+        if "drift" in sought - set(flaws):
+            drift = Drift.shown_by(residual)
+            if drift := drift or (Drift(np.zeros(len(residual.live))) if self.asked else None):
+                found["drift"] = replace(drift, level=self._level(drift, {}))
+        motion = self._motion(flaws, residual, sought)
+        watch = replace(self, leaps=self.leaps - bool(motion))
+        found |= motion
+        if motion or len(found) > len(flaws):
+            return replace(watch, calm=0, refits=_REFITS), found
+        watch = replace(watch, calm=self.calm + 1)
+        old = flaws.get("hardening")
+        if "hardening" in sought and self.refits and watch.calm >= (2 if old else _CALM):
+            first = old if isinstance(old, Hardening) else Hardening.none_for(residual)
+            new = first.refitted(residual, unexplained)
+            if new is not first and (old or self.asked or new.matters(residual)):
+                found["hardening"] = new
+                return replace(watch, calm=1, refits=self.refits - 1), found
+            watch = replace(watch, refits=0)
+            flaws = found | {"hardening": first} if self.asked else flaws
+        if self.asked or watch.calm < _CALM:
+            return watch, flaws
+        return watch._pruned(flaws, residual)
+
+    def _level(self, drift: Drift, own: Flaws) -> float:
+        """Return the air's level, which without a plateau must be of the drift's own size."""
+        if isinstance(first := own.get("drift"), Drift):
+            return first.level
+        likely = self.air.plateau or (self.whole and abs(self.air.level) < 3 * drift.offsets.std())
+        return self.air.level if likely else 0.0
+
+    def _gauge(self, with_axis: bool) -> np.ndarray:
+        moves = self.translations.shifts
+        constant = np.broadcast_to(np.reshape([0, 1], (2, 1, 1)), (2, moves.shape[1], 1))
+        return np.concatenate([moves, constant], 2) if with_axis else moves
+
+    def _motion(self, flaws: Flaws, residual: Residual, sought: frozenset[str]) -> Flaws:
+        """Return the axis or the shifts, if they are to be taken up or to leap."""
+        axis, shifts = flaws.get("axis"), flaws.get("shifts")
+        centroids = None
+        if self.whole and self.leaps > 0 and sought & {"axis", "shifts"}:
+            centroids = alignment.Centroids.of(residual)
+        found: dict[str, Instrument] = {}
+        if "axis" in sought and (offset := self._axis_offset(centroids)):
+            # A wrong axis passes for jitter, so that is sought once this is mended.
+            found["axis"] = Axis(offset + (axis.offset if isinstance(axis, Axis) else 0))
+        elif "shifts" in sought and (moved := self._shifts(shifts, residual, centroids, bool(axis))):
+            found["shifts"] = shifts = moved
+        if "axis" in sought and not axis and (self.asked or (found and not self.whole)):
+            found.setdefault("axis", Axis(0.0))
+        if "axis" in found and isinstance(shifts, Shifts):
+            found["shifts"] = replace(shifts, gauge=self._gauge(True))
+        return found
+
+    def _axis_offset(self, centroids: alignment.Centroids | None) -> float:
+        if centroids is None or centroids.size < max(centroids.error, LEAST_OFFSET / 3):
+            return 0.0
+        moves = self.translations.shifts[COLUMNS][centroids.live]
+        offset, error = alignment.axis_among(centroids.offsets[centroids.live], moves)
+        error = np.hypot(error, centroids.lever * self.ring_size)
+        sigmas = _SIGMAS - (abs(offset) > _FAR)  # then jitter is the alternative, and less likely
+        return offset if abs(offset) > max(sigmas * error, LEAST_OFFSET) else 0.0
+
+    def _shifts(
+        self, old: Any, residual: Residual, centroids: alignment.Centroids | None, with_axis: bool
+    ) -> Shifts | None:
+        known = old.directions if old else ()
+        new = jittering(residual, [k for k in (ROWS, COLUMNS) if k not in known])
+        if not (directions := {*known, *new, *[COLUMNS] * self.asked}):
+            return None
+        rays = Rays(residual.projected + residual.values, residual.weights)
+        leap = np.zeros((len(residual.live), 2))
+        if centroids:
+            leap[:, COLUMNS] = centroids.offsets * (centroids.size > 2 * centroids.error)
+            if len(rays.target) >= LEAST_ROWS and (new or self.asked):
+                leap[:, ROWS] = alignment.row_shifts(rays)
+        elif self.leaps > 0 and not known:
+            leap = alignment.chained_shifts(rays)
+        far = np.sqrt(np.square(leap).mean(0)) > _FAR
+        if not far.any() and directions == set(known):
+            return None
+        directions |= set(np.flatnonzero(far).tolist())
+        total, gauge = leap * far + (old.shifts if old else 0), self._gauge(with_axis)
+        return Shifts(total, gauge, tuple(sorted(directions))).gauged(residual.live)
+
+    def _pruned(self, flaws: Flaws, residual: Residual) -> "tuple[Watch, Flaws]":
+        idle = {name for name, flaw in flaws.items() if not flaw.matters(residual)}
+        if not idle:
+            return self, flaws
+        kept = {name: flaw for name, flaw in flaws.items() if name not in idle}
+        return replace(self, dropped=self.dropped | idle, calm=_CALM - 1), kept

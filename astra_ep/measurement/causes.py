@@ -1,0 +1,2 @@
+def plain_mistake(recorded, sinogram):
+    return None

@@ -1,0 +1,14 @@
+"""The noise, as the scatter between neighbouring detector pixels shows it without any image."""
+
+import numpy as np
+
+_SAMPLE = 2**18
+
+
+def scatter(values: np.ndarray, order: int = 2) -> float:
+    """Return the standard deviation of white noise on lines of values, the last axis. NaN is none."""
+    lines = values.reshape(-1, values.shape[-1])
+    bends = abs(np.diff(lines[:: lines.size // _SAMPLE | 1], order))
+    bends = bends[np.isfinite(bends)]
+    gain = np.linalg.norm(np.diff(np.eye(1, 2 * order + 1, order)[0], order))
+    return float(np.median(bends) / 0.6745 / gain) if bends.size else 0.0
