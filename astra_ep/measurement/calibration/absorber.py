@@ -11,29 +11,29 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from astra_ep.measurement.calibration.base import Pattern
-from astra_ep.measurement.calibration.resampling import shifted
+from astra_ep.measurement.calibration.resampling import Warp
 from astra_ep.measurement.calibration.rings import Rings
 
 _RIDGE = 1e-5  # of a pattern's typical energy
 
 
 class RingFilter:
-    """For (count, rows, views, columns) values that were moved by ``shifts`` and scaled by ``gain``."""
+    """For (count, rows, views, columns) values that were moved by ``warp`` and scaled by ``gain``."""
 
     def __init__(
-        self, rings: Rings, weights: np.ndarray, shifts: np.ndarray, gain: np.ndarray | float
+        self, rings: Rings, weights: np.ndarray, warp: Warp, gain: np.ndarray | float
     ) -> None:
         self._rings, self._weights, self._gain = rings, weights, gain
-        self._shifts = shifts if np.ptp(shifts, axis=0).any() else shifts[:1]
+        self._warp, self._views = warp, len(warp.shifts)  # one view stands for all that move alike
         total = self._summed((weights * gain)[None], 1)[0]
         self._roots = (total + 0.1 * np.median(total) * (total < 0.5 * np.median(total)) + 1e-30) ** -0.5
 
     def spread(self, offsets: np.ndarray) -> np.ndarray:
         """Return what offsets of the pixels add to the values."""
         count, rows, columns = offsets.shape
-        views = np.broadcast_to(offsets[:, :, None], (count, rows, len(self._shifts), columns))
-        if self._shifts.any():
-            views = np.array([shifted(each, self._shifts) for each in views])
+        views = np.broadcast_to(offsets[:, :, None], (count, rows, self._views, columns))
+        if self._warp.moves:
+            views = np.array([self._warp.apply(each) for each in views])
         return views * self._gain
 
     def offsets(self, values: np.ndarray) -> np.ndarray:
@@ -54,10 +54,10 @@ class RingFilter:
 
     def _summed(self, values: np.ndarray, lobes: int | None = None) -> np.ndarray:
         values = values * self._gain if np.ndim(self._gain) else values
-        if len(self._shifts) == 1:
+        if self._views == 1:
             values = values.sum(2, keepdims=True)
-        if self._shifts.any():
-            values = np.array([shifted(each, self._shifts, lobes, True) for each in values])
+        if self._warp.moves:
+            values = np.array([self._warp.transposed(each, lobes) for each in values])
         return values.sum(2)
 
 

@@ -48,6 +48,16 @@ class Centroids(NamedTuple):
         return float(np.sqrt(np.square(self.offsets).sum() / max(self.live.sum(), 1)))
 
 
+def leans(residual: Residual, pattern: np.ndarray) -> np.ndarray:
+    """Return for each view how much of a roll's pattern the centres of mass of its rows show."""
+    used = residual.weights > 0
+    ramp = np.arange(used.shape[2], dtype=pattern.dtype) - (used.shape[2] - 1) / 2
+    mass, rows = residual.projected.sum(2).mean(1), np.arange(len(used))
+    lever = mass * (rows - np.average(rows, weights=mass**2 + 1e-300))
+    seen, unit = (lever @ np.einsum("rvc,c->rv", each * used, ramp) for each in (residual.values, pattern))
+    return np.divide(seen, unit, np.zeros(len(seen)), where=unit != 0)
+
+
 def axis_among(shifts: np.ndarray, translations: np.ndarray) -> tuple[float, float]:
     """Return the constant in some shifts that no translation explains, and its standard error."""
     moves = np.linalg.svd(translations, full_matrices=False)

@@ -10,8 +10,8 @@ from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
 from astra_ep.measurement.calibration.air import Air
 from astra_ep.measurement.calibration.gauge import Translations
 from astra_ep.measurement.calibration.base import Instrument, Residual
-from astra_ep.measurement.calibration.motion import Axis, Shifts
-from astra_ep.measurement.calibration.resampling import shifted, shifted_rays
+from astra_ep.measurement.calibration.motion import Axis, Roll, Shifts
+from astra_ep.measurement.calibration.resampling import Warp
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.calibration.watch import Watch
 from astra_ep.measurement.calibration.hardening import Hardening
@@ -46,8 +46,7 @@ class Calibration(Flaw):
 
     def on_detector(self, weights: np.ndarray) -> np.ndarray:
         rows = weights.reshape(-1, *weights.shape[-2:])
-        shifts = self._shifts(rows.shape[1]).round()
-        return shifted_rays(Rays(rows, rows), -shifts).weights.reshape(weights.shape)
+        return self._warp().transposed(rows, 1).reshape(weights.shape)
 
     def learn(self, rays: Rays, fit: Fit) -> "Calibration":
         rays = _in_rows(rays)
@@ -97,18 +96,19 @@ class Calibration(Flaw):
 
     def _all(self) -> list[Rings | Instrument]:
         known: dict[str, Any] = {"rings": self.rings, **self.flaws}
-        return [known[name] for name in NAMES if known.get(name)]
+        return [known[name] for name in (*NAMES, "roll") if known.get(name)]
 
-    def _shifts(self, views: int) -> np.ndarray:
-        axis, shifts, total = self.flaws.get("axis"), self.flaws.get("shifts"), np.zeros((views, 2))
-        if isinstance(axis, Axis):
-            total[:, 1] += axis.offset
-        return total + shifts.shifts if isinstance(shifts, Shifts) else total
+    def _warp(self) -> Warp:
+        """Return all motions as one, since each resampling blurs."""
+        axis, roll, shifts = map(self.flaws.get, ("axis", "roll", "shifts"))
+        total = np.array([[0, axis.offset if isinstance(axis, Axis) else 0.0]])
+        total = total + shifts.shifts if isinstance(shifts, Shifts) else total
+        return Warp(total, roll.angle if isinstance(roll, Roll) else 0.0)
 
     def _corrected(self, rays: Rays) -> Rays:
         for flaw in filter(None, (self.rings, self.flaws.get("drift"))):
             rays = flaw.correct(rays)
-        rays = shifted_rays(rays, self._shifts(rays.target.shape[1]))  # once, for both motions
+        rays = self._warp().of_rays(rays)
         last = self.flaws.get("hardening")
         return last.correct(rays) if last else rays
 
@@ -126,9 +126,8 @@ class Calibration(Flaw):
     def _absorber(self, residual: Residual) -> Absorber:
         hardening, (_, weights, projected, std, _) = self.flaws.get("hardening"), residual
         gain = hardening.gain(projected) if isinstance(hardening, Hardening) else 1.0
-        shifts = self._shifts(weights.shape[1])
         patterns = [flaw.patterns(projected, gain) for flaw in self.flaws.values()]
-        rings = RingFilter(self.rings, weights, shifts, gain) if self.rings else None
+        rings = RingFilter(self.rings, weights, self._warp(), gain) if self.rings else None
         return Absorber(patterns, weights, std, rings)
 
     def _kept(self, absorber: Absorber, residual: Residual) -> np.ndarray | float:

@@ -16,6 +16,7 @@ _KNOTS = np.linspace(0, _REACH, 56)
 _FLATTEST = 0.3
 _LEAST_BEND, _SIGMAS = 0.015, 5
 _LEAST_STEP, _LEAST_CUBE, _STRONG = 0.02, 0.15, 0.15  # amounts; a prior's bias comes to half that
+_TELLING = 0.005  # of the top: a rounder object leaves less, and any small misfit would pass for it
 
 Unexplained = Callable[[np.ndarray], np.ndarray]
 
@@ -49,7 +50,7 @@ class Hardening(Instrument):
             basis[later] -= basis[k] * (powers @ basis[later] @ known) / (known @ known + 1e-30)
         return cls(top, basis[1:], np.zeros(2))
 
-    def refitted(self, residual: Residual, unexplained: Unexplained) -> "Hardening":
+    def refitted(self, residual: Residual, unexplained: Unexplained, asked: bool) -> "Hardening":
         """Return it after a step, or itself if the residual asks for none.
 
         Only the part of each power that no image can have is compared with the residual. The
@@ -62,8 +63,9 @@ class Hardening(Instrument):
 
         square = unexplained(_values(-self.top * self.basis[0], recorded))
         energy = inner(square, square) + 1e-300
-        if not self.amounts.any() and inner(square, residual.values) <= 0:
-            return self  # as on most flawless scans, and it saves a solve
+        telling = asked or energy > (_TELLING * self.top) ** 2 * weights.sum(dtype=float)
+        if not (self.amounts.any() or (telling and inner(square, residual.values) > 0)):
+            return self
         left = unexplained(residual.values)
         step = np.array([inner(square, left) / energy, 0])
         least = max(_SIGMAS * residual.std / energy**0.5, _LEAST_STEP)

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from astra_ep.measurement.calibration.base import Instrument, Pattern, Residual, stands_out
-from astra_ep.measurement.calibration.resampling import shifted_rays, slope
+from astra_ep.measurement.calibration.resampling import Warp, slope
 from astra_ep.measurement.flaws import Rays
 
 ROWS, COLUMNS = 0, 1
 LEAST_OFFSET = 0.08  # pixels
 _LEAST_JITTER, LEAST_ROWS = 0.06, 6
+_CAP, _FINEST = 4, 1.0  # standard errors, and the pixels of one
 _ABSORBED = 0.5  # of a shift's pattern, by the image
 
 
@@ -28,7 +29,7 @@ class Axis(Instrument):
     name = "axis"
 
     def correct(self, rays: Rays) -> Rays:
-        return shifted_rays(rays, np.tile([0, self.offset], (rays.target.shape[1], 1)))
+        return Warp(np.array([[0, self.offset]])).of_rays(rays)
 
     def patterns(self, projected: np.ndarray, gain: np.ndarray | float) -> list[Pattern]:
         return [Pattern(-slope(projected, 2), expected=1.0)]
@@ -50,6 +51,37 @@ class Axis(Instrument):
 
 
 @dataclass(frozen=True, eq=False)
+class Roll(Instrument):
+    """The detector is turned by ``angle`` radians, so the axis leans to higher columns by the row."""
+
+    angle: float
+
+    name = "roll"
+
+    def correct(self, rays: Rays) -> Rays:
+        return Warp(np.zeros((1, 2)), self.angle).of_rays(rays)
+
+    def patterns(self, projected: np.ndarray, gain: np.ndarray | float) -> list[Pattern]:
+        rows, _, columns = np.ix_(*(np.arange(n, dtype="f4") - (n - 1) / 2 for n in projected.shape))
+        return [Pattern(columns * slope(projected, 0) - rows * slope(projected, 2), expected=0.03)]
+
+    def moved(self, steps: Iterator[np.ndarray]) -> "Roll":
+        return Roll(self.angle + next(steps).item())
+
+    def matters(self, residual: Residual) -> bool:
+        return abs(self.angle) * len(residual.values) / 2 > 2 * LEAST_OFFSET
+
+    def refined(self, rays_summed: float) -> "Roll":
+        return self
+
+    def calibration(self) -> dict[str, Any]:
+        return {"roll": self.angle}
+
+    def clause(self) -> str:
+        return f"roll (the axis leans by {np.degrees(self.angle):+.2f} degrees on the detector)"
+
+
+@dataclass(frozen=True, eq=False)
 class Shifts(Instrument):
     """A shift of each view, in some ``directions``. They hold nothing of the ``gauge``.
 
@@ -63,7 +95,7 @@ class Shifts(Instrument):
     name = "shifts"
 
     def correct(self, rays: Rays) -> Rays:
-        return shifted_rays(rays, self.shifts)
+        return Warp(self.shifts).of_rays(rays)
 
     def patterns(self, projected: np.ndarray, gain: np.ndarray | float) -> list[Pattern]:
         return [Pattern(-slope(projected, 2 * k), self.gauge[k], 0.5) for k in self.directions]
@@ -105,8 +137,10 @@ def jittering(residual: Residual, directions: Sequence[int]) -> tuple[int, ...]:
     """Return those of the directions in which the residual shows the views to have moved."""
 
     def shown(direction: int) -> bool:
-        steps, errors = residual.along(slope(residual.projected, 2 * direction))
-        return stands_out(steps[live], errors[live], _ABSORBED * _LEAST_JITTER)
+        whole, errors = residual.along(slope(residual.projected, 2 * direction))
+        steps = whole.clip(-_CAP * errors, _CAP * errors)  # a few odd views are no evidence
+        sharp = np.median(errors[live]) < _FINEST
+        return sharp and stands_out(steps[live], errors[live], 0) and stands_out(whole[live], errors[live], _ABSORBED * _LEAST_JITTER)
 
     live, flat = residual.live, len(residual.values) < LEAST_ROWS
     return tuple(k for k in directions if not (flat and k == ROWS) and shown(k))

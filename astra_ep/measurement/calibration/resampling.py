@@ -1,5 +1,7 @@
 """Move each view of (rows, views, columns) data on the detector."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from astra_ep.measurement.flaws import Rays
@@ -27,19 +29,51 @@ def shifted(
     return values
 
 
-def shifted_rays(rays: Rays, shifts: np.ndarray) -> Rays:
-    """Read rays likewise. They lose their weight as they near a gap or the detector's edge."""
-    if not shifts.any():
-        return rays
-    target, weights = rays
-    known = weights > 0
-    present = shifted(known.astype(weights.dtype), shifts, 1)
-    for axis, offsets in zip((0, 2), shifts.T, strict=True):
-        places = np.arange(target.shape[axis]) + offsets[:, None]
-        inside = (np.minimum(places, target.shape[axis] - 1 - places) + 1).clip(0, 1)
-        present *= inside if axis else inside.T[..., None]
-    trust = (2 * present - 1).clip(0) ** 2
-    return Rays(shifted(filled(target, known), shifts), shifted(weights, shifts, 1) * trust)
+class Warp(NamedTuple):
+    """Undoes a ``roll`` of the detector about its middle, in radians, and then ``shifts``.
+
+    Those are (views, 2) rows and columns, or (1, 2) for all views.
+    """
+
+    shifts: np.ndarray
+    roll: float = 0.0
+
+    @property
+    def moves(self) -> bool:
+        """Whether it does anything."""
+        return bool(self.roll or self.shifts.any())
+
+    def apply(self, values: np.ndarray, lobes: int | None = None) -> np.ndarray:
+        """Return the values as they would have been recorded."""
+        for order, shifts in self._passes(values.shape):
+            values = shifted(values.transpose(order), shifts, lobes).transpose(np.argsort(order))
+        return values
+
+    def transposed(self, values: np.ndarray, lobes: int | None = None) -> np.ndarray:
+        """Apply the transpose, which is nearly the inverse."""
+        for order, shifts in reversed(self._passes(values.shape)):
+            moved = shifted(values.transpose(order), shifts, lobes, True)
+            values = moved.transpose(np.argsort(order))
+        return values
+
+    def of_rays(self, rays: Rays) -> Rays:
+        """Move rays, which lose their weight as they near a gap or the detector's edge."""
+        if not self.moves:
+            return rays
+        target, weights = rays
+        known = weights > 0
+        framed = np.pad(known.astype(weights.dtype), ((1, 1), (0, 0), (1, 1)))
+        trust = (2 * self.apply(framed, 1)[1:-1, :, 1:-1] - 1).clip(0) ** 2
+        moved = self.apply(filled(target, known)), self.apply(weights, 1) * trust
+        return Rays(*map(np.ascontiguousarray, moved))
+
+    def _passes(self, shape: tuple[int, ...]) -> list[tuple[tuple[int, ...], np.ndarray]]:
+        """Return the order of the axes and the shifts of each pass. A roll is three shears."""
+        rows, columns = (np.arange(n) - (n - 1) / 2 for n in shape[::2])
+        across = (1, 0, 2), np.outer(rows, [0, np.tan(self.roll / 2)])
+        upright = (1, 2, 0), np.outer(columns, [0, -np.sin(self.roll)])
+        last = (0, 1, 2), np.broadcast_to(self.shifts, (shape[1], 2))
+        return [across, upright, across, last] if self.roll else [last]
 
 
 def filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:

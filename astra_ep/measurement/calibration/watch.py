@@ -18,6 +18,7 @@ from astra_ep.measurement.calibration.motion import (
     LEAST_ROWS,
     ROWS,
     Axis,
+    Roll,
     Shifts,
     jittering,
 )
@@ -26,7 +27,7 @@ from astra_ep.measurement.flaws import Rays
 Flaws = Mapping[str, Instrument]
 
 _CALM = 3  # iterations without a change, after which the image is fit to judge by
-_LEAPS = 4  # by centroids, after which only small steps are left
+_LEAPS = 6  # by centroids, after which only small steps are left
 _REFITS = 5  # of the hardening, each of which costs a few solves
 _SIGMAS = 4
 _FAR = 0.5  # pixels
@@ -71,6 +72,7 @@ class Watch:
     ) -> "tuple[Watch, Flaws]":
         """Return the watch and the flaws after one more iteration."""
         found, sought = dict(flaws), self.names - self.dropped
+        sought |= {"roll"} - self.dropped if sought & {"axis", "shifts"} else set()
         if "drift" in sought - set(flaws):
             drift = Drift.shown_by(residual)
             if drift := drift or (Drift(np.zeros(len(residual.live))) if self.asked else None):
@@ -84,13 +86,13 @@ class Watch:
         old = flaws.get("hardening")
         if "hardening" in sought and self.refits and watch.calm >= (2 if old else _CALM):
             first = old if isinstance(old, Hardening) else Hardening.none_for(residual)
-            new = first.refitted(residual, unexplained)
+            new = first.refitted(residual, unexplained, self.asked)
             if new is not first and (old or self.asked or new.matters(residual)):
                 found["hardening"] = new
                 return replace(watch, calm=1, refits=self.refits - 1), found
             watch = replace(watch, refits=0)
             flaws = found | {"hardening": first} if self.asked else flaws
-        if self.asked or watch.calm < _CALM:
+        if watch.calm < _CALM:
             return watch, flaws
         return watch._pruned(flaws, residual)
 
@@ -113,11 +115,15 @@ class Watch:
         if self.whole and self.leaps > 0 and sought & {"axis", "shifts"}:
             centroids = alignment.Centroids.of(residual)
         found: dict[str, Instrument] = {}
-        if "axis" in sought and (offset := self._axis_offset(centroids)):
+        if "axis" in sought and not (axis and self.calm > 1) and (offset := self._axis_offset(centroids)):
             # A wrong axis passes for jitter, so that is sought once this is mended.
             found["axis"] = Axis(offset + (axis.offset if isinstance(axis, Axis) else 0))
         elif "shifts" in sought and (moved := self._shifts(shifts, residual, centroids, bool(axis))):
             found["shifts"] = shifts = moved
+        elif "roll" in sought and centroids and (roll := self._roll(flaws.get("roll"), residual)):
+            found["roll"] = roll
+        if "roll" in sought - set(flaws) and found and not self.whole and len(residual.values) >= LEAST_ROWS:
+            found["roll"] = Roll(0.0)
         if "axis" in sought and not axis and (self.asked or (found and not self.whole)):
             found.setdefault("axis", Axis(0.0))
         if "axis" in found and isinstance(shifts, Shifts):
@@ -132,6 +138,17 @@ class Watch:
         error = np.hypot(error, centroids.lever * self.ring_size)
         sigmas = _SIGMAS - (abs(offset) > _FAR)  # then jitter is the alternative, and less likely
         return offset if abs(offset) > max(sigmas * error, LEAST_OFFSET) else 0.0
+
+    def _roll(self, old: Any, residual: Residual) -> Roll | None:
+        if len(residual.values) < 2 * LEAST_ROWS:
+            return None
+        live = residual.live
+        leans = alignment.leans(residual, Roll(0).patterns(residual.projected, 1)[0].values)[live]
+        if not Roll(3 * leans.std() + 3 * abs(leans.mean())).matters(residual):
+            return None
+        step, error = alignment.axis_among(leans, self.translations.shifts[COLUMNS][live])
+        clear = abs(step) > _SIGMAS * error and Roll(step / (4 if old else 1)).matters(residual)
+        return Roll(np.clip(step, -0.2, 0.2) + (old.angle if old else 0)) if clear else None
 
     def _shifts(
         self, old: Any, residual: Residual, centroids: alignment.Centroids | None, with_axis: bool
@@ -157,7 +174,7 @@ class Watch:
 
     def _pruned(self, flaws: Flaws, residual: Residual) -> "tuple[Watch, Flaws]":
         idle = {name for name, flaw in flaws.items() if not flaw.matters(residual)}
-        if not idle:
+        if not (idle := idle - self.names if self.asked else idle):
             return self, flaws
         kept = {name: flaw for name, flaw in flaws.items() if name not in idle}
         return replace(self, dropped=self.dropped | idle, calm=_CALM - 1), kept
