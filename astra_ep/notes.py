@@ -15,6 +15,7 @@ class Note(NamedTuple):
     topic: str
     text: str
     warns: bool = False
+    explains: bool = False  # why the image will miss the data, so that no other cause is sought
 
     def __str__(self) -> str:
         return f"{self.topic}: {self.text}"

@@ -15,12 +15,13 @@ from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
 from astra_ep.measurement import Flaw
 from astra_ep.measurement.calibration import NAMES as FLAWS
+from astra_ep.measurement.calibration.known import Known
 from astra_ep.runtime.memory import default_budget
 
 ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
 PIXEL_PRIORS = ("interval", "sparse", "binary")
 PAIR_PRIORS = ("none", "laplacian", "spike-slab", "adaptive")
-NOISE_MODELS = ("gaussian", "transmission", "multiplicative")
+NOISE_MODELS = ("gaussian", "transmission", "emission", "multiplicative")
 ENGINES = ("dense", "exact", "scalable", "lean")
 PRESETS = ("paper",)
 ERROR_BARS = ("calibrated", "posterior", "none")
@@ -54,7 +55,9 @@ def _pair_prior(value: Any) -> Any:
     return checks.choice(PAIR_PRIORS, "a prior object, or a fitted prior's .npz file")(name)
 
 
-def _calibrate(value: Any) -> str | tuple[Any, ...]:
+def _calibrate(value: Any) -> str | tuple[Any, ...] | Known:
+    if isinstance(value, Mapping | Known):
+        return value if isinstance(value, Known) else Known.of(value)
     if isinstance(value, (list, tuple)) and all(isinstance(each, Flaw) for each in value):
         return tuple(value)
     if isinstance(value, (list, tuple)) and all(isinstance(each, str) for each in value):
@@ -65,8 +68,8 @@ def _calibrate(value: Any) -> str | tuple[Any, ...]:
     if words and words <= set(FLAWS):
         return "+".join(name for name in FLAWS if name in words)
     raise checks.UnsuitableError(
-        f"'auto', 'none', some of {', '.join(map(repr, FLAWS))} joined by '+', or a list of "
-        "astra_ep.measurement.Flaw objects"
+        f"'auto', 'none', some of {', '.join(map(repr, FLAWS))} joined by '+', an earlier "
+        "Result.calibration, or a list of astra_ep.measurement.Flaw objects"
     )
 
 
@@ -102,12 +105,12 @@ class Options:
         "Sinogram of the rays' relative precisions (inverse variances).",
         "equal",
     )
-    noise_model: str = _option(
+    noise_model: str | None = _option(
         "NoiseModel",
         checks.choice(NOISE_MODELS),
-        "How the noise depends on the signal: 'gaussian', 'transmission' or 'multiplicative'.",
-        "'gaussian'",
-        "gaussian",
+        "How the noise depends on the signal: 'gaussian', 'transmission', 'emission' or "
+        "'multiplicative'.",
+        "'gaussian', or 'emission' where the data show the noise of counts",
     )
     noise_std: float | None = _option(
         "NoiseStd",
@@ -118,7 +121,8 @@ class Options:
     robust: bool = _option(
         "Robust",
         checks.flag,
-        "Whether outlying rays, such as dead columns and zingers, get less weight.",
+        "Whether outlying rays, such as dead columns and zingers, get less weight, and bad views "
+        "are left out.",
         "True; the preset has no such rule",
         True,
     )
@@ -129,11 +133,12 @@ class Options:
         "True",
         True,
     )
-    calibrate: str | tuple[Any, ...] = _option(
+    calibrate: str | tuple[Any, ...] | Known = _option(
         "Calibrate",
         _calibrate,
         "Flaws of the scan to learn and correct: 'rings', 'drift', 'hardening', 'axis' and 'shifts', "
-        "joined by '+'; 'auto', 'none', or a list of flaw objects.",
+        "joined by '+'; 'auto' or 'none'. In Python also an earlier result's calibration, or a "
+        "list of flaw objects.",
         "'auto': those that the data give evidence of",
         "auto",
     )

@@ -5,6 +5,7 @@ import numpy as np
 from astra_ep.loop import status
 from astra_ep.loop.model import State
 from astra_ep.measurement import Sinogram
+from astra_ep.measurement.causes import likely_cause
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
 
@@ -12,6 +13,7 @@ _BLOWN_UP = 2  # misfit over that of the emptiest image within the bounds
 _CONTRADICTION = 10  # misfit over the stated noise
 _UNEXPLAINED = 0.5  # of what a flat image leaves of the data
 _RESOLVED = 1e-3  # of the data: a flat image that leaves less explains them
+_EARLY = 8  # iterations, before which any image may still miss the data
 _SHUFFLES, _SIGMAS = 12, 3.5
 
 
@@ -40,6 +42,21 @@ def judge(state: State) -> tuple[str, Note | None]:
             "the bounds and the data's sign, or give noise_std",
         )
     return status.CONVERGED, None
+
+
+def cause_of_misfit(state: State) -> Note | None:
+    """Name the user's likely mistake, if the image misses the data by far more than their noise."""
+    last, model, measurement = state.last, state.model, state.measurement
+    assert last is not None
+    if not (state.settled or state.iteration >= _EARLY) or any(
+        note.explains for note in model.notes
+    ):
+        return None
+    lower, upper = model.bounds
+    near = 0.02 * measurement.sinogram.grey_scale
+    mean = last.estimate.mean
+    held = mean < lower + near, mean > (np.inf if upper is None else upper - near)
+    return likely_cause(measurement.rays, last.projected, measurement.sinogram, model.grid, held)
 
 
 def _emptiest_misfit(state: State) -> float:

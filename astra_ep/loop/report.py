@@ -21,6 +21,13 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     assert last is not None
     grid, mean = model.grid, last.estimate.mean
     outcome, trouble = diagnosis.judge(state)
+    if outcome in (status.COLLAPSED, status.DIVERGED) or not trouble:
+        cause = diagnosis.cause_of_misfit(state)
+        trouble = (
+            trouble._replace(text=f"{trouble.text}. {cause}")
+            if trouble and cause
+            else trouble or cause
+        )
     notes = [*model.notes, *contest.notes, *measurement.notes(), *([trouble] if trouble else [])]
     if contest.rival:
         notes.append(

@@ -50,7 +50,9 @@ def step(state: State) -> State:
         free_energy=-float(evidence + volume),
     )
     change = stopping.change(state, last, measurement)
-    scheduled = not all(each.settled for each in (state.pixel_prior, *state.priors, *measurement.flaws))
+    scheduled = not all(
+        each.settled for each in (state.pixel_prior, *state.priors, *measurement.flaws)
+    )
     return State(
         model=model,
         measurement=measurement,

@@ -1,13 +1,23 @@
 """Whole views that are useless, as when the shutter was shut or the object was out."""
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
+from astra_ep.measurement.flaws import Fit, Flaw, Rays
 from astra_ep.measurement.scatter import scatter
+from astra_ep.notes import Note, spans
 
 _LEAST_VIEWS, _MOST_ROWS = 6, 32
 _GAP = 0.4  # of the object's mean attenuation
 _SIGMAS, _JUMPS = 8, 6
+_FIRST_VERDICT, _WORSE, _HARMLESS = (
+    2,
+    3.5,
+    0.03,
+)  # iterations; of the usual misfit, and of the signal
 _BROAD = 0.15  # of the detector: a narrower shadow may truly leave it from one view to the next
 
 
@@ -34,3 +44,46 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
     runs = np.flatnonzero(np.diff(far, prepend=False, append=False)).reshape(-1, 2)
     found = [live[first:last] for first, last in runs if abrupt[first] and abrupt[last]]
     return np.concatenate([live[:0], *found])
+
+
+@dataclass(frozen=True, eq=False)
+class BadViews(Flaw):
+    """Leaves out the views that the image misses by far more than the others.
+
+    Each is tried again in every iteration. The ``stray`` ones were left out beforehand.
+    """
+
+    stray: tuple[int, ...] = ()
+    missed: tuple[int, ...] = ()
+
+    def correct(self, rays: Rays) -> Rays:
+        if not self.missed:
+            return rays
+        weights = rays.weights.copy()
+        weights[..., self.missed, :] = 0
+        return Rays(rays.target, weights)
+
+    def learn(self, rays: Rays, fit: Fit) -> "BadViews":
+        weights = rays.weights.reshape(-1, *rays.weights.shape[-2:])
+        counts = np.count_nonzero(weights, (0, 2))
+        live = counts > np.median(counts) / 2
+        if fit.iteration < _FIRST_VERDICT or live.sum() < 2 * _LEAST_VIEWS:
+            return self
+        misfits = abs(rays.target - fit.projected).reshape(weights.shape) * np.sqrt(weights)
+        means = np.minimum(misfits, fit.sinogram.signal / 2).sum((0, 2)) / counts.clip(1)
+        limit = max(_WORSE * np.median(means[live]), _HARMLESS * fit.sinogram.signal)
+        missed = np.flatnonzero(live & (means > limit))
+        return replace(self, missed=tuple(missed.tolist()) if len(missed) < live.sum() / 4 else ())
+
+    def calibration(self) -> dict[str, Any]:
+        both = sorted({*self.stray, *self.missed})
+        return {"bad_views": np.array(both)} if both else {}
+
+    def note(self) -> Note | None:
+        if not (both := {*self.stray, *self.missed}):
+            return None
+        text = (
+            f"{len(both)} do not fit in with the others, as when the shutter was shut, and are "
+            f"left out: {spans(both)}. robust=False keeps them"
+        )
+        return Note("bad views", text, warns=True)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from astra_ep.measurement.sinogram import Sinogram
 
 _MOST_ATTENUATION = 30.0
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
+_BACKGROUND = 0.1  # counts on an empty ray, over those on a typical one
 
 NoiseLaw = Callable[[np.ndarray, Sinogram], np.ndarray | float]
 """From the rays' expected values to a factor on their weights."""
@@ -22,6 +24,11 @@ def _transmission(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
     return np.exp(-np.clip(signal, 0, _MOST_ATTENUATION))
 
 
+def _emission(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+    typical = np.square(sinogram.values).sum() / (abs(sinogram.values).sum() or 1.0) or 1.0
+    return 1 / (signal.clip(0) / typical + _BACKGROUND)
+
+
 def _multiplicative(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
     typical = np.square(sinogram.values).sum() / sinogram.ray_count or 1.0
     return 1 / (signal**2 / typical + _QUIETEST**2)
@@ -30,6 +37,7 @@ def _multiplicative(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
 _LAWS: dict[str, NoiseLaw] = {
     "gaussian": _gaussian,
     "transmission": _transmission,
+    "emission": _emission,
     "multiplicative": _multiplicative,
 }
 
@@ -42,6 +50,26 @@ def noise_law(name: str, sinogram: Sinogram) -> NoiseLaw:
             f"{_MOST_ATTENUATION:g}, but the sinogram reaches {top:.3g}; use weights"
         )
     return _LAWS[name]
+
+
+def shows_counting(recorded: np.ndarray) -> bool:
+    """Return whether (rows, views, columns) data are loud where bright, and all but mute elsewhere."""
+    values = recorded[:: -(-len(recorded) // 16)]
+    values = values[:, np.isfinite(values).all((0, 2))]
+    if min(values.shape[1:]) < 12 or values.min() < 0:
+        return False
+    level, bends = ndimage.uniform_filter1d(values, 5)[..., 1:-1], np.square(np.diff(values, 2)) / 6
+    top = np.quantile(level, 0.99)
+    dim, bright = level < 0.05 * top, level > 0.4 * top
+    if dim.mean() < 0.1 or not bright.any():
+        return False
+    loud = bends[bright].mean()
+    # An object's fine detail scatters too, but it leaves the sum of each view as it is.
+    sums = np.square(np.diff(values.sum((0, 2)))).mean() / 2
+    return bool(
+        loud > max((0.03 * top) ** 2, 10 * bends[dim].mean())
+        and sums > 0.3 * bends.sum((0, 2)).mean()
+    )
 
 
 @dataclass(frozen=True)

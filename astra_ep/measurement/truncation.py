@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from astra_ep.measurement.scatter import scatter
 from astra_ep.measurement.sinogram import Sinogram
 
 _LEAST_COLUMNS, _EDGE_COLUMNS = 16, 3
@@ -18,6 +19,8 @@ class Truncation(NamedTuple):
 
     share: float  # of the detector's lines, with an end in shadow
     padded: bool  # whether the grid reaches well past the detector
+    depth: float  # what the outermost rays in use read, over the most in their line
+    by_grid: bool = False  # whether it is the grid that cuts it off, and not the detector
 
 
 def find_truncation(sinogram: Sinogram) -> Truncation | None:
@@ -45,4 +48,31 @@ def find_truncation(sinogram: Sinogram) -> Truncation | None:
     if squares[0] < (_LEAST_OVERHANG + 0.5) * slope:
         return None
     cramped = shadowed & (lengths[:, [0, -1]] < _ROOMY * lengths.max())
-    return Truncation(float(shadowed.any(1).mean()), bool(cramped.mean() < _LEAST_SHARE))
+    return Truncation(
+        float(shadowed.any(1).mean()), bool(cramped.mean() < _LEAST_SHARE), _depth(values, lengths)
+    )
+
+
+def beyond_grid(recorded: np.ndarray, sinogram: Sinogram) -> Truncation | None:
+    """Return a truncation if rays that pass beside the grid are in shadow. NaN marks unused ones."""
+    values, lengths = (
+        each.reshape(-1, recorded.shape[-1]) for each in (recorded, sinogram.lengths)
+    )
+    beside = (lengths == 0) & lengths.any(1, keepdims=True) & np.isfinite(values)
+    if not beside.any():
+        return None
+    top = np.quantile(abs(sinogram.values[:: len(sinogram.values) // 2**16 | 1]), 0.99)
+    shadowed = beside & (np.nan_to_num(values) > max(_SHADOWED / 2 * top, 5 * scatter(values)))
+    share = (shadowed[:, 1:] & shadowed[:, :-1]).any(1).sum() / lengths.any(1).sum()
+    if share < _LEAST_SHARE / 3:  # a square grid is at its narrowest in few views
+        return None
+    return Truncation(
+        float(share), False, _depth(sinogram.values.reshape(lengths.shape), lengths), True
+    )
+
+
+def _depth(values: np.ndarray, lengths: np.ndarray) -> float:
+    lines = np.flatnonzero(lengths.any(1))
+    crossing = lengths[lines] > 0
+    ends = values[lines, crossing.argmax(1)] + values[lines, -1 - crossing[:, ::-1].argmax(1)]
+    return float(np.clip(ends.sum() / (2 * values[lines].max(1).sum() or 1), 0, 1))

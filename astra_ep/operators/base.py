@@ -59,6 +59,11 @@ class Operator(ABC):
         return self.data_shape
 
     @property
+    def has_views(self) -> bool:
+        """Whether the data are (views, columns) or (rows, views, columns)."""
+        return self.axes in (_USUAL_AXES[2], _USUAL_AXES[3])
+
+    @property
     def pixel_count(self) -> int:
         """The number of columns of ``A``."""
         return math.prod(self.image_shape)

@@ -33,6 +33,7 @@ from astra_ep.uncertainty.field_of_view import (
     blind_variance,
     blindness,
     missing_views,
+    outside_variance,
     unseen_variance,
 )
 
@@ -62,7 +63,7 @@ def make_solver(
     with pool.active():
         if len(operator.image_shape) == 3:
             sizes.check_size(algorithm, options, operator.image_shape, operator.ray_count)
-        inputs = screened(check_inputs(sinogram, operator, options), options, bool(options.preset))
+        inputs = screened(check_inputs(sinogram, operator, options), options)
         blind = blindness(inputs.grid, inputs.sinogram) if inputs.grid.ndim == 3 else None
         kind, truncation = options.error_bars or preset.error_bars, inputs.truncation
         inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
@@ -115,22 +116,29 @@ def _with_error_bars(
         inputs = replace(inputs, notes=(*inputs.notes, Note("coverage", text)))
     if not calibrated:
         return inputs, PosteriorErrorBars() if name == "posterior" else ErrorBars()
-    added = [functools.partial(unseen_variance, inputs.grid, inputs.sinogram)] * bool(truncation)
+    added = []
+    if truncation:
+        added.append(functools.partial(unseen_variance, inputs.grid, inputs.sinogram))
+        added.append(functools.partial(outside_variance, inputs.grid, inputs.sinogram, truncation))
     if blind is not None:
         added.append(functools.partial(blind_variance, blind, inputs.sinogram.grey_scale))
     return inputs, CalibratedErrorBars(tuple(added))
 
 
 def _truncation_note(truncation: Truncation, widened: bool) -> Note:
-    text = (
-        f"the shadow runs past an end of the detector in {truncation.share:.0%} of the views, so "
-        "the object is wider than the detector"
-    )
-    if not truncation.padded:
-        text += (
+    if truncation.by_grid:
+        text = (
+            f"rays that pass beside the grid or its mask are in shadow in {truncation.share:.0%} of "
+            "the views. What lies outside gives a bright rim; use a grid that holds the whole object"
+        )
+    else:
+        text = (
+            f"the shadow runs past an end of the detector in {truncation.share:.0%} of the views, "
+            "so the object is wider than the detector"
+        ) + (
             ". What lies outside the grid gives a bright rim; if the grid does not hold the whole "
             "object, use one about 1.5 times as wide"
-        )
+        ) * (not truncation.padded)
     if widened:
-        text += ". Error bars are widened where views are missing, unless error_bars='posterior'"
-    return Note("field of view", text, warns=widened or not truncation.padded)
+        text += ". Error bars are widened to match, unless error_bars='posterior'"
+    return Note("field of view", text, widened or not truncation.padded, not truncation.padded)

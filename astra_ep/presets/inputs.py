@@ -8,7 +8,7 @@ import numpy as np
 
 from astra_ep.measurement import Rays, Sinogram
 from astra_ep.measurement.calibration import Calibration
-from astra_ep.measurement.calibration.gauge import Translations
+from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.sinogram import lost_rays_note
 from astra_ep.measurement.truncation import Truncation
 from astra_ep.notes import Note
@@ -30,6 +30,7 @@ class Inputs:
     calibration: Calibration | None = None
     truncation: Truncation | None = None
     bad_views: tuple[int, ...] = ()
+    noise_model: str = "gaussian"
 
     @property
     def top(self) -> np.ndarray:
@@ -56,8 +57,11 @@ class Inputs:
             return None
         sinogram = Sinogram(operator, values, weights, summed(self.sinogram.lengths))
         bounds = _widest(self.lower, members, np.min), _widest(self.top, members, np.max)
+        law = (
+            "gaussian" if self.noise_model == "transmission" else self.noise_model
+        )  # it is not of sums
         calibration = self.calibration and self.calibration.coarser(Translations(operator, grid))
-        return Inputs(grid, sinogram, *bounds, calibration=calibration)
+        return Inputs(grid, sinogram, *bounds, calibration=calibration, noise_model=law)
 
 
 def _widest(bound: np.ndarray, members: np.ndarray, pick: Callable[..., Any]) -> np.ndarray:
@@ -82,7 +86,7 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
     if not weights[lengths > 0].any():
         raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
     recorded = None
-    if operator.axes in (("view", "column"), ("row", "view", "column")):
+    if operator.has_views:
         recorded = np.where(weights > 0, values, np.nan).reshape(-1, *operator.data_shape[-2:])
     weights[lengths == 0] = 0
     values[weights == 0] = 0
@@ -101,6 +105,7 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
         initial=None if options.initial is None else pixels("initial", options.initial, True),
         notes=notes,
         recorded=recorded,
+        noise_model=options.noise_model or "gaussian",
     )
     _check_bounds(inputs.lower, inputs.top, defaulted=low is None)
     return inputs

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from astra_ep.engines import Engine, choose_engine
 from astra_ep.engines.scalable import LARGE_IMAGE, ScalableEngine
 from astra_ep.loop.model import Model, State
 from astra_ep.loop.start import CoarseStart, GuessStart
 from astra_ep.measurement import Flaw, Measurement
+from astra_ep.measurement.bad_views import BadViews
 from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
 from astra_ep.options import Options
@@ -57,10 +56,13 @@ def make_model(
                 f"{floor:.3g} stands in for {stated:g}, as the least that this engine can solve for"
             )
             notes.append(Note("noise_std", text))
-    flaws += () if isinstance(options.calibrate, str) else options.calibrate
-    if inputs.calibration and (inputs.calibration.watch.asked or not preset.noiseless):
+    flaws += options.calibrate if isinstance(options.calibrate, tuple) else ()
+    if inputs.calibration and (options.calibrate != "auto" or not preset.noiseless):
         flaws += (inputs.calibration,)
-    flaws += preset.outliers() if options.robust else ()
+    outliers = preset.outliers() if options.robust else ()
+    if inputs.bad_views or (outliers and sinogram.operator.has_views):
+        flaws += (BadViews(inputs.bad_views),)
+    flaws += outliers
 
     start: Callable[[Model], State] = GuessStart(inputs.initial)
     if _starts_coarse(inputs, options, engine_kind, priors):
@@ -75,7 +77,7 @@ def make_model(
         if engine_kind is ScalableEngine
         else engine_kind(inputs.grid, options.seed),
         measurement=Measurement.first(
-            sinogram, noise_law(options.noise_model, sinogram), rule, flaws
+            sinogram, noise_law(inputs.noise_model, sinogram), rule, flaws
         ),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
@@ -83,7 +85,6 @@ def make_model(
         tolerance=options.tolerance or (VOLUME_TOLERANCE if inputs.grid.ndim == 3 else TOLERANCE),
         start=start,
         notes=tuple(notes),
-        calibration={"bad_views": np.array(inputs.bad_views)} if inputs.bad_views else {},
     )
 
 
@@ -130,7 +131,5 @@ def _coarse_model(inputs: Inputs, options: Options, priors: Sequence[TermPrior])
     if inputs.grid.ndim == 3:
         learned = next((prior for prior in priors if isinstance(prior, AdaptiveVolume)), None)
         plain = replace(plain, engine="lean", pair_prior=learned)
-    if options.noise_model == "multiplicative":  # the only law that holds for sums of rays too
-        plain = replace(plain, noise_model=options.noise_model)
     coarse = inputs.coarser()
     return make_model(coarse, "EP_DIFF", plain) if coarse else None

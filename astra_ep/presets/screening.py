@@ -9,72 +9,102 @@ from astra_ep.measurement.bad_views import stray_views
 from astra_ep.measurement.calibration import NAMES, Calibration
 from astra_ep.measurement.calibration.air import Air, find_air
 from astra_ep.measurement.calibration.drift import Drift
-from astra_ep.measurement.calibration.gauge import Translations
+from astra_ep.measurement.calibration.known import Known
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.calibration.watch import Watch
-from astra_ep.measurement.causes import plain_mistake
-from astra_ep.measurement.truncation import find_truncation
-from astra_ep.notes import Note, spans
+from astra_ep.measurement.causes import gaps_between_rays, plain_mistake
+from astra_ep.measurement.directions import Translations
+from astra_ep.measurement.noise import shows_counting
+from astra_ep.measurement.truncation import beyond_grid, find_truncation
+from astra_ep.notes import Note
 from astra_ep.options import Options
 from astra_ep.presets.inputs import Inputs
 
 _LEAST_VIEWS, _LEAST_COLUMNS = 5, 16
+_COUNTING = Note(
+    "noise_model",
+    "the noise grows with the signal, as that of counts does, so 'emission' was chosen; "
+    "noise_model='gaussian' weighs all rays alike",
+    warns=True,
+)
 
 
-def screened(inputs: Inputs, options: Options, published: bool) -> Inputs:
+def wish_of(options: Options) -> Known:
+    """Return what the option ``calibrate`` stands for. The preset and exact data seek nothing."""
+    wish = options.calibrate
+    if isinstance(wish, Known):
+        return wish
+    if not isinstance(wish, str) or wish == "none" or (wish == "auto" and _trusts_data(options)):
+        return Known({})
+    return Known({}, frozenset(NAMES if wish == "auto" else wish.split("+")), wish != "auto")
+
+
+def screened(inputs: Inputs, options: Options) -> Inputs:
     """Return the inputs without their bad views, with a calibration to start from, and notes."""
-    sinogram, wish = inputs.sinogram, options.calibrate
-    asked = isinstance(wish, str) and wish not in ("auto", "none")
-    if inputs.recorded is None or not sinogram.signal:
-        if asked and inputs.recorded is None:
+    wish, recorded = wish_of(options), inputs.recorded
+    inputs = replace(inputs, recorded=None)
+    if recorded is None:
+        if wish.asked or wish.values:
             raise ValueError(
-                f"calibrate: {wish!r} needs data of (views, columns) or (rows, views, columns), "
-                f"got the shape {sinogram.operator.data_shape}; give the sinogram that shape"
+                "calibrate: it needs data of (views, columns) or (rows, views, columns), got the "
+                f"shape {inputs.sinogram.operator.data_shape}; give the sinogram its shape"
             )
-        return replace(inputs, recorded=None, truncation=find_truncation(sinogram))
-    exact = published or options.noise_std == 0
-    if options.robust and not exact:
-        inputs = _without_bad_views(inputs)
-    recorded, sinogram = inputs.recorded, inputs.sinogram
-    assert recorded is not None
-    mistake = plain_mistake(recorded, sinogram)
-    _, views, columns = recorded.shape
-    able = not (exact or mistake) and views >= _LEAST_VIEWS and columns >= _LEAST_COLUMNS
-    names = set(str(wish).split("+")) if asked else set(NAMES) if able and wish == "auto" else set()
-
-    rays = Rays(*(each.reshape(recorded.shape) for each in (sinogram.values, sinogram.weights)))
-    rings = Rings.shown_by(rays, asked) if "rings" in names else None
-    air = Air(0.0)
-    if "drift" in names:
-        air = find_air(recorded)
-    level = air.level * (air.evident or (asked and air.plateau))
-    clear = (sinogram.values - sinogram.values.dtype.type(air.level * air.plateau)) * (sinogram.weights > 0)
-    truncation = find_truncation(replace(sinogram, values=clear) if air.plateau else sinogram)
-    if truncation and not truncation.padded and not asked:
-        names &= {"rings"}  # what lies outside the grid would pass for any of the others
-    translations = Translations(sinogram.operator, inputs.grid)
-    watch = Watch(frozenset(names) - {"rings"}, asked, translations, air, not truncation, rings.size if rings else 0)
-    flaws = {"drift": Drift(np.zeros(views), level)} if level else {}
-    return replace(
-        inputs,
-        recorded=None,
-        truncation=truncation,
-        calibration=Calibration(watch, rings, flaws) if watch.names or rings or flaws else None,
-        notes=(*inputs.notes, *filter(None, [mistake])),
-    )
-
-
-def _without_bad_views(inputs: Inputs) -> Inputs:
-    assert inputs.recorded is not None
-    if not len(bad := stray_views(inputs.recorded)):
+        return replace(inputs, truncation=find_truncation(inputs.sinogram))
+    wish.check(recorded.shape)
+    if not inputs.sinogram.signal:
         return inputs
-    recorded, sinogram = inputs.recorded.copy(), inputs.sinogram
-    recorded[:, bad] = np.nan
-    kept = np.isfinite(recorded).ravel()
-    sinogram = replace(sinogram, values=sinogram.values * kept, weights=sinogram.weights * kept)
-    text = (
-        f"{len(bad)} of {recorded.shape[1]} views are far darker or brighter than those beside "
-        f"them, and are left out: {spans(bad)}. robust=False keeps them"
+    bad = wish.values.get("bad_views", [])
+    if options.robust and not _trusts_data(options):
+        bad = np.union1d(bad, stray_views(recorded)).astype(int)
+    if len(bad):
+        recorded[:, bad] = np.nan
+        kept, old = np.isfinite(recorded).ravel(), inputs.sinogram
+        sinogram = replace(old, values=old.values * kept, weights=old.weights * kept)
+        inputs = replace(inputs, sinogram=sinogram, bad_views=tuple(map(int, bad)))
+    notes = [*inputs.notes, gaps_between_rays(inputs.sinogram, inputs.grid)]
+    if options.noise_model is None and not _trusts_data(options) and options.weights is None:
+        if options.noise_std is None and shows_counting(recorded):
+            inputs, notes = replace(inputs, noise_model="emission"), [*notes, _COUNTING]
+    mistake = plain_mistake(recorded)
+    inputs = replace(inputs, notes=tuple(filter(None, [*notes, mistake])))
+    small = recorded.shape[1] < _LEAST_VIEWS or recorded.shape[2] < _LEAST_COLUMNS
+    if (mistake or small) and not wish.asked:
+        wish = replace(wish, sought=frozenset())
+    inputs = _with_calibration(inputs, recorded, wish)
+    return replace(inputs, truncation=None) if mistake else inputs
+
+
+def _trusts_data(options: Options) -> bool:
+    return bool(options.preset) or options.noise_std == 0
+
+
+def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inputs:
+    sinogram, sought = inputs.sinogram, wish.sought
+    rays = Rays(*(each.reshape(recorded.shape) for each in (sinogram.values, sinogram.weights)))
+    rings = Rings.shown_by(rays, wish.asked) if "rings" in sought else None
+    air = find_air(recorded) if "drift" in sought else Air(0.0)
+    level = air.level * (air.evident or (wish.asked and air.plateau))
+    offsets = wish.values.get("drift", np.full(recorded.shape[1], air.level * air.plateau))
+    if offsets.any():  # a background would pass for a shadow
+        recorded = recorded - offsets[:, None].astype(recorded.dtype)
+        sinogram = replace(
+            sinogram, values=np.nan_to_num(recorded).ravel() * (sinogram.weights > 0)
+        )
+    truncation = beyond_grid(recorded, sinogram) or find_truncation(sinogram)
+    if truncation and not truncation.padded and not wish.asked:
+        sought &= {"rings"}  # what lies outside the grid would pass for any of the others
+    watch = Watch(
+        names=sought - {"rings"},
+        asked=wish.asked,
+        translations=Translations(sinogram.operator, inputs.grid),
+        air=air,
+        whole=not truncation,
+        ring_size=rings.size if rings else 0.0,
     )
-    notes = (*inputs.notes, Note("bad views", text, warns=True))
-    return replace(inputs, sinogram=sinogram, recorded=recorded, notes=notes, bad_views=tuple(bad.tolist()))
+    given = wish.flaws(float(sinogram.values.max())) if wish.values else {}
+    flaws = {"drift": Drift(np.zeros(len(offsets)), level)} if level else {}
+    if "axis" in given and "axis" in watch.names:
+        flaws["axis"] = given["axis"]
+    active = watch.names or rings or flaws or given
+    calibration = Calibration(watch, rings, flaws, given=given) if active else None
+    return replace(inputs, truncation=truncation, calibration=calibration)

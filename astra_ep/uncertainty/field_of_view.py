@@ -1,13 +1,18 @@
 """Wider error bars outside the field of view."""
 
 import numpy as np
+from scipy import ndimage
 
 from astra_ep.measurement import Sinogram
+from astra_ep.measurement.directions import Translations
+from astra_ep.measurement.truncation import Truncation
 from astra_ep.operators import Grid
 
 _POOLING = 2.6  # pixels
 _COVERAGE = np.array([0.4, 0.9])  # of the field of view's, between which the error falls to none
 _WORST_ERROR = 0.8  # of the local grey value
+# Errors of generated objects that are cut off, over the grey scale times the truncation's depth.
+_HEAP, _LAYERS, _WEDGE = 0.27, 0.5, np.radians([25, 55])
 _BLIND_POOLING, _BLIND = 1.5, np.array([0.05, 0.35])  # the same for voxels that few rays cross
 
 
@@ -25,6 +30,25 @@ def unseen_variance(grid: Grid, sinogram: Sinogram, mean: np.ndarray) -> np.ndar
     """
     missing = missing_views(grid, sinogram)
     return (_WORST_ERROR * missing * grid.local_mean(abs(mean), _POOLING)) ** 2
+
+
+def outside_variance(
+    grid: Grid, sinogram: Sinogram, truncation: Truncation, mean: np.ndarray
+) -> np.ndarray:
+    """Return the variance that matter outside the field of view brings into it.
+
+    If the grid does not hold that matter, it is heaped onto the rim and lifts the rest. If a wedge
+    of views is missing too, nothing fixes how dense the layers are that no ray grazes.
+    """
+    gap = Translations(sinogram.operator, grid).widest_gap
+    error = np.full(grid.size, _LAYERS * np.interp(gap, _WEDGE, [0, 1]), mean.dtype)
+    if not truncation.padded and grid.ndim > 1:
+        seen = grid.image(missing_views(grid, sinogram) == 0).reshape(-1, *grid.shape[-2:]).sum(0)
+        depth = ndimage.distance_transform_edt(np.pad(seen > seen.max() / 2, 1))[1:-1, 1:-1]
+        radius = 1 - (depth - 1).clip(0) / max(depth.max(), 1)
+        bowl = (_HEAP / np.sqrt(np.maximum(1 - radius**2, 0.03))).astype(mean.dtype)
+        error = np.hypot(error, np.broadcast_to(bowl, grid.shape)[grid.mask])
+    return np.square(error * mean.dtype.type(truncation.depth * sinogram.grey_scale))
 
 
 def blindness(grid: Grid, sinogram: Sinogram) -> np.ndarray | None:

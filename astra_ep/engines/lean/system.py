@@ -67,7 +67,10 @@ class System:
 
     def __init__(self, grid: Grid, parts: Parts, basis: CosineBasis) -> None:
         self._grid, self._basis, rays = grid, basis, parts.rays.operator
-        self._rays, self._filter = unfiltered(rays), rays.filter if isinstance(rays, Filtered) else None
+        self._rays, self._filter = (
+            unfiltered(rays),
+            rays.filter if isinstance(rays, Filtered) else None,
+        )
         self._precision = parts.rays.site.precision.astype(np.float32, copy=False)
         self.gram = self.box(self._rays.gram_diagonal(self._precision))
         self.pixel = self.box(sum(term.site.precision for term in parts.pixels))

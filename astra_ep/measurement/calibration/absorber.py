@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from astra_ep.measurement.calibration.base import Pattern
-from astra_ep.measurement.calibration.resampling import Warp
 from astra_ep.measurement.calibration.rings import Rings
+from astra_ep.measurement.resampling import Warp
 
 _RIDGE = 1e-5  # of a pattern's typical energy
 
@@ -26,7 +26,9 @@ class RingFilter:
         self._rings, self._weights, self._gain = rings, weights, gain
         self._warp, self._views = warp, len(warp.shifts)  # one view stands for all that move alike
         total = self._summed((weights * gain)[None], 1)[0]
-        self._roots = (total + 0.1 * np.median(total) * (total < 0.5 * np.median(total)) + 1e-30) ** -0.5
+        self._roots = (
+            total + 0.1 * np.median(total) * (total < 0.5 * np.median(total)) + 1e-30
+        ) ** -0.5
 
     def spread(self, offsets: np.ndarray) -> np.ndarray:
         """Return what offsets of the pixels add to the values."""
@@ -85,7 +87,10 @@ class Absorber:
         self._tie, sizes = sparse.block_diag(ties, "csr"), [tie.shape[1] for tie in ties]
         self._cuts = np.cumsum(sizes)[:-1]
         products = [
-            [sparse.diags(np.einsum("rvc,rvc->v", weights * a, b).astype(float)) for b in self._values]
+            [
+                sparse.diags(np.einsum("rvc,rvc->v", weights * a, b).astype(float))
+                for b in self._values
+            ]
             for a in self._values
         ]
         gram = self._tie.T @ sparse.bmat(products) @ self._tie

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from astra_ep.measurement.calibration.base import Residual
-from astra_ep.measurement.calibration.resampling import filled, shifted
 from astra_ep.measurement.flaws import Rays
+from astra_ep.measurement.resampling import filled, shifted
 
 _REACH = 0.3  # of the detector, the largest shift that is sought
 _ROUNDS = 6
@@ -38,7 +38,11 @@ class Centroids(NamedTuple):
         mass = (residual.projected * used).sum((0, 2), dtype=float)
         live = mass > 0.1 * np.median(mass[residual.live]) + 1e-300
         mass = np.where(live, mass, np.inf)
-        lever = float(np.median((np.square(ramp).sum((0, 2)) ** 0.5 / mass)[live])) if live.any() else np.inf
+        lever = (
+            float(np.median((np.square(ramp).sum((0, 2)) ** 0.5 / mass)[live]))
+            if live.any()
+            else np.inf
+        )
         offsets = (trusted * residual.values).sum((0, 2), dtype=float) / mass
         return cls(offsets, live, lever * residual.std / typical**0.5, lever)
 
@@ -54,7 +58,9 @@ def leans(residual: Residual, pattern: np.ndarray) -> np.ndarray:
     ramp = np.arange(used.shape[2], dtype=pattern.dtype) - (used.shape[2] - 1) / 2
     mass, rows = residual.projected.sum(2).mean(1), np.arange(len(used))
     lever = mass * (rows - np.average(rows, weights=mass**2 + 1e-300))
-    seen, unit = (lever @ np.einsum("rvc,c->rv", each * used, ramp) for each in (residual.values, pattern))
+    seen, unit = (
+        lever @ np.einsum("rvc,c->rv", each * used, ramp) for each in (residual.values, pattern)
+    )
     return np.divide(seen, unit, np.zeros(len(seen)), where=unit != 0)
 
 
@@ -76,7 +82,10 @@ def row_shifts(rays: Rays) -> np.ndarray:
     used = rays.weights > 0
     profiles = (filled(rays.target, used) * used.any(2, keepdims=True)).mean(2).T
     profiles = filled(profiles[None], used.any(2).T[None])[0]
-    slopes, live = ndimage.gaussian_filter1d(profiles, 1.0, order=1, mode="nearest"), used.any((0, 2))
+    slopes, live = (
+        ndimage.gaussian_filter1d(profiles, 1.0, order=1, mode="nearest"),
+        used.any((0, 2)),
+    )
     shifts, reference = np.zeros(len(slopes)), slopes[live][live.sum() // 2]
     for _ in range(_ROUNDS):
         shifts = np.array([_peak(each, reference)[0][0] for each in slopes]) * live
@@ -98,7 +107,9 @@ def chained_shifts(rays: Rays) -> np.ndarray:
 
     def details(view: int) -> np.ndarray:
         frame = filled(rays.target[:, view, None], used[:, view, None])[:, 0]
-        frame = ndimage.gaussian_filter(frame, 1.0) - ndimage.gaussian_filter(frame, len(frame.T) / 12)
+        frame = ndimage.gaussian_filter(frame, 1.0) - ndimage.gaussian_filter(
+            frame, len(frame.T) / 12
+        )
         rows, columns = (np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 0.5 for n in frame.shape)
         return frame * np.outer(rows, columns)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astra_ep.measurement.flaws import Flaw
+from astra_ep.measurement.flaws import Flaw, Rays
 
 
 class Residual(NamedTuple):
@@ -23,6 +23,11 @@ class Residual(NamedTuple):
         weighted = self.weights * pattern
         energy = (weighted * pattern).sum((0, 2), dtype=float) + 1e-300
         return (weighted * self.values).sum((0, 2), dtype=float) / energy, self.std / energy**0.5
+
+    @property
+    def rays(self) -> Rays:
+        """The corrected data."""
+        return Rays(self.projected + self.values, self.weights)
 
     @property
     def live(self) -> np.ndarray:
@@ -75,4 +80,6 @@ def stands_out(values: np.ndarray, errors: np.ndarray, least: float) -> bool:
     """Return whether one value for each view is well above its error, and above ``least``."""
     precisions = np.minimum(errors**-2.0, np.median(errors) ** -2.0)
     size = np.sqrt(np.average(values**2, weights=precisions))
-    return bool(np.sqrt(np.mean(values**2 * precisions)) > 2 + 3 / len(values) ** 0.5 and size > least)
+    return bool(
+        np.sqrt(np.mean(values**2 * precisions)) > 2 + 3 / len(values) ** 0.5 and size > least
+    )

@@ -8,15 +8,15 @@ import numpy as np
 
 from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
 from astra_ep.measurement.calibration.air import Air
-from astra_ep.measurement.calibration.gauge import Translations
 from astra_ep.measurement.calibration.base import Instrument, Residual
+from astra_ep.measurement.calibration.hardening import Hardening
 from astra_ep.measurement.calibration.motion import Axis, Roll, Shifts
-from astra_ep.measurement.calibration.resampling import Warp
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.calibration.watch import Watch
-from astra_ep.measurement.calibration.hardening import Hardening
+from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.flaws import Fit, Flaw, Forgiveness, Rays
 from astra_ep.measurement.outliers import outlier_limit
+from astra_ep.measurement.resampling import Warp
 from astra_ep.notes import Note
 
 NAMES = ("rings", "drift", "hardening", "axis", "shifts")
@@ -30,6 +30,7 @@ class Calibration(Flaw):
     rings: Rings | None = None
     flaws: Mapping[str, Instrument] = field(default_factory=dict)
     forgiveness: Forgiveness | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)  # flaws that are held as they are
 
     @property
     def settled(self) -> bool:  # type: ignore[override]
@@ -72,8 +73,10 @@ class Calibration(Flaw):
 
     def coarser(self, translations: Translations) -> "Calibration | None":
         """Return one for the sums of neighbouring rays, as this one has corrected them."""
-        watch = replace(self.watch, translations=translations, air=Air(0.0), ring_size=2 * self.watch.ring_size)
-        return Calibration(watch) if watch.names else None
+        watch = replace(
+            self.watch, translations=translations, air=Air(0.0), ring_size=2 * self.watch.ring_size
+        )
+        return Calibration(watch) if watch.names and not self.given else None
 
     def informed(self, coarse: Sequence[Flaw], rays_summed: float) -> "Calibration":
         for other in coarse:
@@ -84,32 +87,37 @@ class Calibration(Flaw):
         return self
 
     def calibration(self) -> dict[str, Any]:
-        return {key: value for each in self._all() for key, value in each.calibration().items()}
+        return {name: each.calibration()[name] for name, each in self._named().items()}
 
     def note(self) -> Note | None:
-        if not (clauses := [each.clause() for each in self._all()]):
+        learned = [each for name, each in self._named().items() if each is not self.given.get(name)]
+        if not learned:
             return None
-        why = "the data were" if self.watch.asked else "the data show flaws, and were"
-        text = f"{why} corrected for {', '.join(clauses)}. Result.calibration holds them"
-        unasked = not self.watch.asked
-        return Note("calibrate", text + "; calibrate='none' leaves them in" * unasked, unasked)
+        asked = self.watch.asked
+        text = (
+            f"the data {'were' if asked else 'show flaws, and were'} corrected for "
+            f"{', '.join(each.clause() for each in learned)}. Result.calibration holds them"
+        )
+        return Note(
+            "calibrate", text + "; calibrate='none' leaves them in" * (not asked), not asked
+        )
 
-    def _all(self) -> list[Rings | Instrument]:
-        known: dict[str, Any] = {"rings": self.rings, **self.flaws}
-        return [known[name] for name in (*NAMES, "roll") if known.get(name)]
+    def _named(self) -> dict[str, Any]:
+        known = {**self.given, **self.flaws} | ({"rings": self.rings} if self.rings else {})
+        return {name: known[name] for name in (*NAMES, "roll") if name in known}
 
     def _warp(self) -> Warp:
         """Return all motions as one, since each resampling blurs."""
-        axis, roll, shifts = map(self.flaws.get, ("axis", "roll", "shifts"))
+        axis, roll, shifts = map(self._named().get, ("axis", "roll", "shifts"))
         total = np.array([[0, axis.offset if isinstance(axis, Axis) else 0.0]])
         total = total + shifts.shifts if isinstance(shifts, Shifts) else total
         return Warp(total, roll.angle if isinstance(roll, Roll) else 0.0)
 
     def _corrected(self, rays: Rays) -> Rays:
-        for flaw in filter(None, (self.rings, self.flaws.get("drift"))):
+        for flaw in filter(None, map(self._named().get, ("rings", "drift"))):
             rays = flaw.correct(rays)
         rays = self._warp().of_rays(rays)
-        last = self.flaws.get("hardening")
+        last = self._named().get("hardening")
         return last.correct(rays) if last else rays
 
     def _residual(self, rays: Rays, projected: np.ndarray) -> Residual:
@@ -119,12 +127,14 @@ class Calibration(Flaw):
         used = weights.ravel()[sample] > 0
         limit = outlier_limit(misfit.ravel()[sample][used]) or 1.0
         trust = (limit / np.maximum(misfit, limit)) ** 2
-        std = np.sqrt(np.square(np.minimum(misfit, limit)).sum(dtype=float) / np.count_nonzero(weights))
+        std = np.sqrt(
+            np.square(np.minimum(misfit, limit)).sum(dtype=float) / np.count_nonzero(weights)
+        )
         top = np.quantile(abs(projected.ravel()[sample]), 0.999)
         return Residual(values, weights * trust, projected, float(std) + 1e-30, float(top))
 
     def _absorber(self, residual: Residual) -> Absorber:
-        hardening, (_, weights, projected, std, _) = self.flaws.get("hardening"), residual
+        hardening, (_, weights, projected, std, _) = self._named().get("hardening"), residual
         gain = hardening.gain(projected) if isinstance(hardening, Hardening) else 1.0
         patterns = [flaw.patterns(projected, gain) for flaw in self.flaws.values()]
         rings = RingFilter(self.rings, weights, self._warp(), gain) if self.rings else None
@@ -145,7 +155,9 @@ class Calibration(Flaw):
         if not (self.rings and absorber.rings):
             return now
         left = now._corrected(rays).target - residual.projected + kept
-        return replace(now, rings=replace(self.rings, offsets=absorber.rings.offsets(left[None])[0]))
+        return replace(
+            now, rings=replace(self.rings, offsets=absorber.rings.offsets(left[None])[0])
+        )
 
 
 def _in_rows(rays: Rays) -> Rays:

@@ -51,4 +51,6 @@ class Drift(Instrument):
         return {"drift": self.offsets + self.level}
 
     def clause(self) -> str:
-        return f"drift (an offset of {self.level:.3g} +- {self.offsets.std():.3g} from view to view)"
+        return (
+            f"drift (an offset of {self.level:.3g} +- {self.offsets.std():.3g} from view to view)"
+        )

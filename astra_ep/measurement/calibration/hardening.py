@@ -50,6 +50,12 @@ class Hardening(Instrument):
             basis[later] -= basis[k] * (powers @ basis[later] @ known) / (known @ known + 1e-30)
         return cls(top, basis[1:], np.zeros(2))
 
+    @classmethod
+    def of_curve(cls, coefficients: np.ndarray, top: float) -> "Hardening":
+        """Return the one that has this `calibration`."""
+        change = coefficients * (top or 1.0) ** (np.arange(4) - 1.0) - [0, 1, 0, 0]
+        return cls(top or 1.0, np.array([change, np.zeros(4)]), np.array([1.0, 0]))
+
     def refitted(self, residual: Residual, unexplained: Unexplained, asked: bool) -> "Hardening":
         """Return it after a step, or itself if the residual asks for none.
 

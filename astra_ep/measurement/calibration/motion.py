@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from astra_ep.measurement.calibration.base import Instrument, Pattern, Residual, stands_out
-from astra_ep.measurement.calibration.resampling import Warp, slope
 from astra_ep.measurement.flaws import Rays
+from astra_ep.measurement.resampling import Warp, slope
 
 ROWS, COLUMNS = 0, 1
 LEAST_OFFSET = 0.08  # pixels
@@ -62,7 +62,9 @@ class Roll(Instrument):
         return Warp(np.zeros((1, 2)), self.angle).of_rays(rays)
 
     def patterns(self, projected: np.ndarray, gain: np.ndarray | float) -> list[Pattern]:
-        rows, _, columns = np.ix_(*(np.arange(n, dtype="f4") - (n - 1) / 2 for n in projected.shape))
+        rows, _, columns = np.ix_(
+            *(np.arange(n, dtype="f4") - (n - 1) / 2 for n in projected.shape)
+        )
         return [Pattern(columns * slope(projected, 0) - rows * slope(projected, 2), expected=0.03)]
 
     def moved(self, steps: Iterator[np.ndarray]) -> "Roll":
@@ -140,7 +142,11 @@ def jittering(residual: Residual, directions: Sequence[int]) -> tuple[int, ...]:
         whole, errors = residual.along(slope(residual.projected, 2 * direction))
         steps = whole.clip(-_CAP * errors, _CAP * errors)  # a few odd views are no evidence
         sharp = np.median(errors[live]) < _FINEST
-        return sharp and stands_out(steps[live], errors[live], 0) and stands_out(whole[live], errors[live], _ABSORBED * _LEAST_JITTER)
+        return (
+            sharp
+            and stands_out(steps[live], errors[live], 0)
+            and stands_out(whole[live], errors[live], _ABSORBED * _LEAST_JITTER)
+        )
 
     live, flat = residual.live, len(residual.values) < LEAST_ROWS
     return tuple(k for k in directions if not (flat and k == ROWS) and shown(k))

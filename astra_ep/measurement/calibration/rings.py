@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, signal
 
-from astra_ep.measurement.calibration.resampling import filled
 from astra_ep.measurement.flaws import Flaw, Rays
+from astra_ep.measurement.resampling import filled
 from astra_ep.measurement.scatter import scatter
 
 _WIDTH = 4.0  # pixels; what is broader in the mean view is the object's
@@ -53,7 +53,9 @@ class Rings(Flaw):
         kept = max(error**2 / (spread**2 + error**2 + 1e-300), _LEAST_WEIGHT) if spread else 1
         found = cls(mean, stray, 1 - kept**0.5, spread)
         typical = ndimage.median_filter(mean, (1, 5), mode="nearest")
-        first = np.where(stray, mean - typical, found.forgiven(np.where(stray, typical, mean), False))
+        first = np.where(
+            stray, mean - typical, found.forgiven(np.where(stray, typical, mean), False)
+        )
         return replace(found, offsets=first)
 
     def forgiven(self, mean: np.ndarray, with_stray: bool = True) -> np.ndarray:
@@ -106,12 +108,18 @@ def _stray_pixels(values: np.ndarray, mean: np.ndarray, least: float, noise: flo
         return stray
     far, before, here, after, beyond = (mean[:, k : k + mean.shape[1] - 4] for k in range(5))
     height = abs(here - (before + after) / 2)
-    ground = np.max([abs(before + after - far - beyond), abs(after - before - (beyond - far) / 2)], 0)
+    ground = np.max(
+        [abs(before + after - far - beyond), abs(after - before - (beyond - far) / 2)], 0
+    )
     stray[:, 2:-2] = (height > least) & (ground < height / 3) & (abs(after - before) < 2 * height)
     columns = mean.shape[1]
-    stray[:, int(0.45 * columns) : int(0.55 * columns) + 1] &= stray.any(0)[: int(0.4 * columns)].any()
+    stray[:, int(0.45 * columns) : int(0.55 * columns) + 1] &= stray.any(0)[
+        : int(0.4 * columns)
+    ].any()
     rows, columns = np.nonzero(stray)
-    excess = values[rows, :, columns] - (values[rows, :, columns - 1] + values[rows, :, columns + 1]) / 2
+    excess = (
+        values[rows, :, columns] - (values[rows, :, columns - 1] + values[rows, :, columns + 1]) / 2
+    )
     unsteady = excess.std(1) > np.hypot(1.5 * noise, 0.3 * excess.mean(1))
     stray[rows[unsteady], columns[unsteady]] = False
     return stray

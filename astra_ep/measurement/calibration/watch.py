@@ -10,7 +10,6 @@ from astra_ep.measurement.calibration import alignment
 from astra_ep.measurement.calibration.air import Air
 from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.calibration.drift import Drift
-from astra_ep.measurement.calibration.gauge import Translations
 from astra_ep.measurement.calibration.hardening import Hardening
 from astra_ep.measurement.calibration.motion import (
     COLUMNS,
@@ -22,7 +21,7 @@ from astra_ep.measurement.calibration.motion import (
     Shifts,
     jittering,
 )
-from astra_ep.measurement.flaws import Rays
+from astra_ep.measurement.directions import Translations, out_of_order
 
 Flaws = Mapping[str, Instrument]
 
@@ -81,6 +80,8 @@ class Watch:
         watch = replace(self, leaps=self.leaps - bool(motion))
         found |= motion
         if motion or len(found) > len(flaws):
+            if not self.asked and out_of_order(residual.rays, self.translations.shifts[COLUMNS]):
+                return replace(self, names=frozenset()), {}  # no flaw of the instrument's does that
             return replace(watch, calm=0, refits=_REFITS), found
         watch = replace(watch, calm=self.calm + 1)
         old = flaws.get("hardening")
@@ -115,14 +116,25 @@ class Watch:
         if self.whole and self.leaps > 0 and sought & {"axis", "shifts"}:
             centroids = alignment.Centroids.of(residual)
         found: dict[str, Instrument] = {}
-        if "axis" in sought and not (axis and self.calm > 1) and (offset := self._axis_offset(centroids)):
+        if (
+            "axis" in sought
+            and not (axis and self.calm > 1)
+            and (offset := self._axis_offset(centroids))
+        ):
             # A wrong axis passes for jitter, so that is sought once this is mended.
             found["axis"] = Axis(offset + (axis.offset if isinstance(axis, Axis) else 0))
-        elif "shifts" in sought and (moved := self._shifts(shifts, residual, centroids, bool(axis))):
+        elif "shifts" in sought and (
+            moved := self._shifts(shifts, residual, centroids, bool(axis))
+        ):
             found["shifts"] = shifts = moved
         elif "roll" in sought and centroids and (roll := self._roll(flaws.get("roll"), residual)):
             found["roll"] = roll
-        if "roll" in sought - set(flaws) and found and not self.whole and len(residual.values) >= LEAST_ROWS:
+        if (
+            "roll" in sought - set(flaws)
+            and found
+            and not self.whole
+            and len(residual.values) >= LEAST_ROWS
+        ):
             found["roll"] = Roll(0.0)
         if "axis" in sought and not axis and (self.asked or (found and not self.whole)):
             found.setdefault("axis", Axis(0.0))
@@ -157,7 +169,7 @@ class Watch:
         new = jittering(residual, [k for k in (ROWS, COLUMNS) if k not in known])
         if not (directions := {*known, *new, *[COLUMNS] * self.asked}):
             return None
-        rays = Rays(residual.projected + residual.values, residual.weights)
+        rays = residual.rays
         leap = np.zeros((len(residual.live), 2))
         if centroids:
             leap[:, COLUMNS] = centroids.offsets * (centroids.size > 2 * centroids.error)
