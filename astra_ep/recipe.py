@@ -9,10 +9,16 @@ from typing import Any
 import numpy as np
 
 from astra_ep import presets
+from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
 from astra_ep.options import Options
-from astra_ep.presets import sizes, volumes
+from astra_ep.presets import screening, sizes, volumes
 from astra_ep.volumes.plan import Solver
+
+_OF_THE_SCAN = (
+    *("bounds", "mask", "ray_mask", "weights", "noise_model", "robust", "calibrate"),
+    *("seed", "threads", "memory_budget"),
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,14 @@ class Recipe:
     @property
     def needs_slices(self) -> str:
         return volumes.needs_slices(self.options)
+
+    @property
+    def wish(self) -> Known:
+        return screening.wish_of(self.options)
+
+    def plain(self) -> Recipe:
+        kept = {name: getattr(self.options, name) for name in _OF_THE_SCAN}
+        return Recipe("EP_DIFF", Options(**kept, error_bars="none", progress=False))
 
     def option(self, name: str) -> Any:
         return getattr(self.options, name)

@@ -29,6 +29,8 @@ class ConeSelection(Selection):
     """
 
     def __init__(self, args: argparse.Namespace, source: Source, cone: Cone) -> None:
+        if args.thickness:
+            raise ValueError("--thickness is for a parallel beam; with a cone beam, leave it out.")
         self._height = source.scan.projections.shape[1]
         self._central_row = self._height / 2 if cone.central_row is None else cone.central_row
         self.cone, self._args = replace(cone, central_row=self._central_row), args

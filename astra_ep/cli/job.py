@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
+
 from astra_ep.cli.scan_flags import Selection
 from astra_ep.options import Options
 from astra_ep.recipe import Recipe
@@ -23,13 +25,20 @@ from astra_ep.volumes.sources import Stack
 from astra_ep.volumes.store import SliceStore, StoredParts, fingerprint
 
 
+class _Fingerprints(dict[int, str]):
+    """Those of the slices' sinograms, each read with what all have in `common`."""
+
+    common = ""
+
+    def __getitem__(self, index: int) -> str:
+        return super().__getitem__(index) + self.common
+
+
 class Job:
     """The slices that one command asks for."""
 
     def __init__(self, args: argparse.Namespace, options: Options, selection: Selection) -> None:
-        layout = AxisLayout(
-            selection.theta, selection.columns, (selection.size, selection.size), selection.padding
-        )
+        layout = AxisLayout(selection.theta, selection.columns, selection.shape, selection.margins)
         self._plan = Plan(layout, Recipe(args.algorithm, options), args.iterations or 0)
         self._sources = _sharing_sources(args.share_parameters, selection.indices)
         self._scheduler, self._selection = args.scheduler, selection
@@ -92,11 +101,13 @@ class Job:
             collections.deque(self._source(fingerprints).read(unread), maxlen=0)
 
     def _reconstruct(self, plan: Plan, store: SliceStore, client: Any) -> None:
-        rows, sources = self._selection.indices, dict[int, str]()
+        rows, sources = self._selection.indices, _Fingerprints()
         source, stored = self._source(sources), set(store.indices()) & set(rows)
         division = divide(plan, source, client)
         for note in division.notes:
             print(note, flush=True)
+        if division.survey and division.survey.note:  # on which every slice then depends
+            sources.common = fingerprint(np.array(division.survey.note))
         self._fingerprint(sources, rows, bool(stored))
         if done := {row for row in stored if store.holds(row, sources)}:
             print(f"Resuming: {len(done)} of {len(rows)} slices are done", flush=True)

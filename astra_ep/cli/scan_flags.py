@@ -21,6 +21,8 @@ from astra_ep.volumes.slices import Task
 from astra_ep.volumes.store import fingerprint
 from astra_ep.volumes.writers import VoxelSize
 
+_STEEPEST = np.cos(np.radians(82))
+
 
 def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `Selection` reads."""
@@ -44,6 +46,13 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
         metavar="PIXELS",
         help="extra grid on each side, cropped afterwards "
         "(default: a quarter of the width if the object is wider than the detector)",
+    )
+    add(
+        "--thickness",
+        type=whole_number,
+        metavar="PIXELS",
+        help="the specimen is a slab this thick, which may be wider than the detector; the grid is "
+        "as thin, and padded as far as the tilted rays reach",
     )
     add = parser.add_argument_group("selection").add_argument
     add("--bin", type=whole_number, default=1, metavar="N", help="average N x N detector pixels")
@@ -84,8 +93,12 @@ class Selection:
         source.refuse_strays(self.sinograms.strays)
         self.findings += self.sinograms.findings
         self._known, self._sample = np.flatnonzero(known), self.sinograms.sample[:, known]
+        self._thickness = args.thickness
         self.center = self._center(args.center, theta[known], columns)
         self.size, self.padding = self._grid(args, columns)
+        self.shape, self.margins = (self.size,) * 2, (self.padding,) * 2
+        if args.thickness:
+            self._flatten(args)
         self.voxel_size = None
         if pixel := scan.pixel_size:
             sides = pixel.height * step, pixel.width * args.bin, pixel.width * args.bin
@@ -103,6 +116,8 @@ class Selection:
             "angles": fingerprint(self.theta),
             "slices": [self.rows[0], self.rows[-1], len(self.rows)],
         }
+        if self._thickness:
+            settings["thickness"] = self._thickness
         if self.sinograms.background is not None:
             settings["background"] = self.sinograms.background
         return settings
@@ -131,7 +146,28 @@ class Selection:
         return given
 
     def _found_axis(self, theta: np.ndarray) -> float | None:
+        if self._thickness and any(axis.shadowed_edges(self._sample)):
+            return None  # a wide slab looks much the same about any axis
         return axis.find_axis(self._sample, theta)
+
+    def _flatten(self, args: argparse.Namespace) -> None:
+        """Make the grid a slab that faces the middle view: the one at 0 or at 90 degrees."""
+        depth = math.ceil(args.thickness / self.factor)
+        upright = abs(np.sin(self.theta)).min() > abs(np.cos(self.theta)).min()
+        facing = abs(np.sin(self.theta) if upright else np.cos(self.theta)).min()
+        if facing < _STEEPEST or depth > MAX_SIDE:
+            raise ValueError(
+                f"--thickness needs at most {MAX_SIDE} pixels, and tilts within 82 degrees of 0 or "
+                f"of 90; got {args.thickness}, and up to {np.degrees(np.arccos(facing)):.0f} degrees."
+            )
+        if args.pad is None:
+            half = max(self.center, self.columns * self.factor - self.center) / self.factor
+            reach = (half + depth / 2 * np.sqrt(1 - facing**2)) / facing
+            wide = any(axis.shadowed_edges(self._sample))
+            self.padding = max(0, math.ceil((reach if wide else half) - self.size / 2))
+        order = -1 if upright else 1
+        self.shape, self.margins = (depth, self.size)[::order], (0, self.padding)[::order]
+        self.findings.append(f"A slab: slices of {self.shape[0]} x {self.shape[1]} pixels")
 
     def _grid(self, args: argparse.Namespace, columns: int) -> tuple[int, int]:
         shadowed = axis.shadowed_edges(self._sample)

@@ -120,6 +120,12 @@ class Result:
 
         return figure_of(self.mean, self.std, self.history, self.status)
 
+    def plot_calibration(self) -> "Figure":
+        """Return a Matplotlib figure with a panel for each flaw that was learned."""
+        from astra_ep.loop.plot import calibration_figure
+
+        return calibration_figure(self.calibration)
+
     def _correlations(self) -> Sampler:
         if self._sampler is None and np.isnan(self.std).all():
             raise ValueError("error_bars: samples and regions need them, but got 'none'; omit it")

@@ -7,7 +7,7 @@ import numpy as np
 from astra_ep.measurement.flaws import Rays
 from astra_ep.runtime.jit import kernel
 
-_LOBES = 8  # of Lanczos's window: fewer blur the data, which the noise's model does not know
+LOBES = 8  # of Lanczos's window: fewer blur the data, which the noise's model does not know
 
 
 def shifted(
@@ -17,7 +17,7 @@ def shifted(
 
     The values at the detector's edges go on beyond it. One lobe interpolates linearly.
     """
-    lobes = lobes or _LOBES
+    lobes = lobes or LOBES
     for move, offsets in zip((_across_rows, _along_rows), shifts.T, strict=True):
         if offsets.any():
             whole = np.floor(offsets)

@@ -11,7 +11,7 @@ _LEAST_COLUMNS, _EDGE_COLUMNS = 16, 3
 _SHADOWED = 0.15  # of the strongest attenuation: a detector's end that reads this is in shadow
 _LEAST_SHARE = 0.1  # of the detector's ends in shadow
 _LEAST_OVERHANG = 1.25  # detector columns
-_ROOMY = 0.55  # of the longest ray: end rays this long show a grid padded well past the detector
+_ROOMY = 0.55  # of a view's longest ray: end rays this long show a grid that reaches well past
 
 
 class Truncation(NamedTuple):
@@ -47,7 +47,7 @@ def find_truncation(sinogram: Sinogram) -> Truncation | None:
     slope = np.max((squares[1:] - squares[0]) / np.arange(1, _EDGE_COLUMNS))
     if squares[0] < (_LEAST_OVERHANG + 0.5) * slope:
         return None
-    cramped = shadowed & (lengths[:, [0, -1]] < _ROOMY * lengths.max())
+    cramped = shadowed & (lengths[:, [0, -1]] < _ROOMY * lengths.max(1, keepdims=True))
     return Truncation(
         float(shadowed.any(1).mean()), bool(cramped.mean() < _LEAST_SHARE), _depth(values, lengths)
     )

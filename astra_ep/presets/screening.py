@@ -106,5 +106,5 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
     if "axis" in given and "axis" in watch.names:
         flaws["axis"] = given["axis"]
     active = watch.names or rings or flaws or given
-    calibration = Calibration(watch, rings, flaws, given=given) if active else None
+    calibration = Calibration(watch, rings, flaws, given=given, told=wish.told) if active else None
     return replace(inputs, truncation=truncation, calibration=calibration)

@@ -8,6 +8,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage, signal
 
+from astra_ep.measurement.bad_views import stray_views
+from astra_ep.measurement.calibration.air import find_air
 from astra_ep.scans.corrections import finite_mean
 
 
@@ -17,7 +19,7 @@ def find_axis(sinograms: np.ndarray, theta: np.ndarray) -> float | None:
     While the object stays on the detector, its centre of mass circles the axis, whatever the
     angles. Otherwise views are matched with the mirror images of those half a turn away.
     """
-    sinogram, live = filled(finite_mean(sinograms, axis=0))
+    sinogram, live = filled(finite_mean(cleared(sinograms), axis=0))
     if not live.any():
         return None
     smooth = ndimage.median_filter(sinogram, size=(1, 3))
@@ -35,7 +37,7 @@ def find_axis(sinograms: np.ndarray, theta: np.ndarray) -> float | None:
 
 def shadowed_edges(sinograms: np.ndarray) -> tuple[bool, bool]:
     """Return whether the object covers the first and the last column in any of the sinograms."""
-    whole = [s for s, live in map(filled, sinograms) if live.any()]
+    whole = [s for s, live in map(filled, cleared(sinograms)) if live.any()]
     peak = max((np.percentile(sinogram, 99) for sinogram in whole), default=0.0)
     shadowed = np.zeros(2, bool)
     for sinogram in whole:
@@ -66,6 +68,13 @@ def covers_full_turn(theta: np.ndarray) -> bool:
     """Return whether the angles go all the way round, with no gap of a quarter turn."""
     around = np.sort(theta % (2 * np.pi))
     return bool(np.diff(around, append=around[0] + 2 * np.pi).max() < np.pi / 2)
+
+
+def cleared(sinograms: np.ndarray) -> np.ndarray:
+    """Return (rows, views, columns) with NaN for bad views, and without what the air reads."""
+    sinograms = np.where(np.isfinite(sinograms), sinograms, np.nan)
+    sinograms[:, stray_views(sinograms)] = np.nan
+    return sinograms - np.reshape(find_air(sinograms).offsets, (-1, 1))
 
 
 def filled(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

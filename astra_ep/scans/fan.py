@@ -30,7 +30,7 @@ class Fan(NamedTuple):
     @classmethod
     def of(cls, sinograms: np.ndarray, theta: np.ndarray, cone: Cone) -> Fan:
         """Return the mean of some rows."""
-        sinogram, live = axis.filled(finite_mean(sinograms, axis=0))
+        sinogram, live = axis.filled(finite_mean(axis.cleared(sinograms), axis=0))
         return cls(sinogram, theta[live], cone)
 
     def find_axis(self) -> float | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from astra_ep.volumes.likeness import alike_links
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.report import named
 from astra_ep.volumes.slabs import Slab
-from astra_ep.volumes.slices import Task
-from astra_ep.volumes.sources import ON_RAYS, Stack
+from astra_ep.volumes.sources import Stack, usable_rays
+from astra_ep.volumes.survey import Survey, surveyed
 
 _SAME_AXIS = 0.05  # detector columns
 _LEAST_SLAB = 4
@@ -27,10 +28,32 @@ class Division(NamedTuple):
     singles: list[int]
     slabs: list[Slab]
     notes: tuple[str, ...] = ()
+    survey: Survey | None = None
+
+    def prepared(self, plan: Plan, source: Stack) -> tuple[Plan, Stack]:
+        """Return the plan and the source with which to run the tasks."""
+        plan = replace(plan, notes=(*plan.notes, *self.notes), warned=source.warned)
+        return self.survey.applied(plan, source) if self.survey else (plan, source)
+
+
+class _Seen(NamedTuple):
+    """What reading the sinograms has shown, if they were read."""
+
+    sums: list[np.ndarray]  # each one's mean in each view
+    runs: list[list[int]]  # of usable slices that share an axis
 
 
 def divide(plan: Plan, source: Stack, client: Any = None) -> Division:
     """Return the tasks, or raise if they cannot fit in memory. It may read all sinograms once."""
+    seen = _Seen([], [])
+    division = _divided(plan, source, client, seen)
+    sums = np.array(seen.sums) if seen.sums else None
+    usable = max(seen.runs, key=len, default=[]) if seen.sums else source.indices
+    tasks = len(division.singles) + len(division.slabs)
+    return division._replace(survey=surveyed(plan, source, tasks, sums, usable, client))
+
+
+def _divided(plan: Plan, source: Stack, client: Any, seen: _Seen) -> Division:
     wish, obstacle = plan.maker.couple_slices, plan.maker.needs_slices
     if source.separable and (wish is False or len(source.indices) == 1):
         return Division(source.indices, [])
@@ -50,7 +73,7 @@ def divide(plan: Plan, source: Stack, client: Any = None) -> Division:
             "couple_slices: the slices are independent, as not even a thin slab fits memory_budget"
         )
         return Division(source.indices, [], (text,))
-    groups, notes = _groups(plan, source) if source.aligned else ([source.indices], [])
+    groups, notes = _groups(plan, source, seen) if source.aligned else ([source.indices], [])
     division = Division([], [], tuple(notes))
     for group in groups:
         if source.aligned and len(group) == 1:
@@ -86,7 +109,7 @@ def _thinnest(source: Stack) -> range:
     return max((source.widened(range(a, min(b, count + above))) for a, b in cores), key=len)
 
 
-def _groups(plan: Plan, source: Stack) -> tuple[list[list[int]], list[str]]:
+def _groups(plan: Plan, source: Stack, seen: _Seen) -> tuple[list[list[int]], list[str]]:
     """Return the runs of slices to join, with a note if the data part them."""
     centers: list[float] = []
     usable: list[bool] = []
@@ -96,6 +119,10 @@ def _groups(plan: Plan, source: Stack) -> tuple[list[list[int]], list[str]]:
             rays, mask = usable_rays(plan, task), plan.option(task, "mask")
             centers.append(task.center or 0.0)
             usable.append(bool(rays.any() and (mask is None or np.any(mask))))
+            counts = rays.sum(1)
+            seen.sums.append(
+                np.where(rays, task.sinogram, 0).sum(1) / np.where(counts, counts, np.nan)
+            )
             yield np.where(rays, task.sinogram, np.nan)
 
     forced = plan.maker.couple_slices
@@ -110,6 +137,10 @@ def _groups(plan: Plan, source: Stack) -> tuple[list[list[int]], list[str]]:
         moved |= not steady
         if not link and usable[before] and usable[here]:
             unalike.append(source.indices[here])
+    for (ok, _), run in itertools.groupby(
+        zip(source.indices, usable, centers, strict=True), lambda each: each[1:]
+    ):
+        seen.runs.extend([[index for index, *_ in run]] * ok)
     notes = ["couple_slices: slices with different rotation axes are not joined"] * moved
     if unalike:
         notes.append(
@@ -117,12 +148,3 @@ def _groups(plan: Plan, source: Stack) -> tuple[list[list[int]], list[str]]:
             "shared across it; couple_slices=True joins all"
         )
     return groups, notes
-
-
-def usable_rays(plan: Plan, task: Task) -> np.ndarray:
-    """Return the rays of a task that are finite, and that no option leaves out."""
-    usable = np.isfinite(task.sinogram)
-    for factor in (plan.option(task, name) for name in ON_RAYS):
-        if factor is not None and np.shape(factor) in (usable.shape, usable.shape[-2:]):
-            usable &= np.not_equal(factor, 0)
-    return usable

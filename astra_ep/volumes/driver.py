@@ -42,7 +42,7 @@ def run_volume(
         The wait before a progress bar appears unasked.
     """
     waiting, progress = {} if waiting is None else waiting, plan.maker.progress
-    plan = replace(plan, notes=(*plan.notes, *division.notes), warned=source.warned)
+    plan, source = division.prepared(plan, source)
     slabs = _unfinished(division.slabs, done, waiting)
     singles = [index for index in division.singles if index not in done]
     failures: dict[int, str] = {}

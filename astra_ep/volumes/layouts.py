@@ -24,8 +24,8 @@ class Layout(Protocol):
         """The rows and columns of a slice's grid."""
 
     @property
-    def rays(self) -> int:
-        """The rays of a detector row, in all views."""
+    def lines(self) -> tuple[int, int]:
+        """The views, and the detector's columns."""
 
     @property
     def kept(self) -> tuple[slice, ...]:
@@ -39,26 +39,26 @@ class Layout(Protocol):
 class AxisLayout:
     """TomoPy's geometry: of the `columns`, k is k + 0.5 - `Task.center` from the axis.
 
-    The axis is at the middle of the grid, which is `shape` with `padding` more pixels on every
-    side. They are cropped from the result.
+    The axis is at the middle of the grid, which is `shape` with `padding` more pixels on either
+    side, along the rows and the columns. They are cropped from the result.
     """
 
     theta: np.ndarray
     columns: int
     shape: tuple[int, int]
-    padding: int = 0
+    padding: tuple[int, int] = (0, 0)
 
     @property
     def plane(self) -> tuple[int, ...]:
-        return tuple(side + 2 * self.padding for side in self.shape)
+        return tuple(n + 2 * pad for n, pad in zip(self.shape, self.padding, strict=True))
 
     @property
-    def rays(self) -> int:
-        return len(self.theta) * self.columns
+    def lines(self) -> tuple[int, int]:
+        return len(self.theta), self.columns
 
     @property
     def kept(self) -> tuple[slice, ...]:
-        return tuple(slice(self.padding, self.padding + side) for side in self.shape)
+        return tuple(slice(pad, pad + n) for n, pad in zip(self.shape, self.padding, strict=True))
 
     def operator(self, task: Task, memory_bytes: int, threads: int | None) -> Operator:
         shift = 0.0 if task.center is None else self.columns / 2 - task.center
@@ -86,8 +86,8 @@ class ViewsLayout:
         return self.views.shape[1:]
 
     @property
-    def rays(self) -> int:
-        return len(self.views.vectors) * self.views.detector[1]
+    def lines(self) -> tuple[int, int]:
+        return len(self.views.vectors), self.views.detector[1]
 
     @property
     def kept(self) -> tuple[slice, ...]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
+from astra_ep.volumes.corrected import merged
 from astra_ep.volumes.slices import Slice
 from astra_ep.volumes.store import SliceStore, atomic
 from astra_ep.volumes.writers import DTYPES, TIFF, Contents, VoxelSize, format_of, write_json
@@ -110,8 +111,9 @@ class Output:
     def write(self, store: SliceStore, indices: list[int], record: Record) -> None:
         """Write the stored slices at these indices, a slice at a time."""
         each: dict[str, list[Any]] = {name: [] for name in _OF_EACH_SLICE}
-        shown, signal = store.load(indices[0]), -1.0
+        shown, signal, parts = store.load(indices[0]), -1.0, []
         for finished in map(store.load, indices):
+            parts.append(finished.calibration)
             for name, values in each.items():
                 values.append(getattr(finished, name))
             if (total := abs(finished.mean).sum()) > signal:
@@ -127,6 +129,11 @@ class Output:
             _write_preview(draft, shown)
         about = {"format_version": self._format.version, "options": record.settings, **each}
         about.update(rows=record.rows, theta=record.theta.tolist(), findings=record.findings)
+        calibration = merged(parts)
+        brief = calibration.keys() - {"rings"}  # which has a value for each pixel of the detector
+        about["calibration"] = {
+            name: np.asarray(calibration[name]).tolist() for name in sorted(brief)
+        }
         if voxel := record.voxel_size:
             about.update(voxel_size=voxel.sides, voxel_unit=voxel.unit)
         if record.value_unit:
@@ -138,7 +145,7 @@ class Output:
             names = [name for name, file in self.files.items() if file == path]
             volumes = {name: _images(store, indices, name) for name in names}
             with atomic(path, store.folder) as draft:
-                self._format.write(draft, Contents(shape, volumes, about, voxel))
+                self._format.write(draft, Contents(shape, volumes, about, voxel, calibration))
 
 
 def _marks(path: Path) -> set[object]:

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from astra_ep.loop import Result
+from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
 from astra_ep.volumes.layouts import Layout
 from astra_ep.volumes.slices import Task
@@ -48,6 +49,13 @@ class SolverMaker(Protocol):
     @property
     def needs_slices(self) -> str:
         """Why the options are meant for single slices, in a clause; empty if they are not."""
+
+    @property
+    def wish(self) -> Known:
+        """What the option ``calibrate`` stands for."""
+
+    def plain(self) -> SolverMaker:
+        """Return the default algorithm, with only the options that describe the scan."""
 
     def option(self, name: str) -> Any:
         """Return an option as it was given."""
@@ -104,7 +112,9 @@ class Plan:
 
     def slab_bytes(self, slices: int, rows: int) -> float:
         """Estimate the memory of a slab of so many slices and detector rows."""
-        return self.maker.volume_bytes((slices, *self.layout.plane), rows * self.layout.rays)
+        return self.maker.volume_bytes(
+            (slices, *self.layout.plane), rows * math.prod(self.layout.lines)
+        )
 
     def slab_room(self, default_budget: int | None = None) -> float:
         """Return the memory for slabs in progress, given another process's default budget."""

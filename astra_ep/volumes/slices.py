@@ -31,6 +31,8 @@ class Task:
     shares: tuple[float, ...] = ()
     rows: range | None = None
     own_rows: tuple[int, ...] = ()  # each member's place in the sinogram, if it has one
+    detector_rows: tuple[range, int] = (range(1), 1)  # its own, and how many there are
+    lifts: np.ndarray | None = None  # the shifts across the rows that were undone in reading it
 
     @property
     def kept(self) -> dict[int, float]:
@@ -46,6 +48,7 @@ class Slice:
     `notes` holds all that there is to say about it. Of these, `warned` are the ones that the user
     must see, and `reason` tells why it is lost or unsound. One from a slab `depends_on` the data of
     the slices from a first to a last. With a `share` below one it is part of a slice.
+    One slice of each task holds its `calibration`, with the "rows" that `corrected.merged` takes.
     """
 
     index: int
@@ -60,3 +63,4 @@ class Slice:
     reason: str = ""
     depends_on: tuple[int, ...] = ()
     share: float = 1.0
+    calibration: Mapping[str, Any] = field(default_factory=dict)

@@ -169,6 +169,14 @@ class TaskRun:
                     reason=reason,
                     depends_on=_ends(task),
                     share=share,
+                    calibration=_calibration(task, result) if index == task.index else {},
                 )
             )
         return found
+
+
+def _calibration(task: Task, result: Result) -> dict[str, Any]:
+    found, (rows, height) = dict(result.calibration), task.detector_rows
+    if task.lifts is not None:
+        found["shifts"] = found.get("shifts", 0) + np.outer(task.lifts, [1, 0])
+    return found and {**found, "rows": np.array([rows.start, rows.stop, height])}

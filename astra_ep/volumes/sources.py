@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from astra_ep.geometry.views import Views
 from astra_ep.volumes.ends import ends_note, hidden_slices
+from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slabs import OVERLAP, Slab
 from astra_ep.volumes.slices import Task
 
@@ -39,7 +41,17 @@ class Stack:
     def __init__(
         self, indices: Sequence[int], read: Callable[[Sequence[int]], Iterator[Task]]
     ) -> None:
-        self.indices, self.read = list(indices), read
+        self.indices, self._reader, self.height = list(indices), read, len(indices)
+        self._places = {index: place for place, index in enumerate(self.indices)}
+
+    def read(self, indices: Sequence[int]) -> Iterator[Task]:
+        """Yield the tasks of single slices."""
+        for task in self._reader(indices):
+            yield replace(task, detector_rows=(self._own(task.index), self.height))
+
+    def _own(self, index: int) -> range:
+        """Return the detector row of a slice."""
+        return range(self._places[index], self._places[index] + 1)
 
     def slab(self, slab: Slab) -> Task:
         """Return a slab's task."""
@@ -52,7 +64,8 @@ class Stack:
             )
         sinograms = np.array([task.sinogram for task in tasks])
         places = tuple(range(len(tasks)))
-        return Task(slab.name, sinograms, tasks[0].center, options, *slab, None, places)
+        rows = range(self._places[slab.members[0]], self._places[slab.members[-1]] + 1), self.height
+        return Task(slab.name, sinograms, tasks[0].center, options, *slab, None, places, rows)
 
     def widened(self, slices: range) -> range:
         """Return the slices that the rays through these cross."""
@@ -81,7 +94,7 @@ class Arrays(Stack):
             for name, value in arrays.items()
             if value is not None
         }
-        self.separable = self._own_rows is not None
+        self.separable, self.height = self._own_rows is not None, views.detector[0]
         reach, count = views.row_reach(), views.shape[0]
         self.beyond = hidden_slices(data, views, reach, self._arrays, extend)
         self.warned = ends_note(self.beyond) if extend is None else ()
@@ -109,7 +122,16 @@ class Arrays(Stack):
         nearest = np.clip(slices, 0, len(self.indices) - 1)
         options = self.arrays(nearest if any(self.beyond) else slice(slices[0], slices.stop), own)
         places = () if self._own_rows is None else self._own_rows[slices] - rows.start
-        return Task(slab.name, self._data[own], None, options, *slab, rows, tuple(places))
+        return Task(
+            slab.name,
+            self._data[own],
+            None,
+            options,
+            *slab,
+            rows,
+            tuple(places),
+            (rows, self.height),
+        )
 
     def widened(self, slices: range) -> range:
         first, last = self._reach.T
@@ -134,11 +156,24 @@ class Arrays(Stack):
         runs = np.flatnonzero(np.diff(inside, prepend=False, append=False)).reshape(-1, 2).tolist()
         return max((range(*run) for run in runs), key=len, default=range(0))
 
+    def _own(self, index: int) -> range:
+        assert self._own_rows is not None
+        return range(self._own_rows[index], self._own_rows[index] + 1)
+
     def _read(self, indices: Sequence[int]) -> Iterator[Task]:
         assert self._own_rows is not None
         for index in indices:
             row = self._own_rows[index]
             yield Task(index, self._data[row], options=self.arrays(index, row))
+
+
+def usable_rays(plan: Plan, task: Task) -> np.ndarray:
+    """Return the rays of a task that are finite, and that no option leaves out."""
+    usable = np.isfinite(task.sinogram)
+    for factor in (plan.option(task, name) for name in ON_RAYS):
+        if factor is not None and np.shape(factor) in (usable.shape, usable.shape[-2:]):
+            usable &= np.not_equal(factor, 0)
+    return usable
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:

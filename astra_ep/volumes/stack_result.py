@@ -11,6 +11,7 @@ import numpy as np
 from astra_ep.geometry.views import Views
 from astra_ep.loop import Result, status
 from astra_ep.uncertainty.sampler import Sampler
+from astra_ep.volumes.corrected import merged
 from astra_ep.volumes.slices import LOST, UNCONVERGED, Slice, Task
 
 _WORST_FIRST = (
@@ -26,7 +27,7 @@ class StackResult(Result, list):  # type: ignore[misc]
     """The `Result` of a volume. It is also a list, of each slice's `Result` or None.
 
     If the volume was reconstructed in parts, ``status`` is the worst of theirs, and ``iterations``
-    the most. ``parameters``, ``history``, ``engine`` and ``calibration`` are the largest part's.
+    the most. ``parameters``, ``history`` and ``engine`` are the largest part's.
     Errors are taken to be independent from part to part.
     """
 
@@ -82,7 +83,7 @@ def assembled(
         notes=tuple(
             dict.fromkeys(note for _, whole in sorted(slices.items()) for note in whole.notes)
         ),
-        calibration=main.calibration,
+        calibration=merged(whole.calibration for whole in slices.values()),
         ray_weights=_ray_weights(views, parts) if parts else None,
         _sampler=_Joined(views.shape, tuple(parts)) if parts else None,
         **(_labels(views.shape, parts) if parts else _bare_labels(views.shape, planes)),

@@ -23,6 +23,7 @@ from astra_ep.volumes.slices import FAILED, LOST, Slice, Task
 STORE_VERSION = 1
 
 _RECORD = ("status", "iterations", "parameters", "notes", "warned", "reason", "depends_on", "share")
+_CALIBRATION = "calibration "
 _IMAGES = ("slice_*.npz", "part_*.npz")
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
@@ -130,6 +131,7 @@ class SliceStore:
         arrays: dict[str, Any] = {"mean": finished.mean, "std": finished.std}
         if finished.labels is not None:
             arrays["labels"] = finished.labels
+        arrays |= {_CALIBRATION + name: value for name, value in finished.calibration.items()}
         with (
             atomic(self._path(finished.index, kind), self.folder) as draft,
             draft.open("wb") as file,
@@ -150,6 +152,8 @@ class SliceStore:
                 name: tuple(record.get(name, ())) for name in ("notes", "warned", "depends_on")
             }
             images = {name: saved[name] for name in ("mean", "std", "labels") if name in saved}
+            names = (name for name in saved if name.startswith(_CALIBRATION))
+            record["calibration"] = {name.removeprefix(_CALIBRATION): saved[name] for name in names}
         return Slice(index, **images, **record)
 
     def remove(self) -> None:

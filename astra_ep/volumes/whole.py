@@ -11,7 +11,7 @@ import numpy as np
 
 from astra_ep.geometry.views import Views
 from astra_ep.volumes import solving
-from astra_ep.volumes.division import Division, divide, usable_rays
+from astra_ep.volumes.division import Division, divide
 from astra_ep.volumes.driver import run_volume
 from astra_ep.volumes.layouts import ViewsLayout
 from astra_ep.volumes.plan import Plan, SolverMaker
@@ -19,7 +19,7 @@ from astra_ep.volumes.report import Report, named
 from astra_ep.volumes.resumable import Key, ResumableSlices
 from astra_ep.volumes.slices import NO_DATA, Slice, Task
 from astra_ep.volumes.solving import Solve, marked
-from astra_ep.volumes.sources import ON_RAYS, ON_VOXELS, Arrays
+from astra_ep.volumes.sources import ON_RAYS, ON_VOXELS, Arrays, usable_rays
 from astra_ep.volumes.stack_result import StackResult, assembled
 
 _MASKED = "It is masked."
@@ -53,10 +53,11 @@ class VolumeRun:
 
     def check(self) -> None:
         """Raise now for options that cannot work, and for a volume that cannot fit."""
-        singles = self.source.read(self.division.singles) if self.division.singles else ()
-        for tasks in (singles, map(self.source.slab, self.division.slabs)):
-            if task := next((each for each in tasks if not _why_idle(self._plan, each)), None):
-                self._plan.check(task)
+        plan, source = self.division.prepared(self._plan, self.source)
+        singles = source.read(self.division.singles) if self.division.singles else ()
+        for tasks in (singles, map(source.slab, self.division.slabs)):
+            if task := next((each for each in tasks if not _why_idle(plan, each)), None):
+                plan.check(task)
 
     def restart(self, edited: list[int], start: Callable[[list[int]], np.ndarray | None]) -> None:
         """Let the tasks that hold these slices begin again, from what `start` gives for theirs."""

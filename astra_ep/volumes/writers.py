@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ class Contents:
     volumes: dict[str, Iterator[np.ndarray]]
     about: dict[str, Any]
     voxel_size: VoxelSize | None
+    calibration: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def _write_hdf5(path: Path, contents: Contents) -> None:
             file[name] = about[name]
         for name in ("parameters", "notes"):
             file[name] = [json.dumps(entry) for entry in about[name]]
+        file.create_group("calibration").update(contents.calibration)
         for name, images in contents.volumes.items():
             dataset = file.create_dataset(name, contents.shape, DTYPES[name])
             if voxel and voxel.metres:

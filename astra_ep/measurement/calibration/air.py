@@ -22,12 +22,14 @@ class Air(NamedTuple):
     level: float
     plateau: bool = False
     evident: bool = False
+    offsets: np.ndarray | float = 0.0  # of each view, if that or their variation is evident
 
 
 def find_air(recorded: np.ndarray) -> Air:
     """Judge (rows, views, columns) data, in which NaN marks the rays that are left out."""
     values = recorded[:: -(-len(recorded) // _MOST_ROWS)]
-    values = values[:, np.isfinite(values[..., [0, -1]]).any((0, 2))].astype(float)
+    live = np.flatnonzero(np.isfinite(values[..., [0, -1]]).any((0, 2)))
+    values = values[:, live].astype(float)
     if values.shape[2] < _LEAST_COLUMNS or not values.size:
         return Air(0.0)
     ends = np.stack([values[..., 0], values[..., -1]])
@@ -54,4 +56,10 @@ def find_air(recorded: np.ndarray) -> Air:
     lowest_of_all = np.mean(above < -6 * noise - 0.02 * abs(top)) < 0.01
     plateau = bool(flat and steady and lowest_of_all)
     large = abs(level) > max(_SIGMAS * error, _FAINT * top, 0.1 * noise)
-    return Air(level, plateau, plateau and bool(large) and tilt < 2 * _STEADY * abs(level))
+    evident = bool(plateau and large and tilt < 2 * _STEADY * abs(level))
+    chance = noise**2 / np.median(air.sum((0, 2)))
+    varies = plateau and levels.var() > max(9 * chance, (_FAINT * top) ** 2)
+    offsets = (
+        np.interp(np.arange(recorded.shape[1]), live[seen], levels) if varies else level * evident
+    )
+    return Air(level, plateau, evident, offsets)

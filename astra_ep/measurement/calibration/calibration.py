@@ -31,6 +31,7 @@ class Calibration(Flaw):
     flaws: Mapping[str, Instrument] = field(default_factory=dict)
     forgiveness: Forgiveness | None = None
     given: Mapping[str, Any] = field(default_factory=dict)  # flaws that are held as they are
+    told: frozenset[str] = frozenset()  # those that need no warning
 
     @property
     def settled(self) -> bool:  # type: ignore[override]
@@ -97,10 +98,8 @@ class Calibration(Flaw):
         text = (
             f"the data {'were' if asked else 'show flaws, and were'} corrected for "
             f"{', '.join(each.clause() for each in learned)}. Result.calibration holds them"
-        )
-        return Note(
-            "calibrate", text + "; calibrate='none' leaves them in" * (not asked), not asked
-        )
+        ) + "; calibrate='none' leaves them in" * (not asked)
+        return Note("calibrate", text, not asked and any(e.name not in self.told for e in learned))
 
     def _named(self) -> dict[str, Any]:
         known = {**self.given, **self.flaws} | ({"rings": self.rings} if self.rings else {})

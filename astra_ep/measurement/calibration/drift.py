@@ -10,6 +10,7 @@ from astra_ep.measurement.calibration.base import Instrument, Pattern, Residual,
 from astra_ep.measurement.flaws import Rays
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
+_AIR = 0.05  # of the top, and the least share of the rays
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Drift(Instrument):
         """Return a first estimate, if the residual gives evidence of it."""
         offsets, live = residual.along(1.0)[0], residual.live
         found = cls((offsets - offsets[live].mean()) * live)
-        return found if found.matters(residual) else None
+        return found if found._is_clear(residual, 0) else None
 
     def correct(self, rays: Rays) -> Rays:
         offsets = (self.offsets + self.level).astype(rays.target.dtype)
@@ -40,9 +41,7 @@ class Drift(Instrument):
         return replace(self, offsets=self.offsets + next(steps))
 
     def matters(self, residual: Residual) -> bool:
-        live, least = residual.live, max(_FAINT * residual.top, _QUIET * residual.std)
-        errors = residual.along(1.0)[1]
-        return bool(self.level) or stands_out(self.offsets[live], errors[live], least)
+        return bool(self.level) or self._is_clear(residual, 1)
 
     def refined(self, rays_summed: float) -> "Drift":
         return Drift(self.offsets / rays_summed, self.level / rays_summed)
@@ -54,3 +53,13 @@ class Drift(Instrument):
         return (
             f"drift (an offset of {self.level:.3g} +- {self.offsets.std():.3g} from view to view)"
         )
+
+    def _is_clear(self, residual: Residual, applied: int) -> bool:
+        """Views whose sums vary for another reason, such as hardening, leave the air as it is."""
+        live, least = residual.live, max(_FAINT * residual.top, _QUIET * residual.std)
+        if not stands_out(self.offsets[live], residual.along(1.0)[1][live], least):
+            return False
+        air = residual.projected < _AIR * residual.top
+        seen, errors = residual.along(air)
+        pull = self.offsets / errors**2
+        return air.mean() < _AIR or bool(pull @ (seen + (applied - 0.5) * self.offsets) > 0)

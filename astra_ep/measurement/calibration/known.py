@@ -30,6 +30,7 @@ class Known:
     values: Mapping[str, np.ndarray]
     sought: frozenset[str] = frozenset()
     asked: bool = False  # whether those are, even without evidence
+    told: frozenset[str] = frozenset()  # the flaws that the user has been warned of
 
     @classmethod
     def of(cls, calibration: Mapping[str, Any]) -> "Known":
