@@ -136,9 +136,8 @@ class Options:
     calibrate: str | tuple[Any, ...] | Known = _option(
         "Calibrate",
         _calibrate,
-        "Flaws of the scan to learn and correct: 'rings', 'drift', 'hardening', 'axis' and 'shifts', "
-        "joined by '+'; 'auto' or 'none'. In Python also an earlier result's calibration, or a "
-        "list of flaw objects.",
+        "Flaws of the scan to learn: 'rings', 'drift', 'hardening', 'axis' and 'shifts', joined by "
+        "'+'; 'auto' or 'none'. In Python also a result's calibration, or a list of flaw objects.",
         "'auto': those that the data give evidence of",
         "auto",
     )

@@ -130,7 +130,7 @@ def test_a_slice_that_kills_its_worker_costs_that_slice_alone(client, local):
     assert np.array_equal(np.delete(found, 1, 0), np.delete(local[0], 1, 0))
     actions = [event["action"] for _, event in client.get_events("all")[before:]]
     assert actions.count("remove-worker") == 2
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
 
 
 def test_each_thread_gets_a_slab_and_the_seams_do_not_show(client):
@@ -152,7 +152,7 @@ def test_a_slab_that_kills_its_workers_is_done_slice_by_slice(client, local):
     with pytest.warns(RuntimeWarning, match="Slices 0-9: It was reconstructed alone.* died"):
         found = astra_ep.recon(TOMO, THETA, client=client, callback=die_in_a_volume)
     assert np.array_equal(found, local[0])
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
 
 
 def test_worker_killed_midway(client, local):

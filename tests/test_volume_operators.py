@@ -12,6 +12,7 @@ from volume_tools import ball, ball_chords, grid, joseph, parallel, turned
 
 from astra_ep.geometry import operator_for
 from astra_ep.geometry.volumes import VolumeOperator
+from astra_ep.operators import Grid
 from astra_ep.operators.joseph import RayDriven
 from astra_ep.operators.upright_cone import UprightCone
 
@@ -176,3 +177,17 @@ def test_an_unusable_geometry_is_refused_by_name(arguments, message):
 def test_an_array_of_another_shape_is_refused():
     with pytest.raises(ValueError, match=r"y: expected .* \(2, 10, 4\).* \(10, 2, 4\)"):
         operator_for(parallel((2, 4, 4)), grid((2, 4, 4))).adjoint(np.zeros((10, 2, 4)))
+
+
+@pytest.mark.parametrize("kind", ["parallel3d", "cone"])
+def test_a_halved_operator_gives_the_sums_of_four_rays(kind):
+    shape, distances = (13, 20, 21), (50, 20) * (kind == "cone")
+    views = astra.create_proj_geom(kind, 1.2, 1.1, 15, 25, np.arange(5) + 0.2, *distances)
+    operator, lattice = operator_for(views, grid(shape)), Grid(np.ones(shape, bool))
+    z, y, x = np.indices(shape)
+    smooth = np.exp(-((z - 5) ** 2 + (y - 8) ** 2 + (x - 12) ** 2) / 14).ravel()
+    _, members = lattice.coarser()
+    coarse, groups = operator.restricted(lattice.pixels).binned(members)
+    sums = np.bincount(groups + 1, operator.forward(smooth))[1:]
+    found = coarse.forward(np.where(members < 0, 0, smooth[members]).mean(1))
+    assert np.linalg.norm(found - sums) < 0.08 * np.linalg.norm(sums)

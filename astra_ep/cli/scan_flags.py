@@ -158,15 +158,15 @@ class Selection:
         if facing < _STEEPEST or depth > MAX_SIDE:
             raise ValueError(
                 f"--thickness needs at most {MAX_SIDE} pixels, and tilts within 82 degrees of 0 or "
-                f"of 90; got {args.thickness}, and up to {np.degrees(np.arccos(facing)):.0f} degrees."
+                f"of 90; got {args.thickness}, and tilts up to {np.degrees(np.arccos(facing)):.0f}."
             )
         if args.pad is None:
             half = max(self.center, self.columns * self.factor - self.center) / self.factor
             reach = (half + depth / 2 * np.sqrt(1 - facing**2)) / facing
             wide = any(axis.shadowed_edges(self._sample))
             self.padding = max(0, math.ceil((reach if wide else half) - self.size / 2))
-        order = -1 if upright else 1
-        self.shape, self.margins = (depth, self.size)[::order], (0, self.padding)[::order]
+        self.shape = (self.size, depth) if upright else (depth, self.size)
+        self.margins = (self.padding, 0) if upright else (0, self.padding)
         self.findings.append(f"A slab: slices of {self.shape[0]} x {self.shape[1]} pixels")
 
     def _grid(self, args: argparse.Namespace, columns: int) -> tuple[int, int]:

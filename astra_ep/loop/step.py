@@ -50,9 +50,8 @@ def step(state: State) -> State:
         free_energy=-float(evidence + volume),
     )
     change = stopping.change(state, last, measurement)
-    scheduled = not all(
-        each.settled for each in (state.pixel_prior, *state.priors, *measurement.flaws)
-    )
+    scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
+    scheduled |= not all(flaw.settled for flaw in measurement.flaws)
     return State(
         model=model,
         measurement=measurement,

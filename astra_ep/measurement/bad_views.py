@@ -13,11 +13,9 @@ from astra_ep.notes import Note, spans
 _LEAST_VIEWS, _MOST_ROWS = 6, 32
 _GAP = 0.4  # of the object's mean attenuation
 _SIGMAS, _JUMPS = 8, 6
-_FIRST_VERDICT, _WORSE, _HARMLESS = (
-    2,
-    3.5,
-    0.03,
-)  # iterations; of the usual misfit, and of the signal
+_FIRST_VERDICT = 3  # iterations
+_WORSE, _HARMLESS = 5, 0.05  # of the usual misfit, and of the signal
+_BANDS = 8
 _BROAD = 0.15  # of the detector: a narrower shadow may truly leave it from one view to the next
 
 
@@ -69,8 +67,13 @@ class BadViews(Flaw):
         live = counts > np.median(counts) / 2
         if fit.iteration < _FIRST_VERDICT or live.sum() < 2 * _LEAST_VIEWS:
             return self
-        misfits = abs(rays.target - fit.projected).reshape(weights.shape) * np.sqrt(weights)
-        means = np.minimum(misfits, fit.sinogram.signal / 2).sum((0, 2)) / counts.clip(1)
+        # Fine detail that only one view shows, as of a plate seen edge on, is no fault of it.
+        cap, columns = fit.sinogram.signal, weights.shape[2]
+        misfits = ((rays.target - fit.projected).reshape(weights.shape) * np.sqrt(weights)).clip(
+            -cap, cap
+        )
+        bands = np.add.reduceat(misfits, np.arange(0, columns, -(-columns // _BANDS)), 2)
+        means = abs(bands).sum((0, 2)) / counts.clip(1)
         limit = max(_WORSE * np.median(means[live]), _HARMLESS * fit.sinogram.signal)
         missed = np.flatnonzero(live & (means > limit))
         return replace(self, missed=tuple(missed.tolist()) if len(missed) < live.sum() / 4 else ())

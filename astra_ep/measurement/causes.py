@@ -44,7 +44,8 @@ def gaps_between_rays(sinogram: Sinogram, grid: Grid) -> Note | None:
     coverage = float((sinogram.lengths * (sinogram.weights > 0)).sum(dtype=float)) / grid.size
     if views * sinogram.pixel_energy < _GAPPY * coverage**2:  # as for weights that are even
         return None
-    some, shares = np.zeros(operator.data_shape, operator.precision), []
+    some: np.ndarray = np.zeros(operator.data_shape, operator.precision)
+    shares = []
     for view in {0, views // 3, 2 * views // 3}:
         some[..., view, :] = 1
         seen = operator.adjoint(some)

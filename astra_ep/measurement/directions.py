@@ -55,7 +55,7 @@ class Translations:
 
 
 def out_of_order(rays: Rays, directions: np.ndarray) -> bool:
-    """Return whether the views follow each other smoothly, but not by their (views, 2+) directions."""
+    """Return whether consecutive views are alike, but not those of the nearest directions."""
     live = np.flatnonzero(rays.weights.any((0, 2)))
     if len(live) < 8:
         return False

@@ -27,6 +27,7 @@ class Fit(NamedTuple):
     sinogram: Sinogram
     unexplained: Callable[[np.ndarray], np.ndarray] = np.zeros_like
     """From flat data to what the image would leave of them. It costs a solve."""
+    residual_share: float = 1.0  # of the noise's variance, that the image leaves in the residual
 
 
 class Forgiveness(NamedTuple):

@@ -43,7 +43,7 @@ class Measurement:
         cls, sinogram: Sinogram, law: NoiseLaw, rule: LearnedNoise, flaws: tuple[Flaw, ...]
     ) -> "Measurement":
         """Return the measurement before any image has been seen."""
-        weights = sinogram.weights * law(sinogram.values, sinogram)
+        weights = sinogram.weights * law.factors(sinogram.values, sinogram)
         rays = _uncorrected(sinogram, weights)
         for flaw in flaws:
             rays = flaw.correct(rays)
@@ -76,14 +76,23 @@ class Measurement:
         sinogram = self.sinogram
         residual_dof = self.rule.residual_dof(sinogram.ray_count, data_dof)
         residual_dof = max(residual_dof - sum(flaw.dof for flaw in self.flaws), residual_dof / 2)
-        weights = sinogram.weights * self.law(projected, sinogram)
+        factors = self.law.factors(projected, sinogram)
+        weights = sinogram.weights * factors
         rays, flaws = _uncorrected(sinogram, weights), []
-        expected = self.noise_std * (residual_dof / sinogram.ray_count) ** 0.5
-        fit = Fit(projected.reshape(rays.target.shape), expected, iteration, sinogram, unexplained)
+        share = residual_dof / sinogram.ray_count
+        expected = self.noise_std * share**0.5
+        fit = Fit(
+            projected.reshape(rays.target.shape), expected, iteration, sinogram, unexplained, share
+        )
         for flaw in self.flaws:
             flaws.append(flaw.learn(rays, fit))
             rays = flaws[-1].correct(rays)
-        seen = np.sqrt((rays.weights * (rays.target - fit.projected) ** 2).sum() / residual_dof)
+        squares = (rays.weights * (rays.target - fit.projected) ** 2).ravel()
+        if self.law.floor:  # each ray counts by the share of its variance that is noise
+            noisy = (1 - self.law.floor * factors) * (weights > 0)
+            squares, count = squares * noisy, float(np.square(noisy).sum())
+            residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
+        seen = np.sqrt(squares.sum() / residual_dof)
         noise_std = self.rule.next(self.noise_std, seen)
         return replace(self, flaws=tuple(flaws), noise_std=noise_std, weights=weights, rays=rays)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,8 +13,15 @@ _MOST_ATTENUATION = 30.0
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
 _BACKGROUND = 0.1  # counts on an empty ray, over those on a typical one
 
-NoiseLaw = Callable[[np.ndarray, Sinogram], np.ndarray | float]
-"""From the rays' expected values to a factor on their weights."""
+
+class NoiseLaw(NamedTuple):
+    """``factors`` go from the rays' expected values to a factor on their weights.
+
+    Of one over that, the part ``floor`` only keeps the weights finite, and stands for no noise.
+    """
+
+    factors: Callable[[np.ndarray, Sinogram], np.ndarray | float]
+    floor: float = 0.0
 
 
 def _gaussian(signal: np.ndarray, sinogram: Sinogram) -> float:
@@ -35,10 +43,10 @@ def _multiplicative(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
 
 
 _LAWS: dict[str, NoiseLaw] = {
-    "gaussian": _gaussian,
-    "transmission": _transmission,
-    "emission": _emission,
-    "multiplicative": _multiplicative,
+    "gaussian": NoiseLaw(_gaussian),
+    "transmission": NoiseLaw(_transmission),
+    "emission": NoiseLaw(_emission, _BACKGROUND),
+    "multiplicative": NoiseLaw(_multiplicative),
 }
 
 
@@ -53,7 +61,7 @@ def noise_law(name: str, sinogram: Sinogram) -> NoiseLaw:
 
 
 def shows_counting(recorded: np.ndarray) -> bool:
-    """Return whether (rows, views, columns) data are loud where bright, and all but mute elsewhere."""
+    """Return whether (rows, views, columns) data are noisy where bright, and quiet elsewhere."""
     values = recorded[:: -(-len(recorded) // 16)]
     values = values[:, np.isfinite(values).all((0, 2))]
     if min(values.shape[1:]) < 12 or values.min() < 0:

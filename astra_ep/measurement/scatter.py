@@ -6,7 +6,7 @@ _SAMPLE = 2**18
 
 
 def scatter(values: np.ndarray, order: int = 2) -> float:
-    """Return the standard deviation of white noise on lines of values, the last axis. NaN is none."""
+    """Return the standard deviation of white noise along the last axis. NaN marks gaps."""
     lines = values.reshape(-1, values.shape[-1])
     bends = abs(np.diff(lines[:: lines.size // _SAMPLE | 1], order))
     bends = bends[np.isfinite(bends)]

@@ -54,7 +54,7 @@ def find_truncation(sinogram: Sinogram) -> Truncation | None:
 
 
 def beyond_grid(recorded: np.ndarray, sinogram: Sinogram) -> Truncation | None:
-    """Return a truncation if rays that pass beside the grid are in shadow. NaN marks unused ones."""
+    """Return a truncation if rays that pass beside the grid are in shadow. NaN marks gaps."""
     values, lengths = (
         each.reshape(-1, recorded.shape[-1]) for each in (recorded, sinogram.lengths)
     )

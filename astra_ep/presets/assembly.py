@@ -128,8 +128,8 @@ def _with_error_bars(
 def _truncation_note(truncation: Truncation, widened: bool) -> Note:
     if truncation.by_grid:
         text = (
-            f"rays that pass beside the grid or its mask are in shadow in {truncation.share:.0%} of "
-            "the views. What lies outside gives a bright rim; use a grid that holds the whole object"
+            f"rays beside the grid or its mask are in shadow in {truncation.share:.0%} of the "
+            "views. What lies outside gives a bright rim; use a grid that holds the whole object"
         )
     else:
         text = (

@@ -34,6 +34,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     """Return the trial, if the options allow it and it is cheap."""
     sinogram, entries = inputs.sinogram, inputs.sinogram.operator.stored_entries
     undecided = options.noise_std is None and "noise_std" not in model.tuning.fixed
+    undecided &= inputs.noise_model != "emission"  # counts are quiet where empty, too
     allowed = options.noiseless_trial and options.engine != "scalable" and entries
     if not (undecided and allowed and any(isinstance(prior, Adaptive) for prior in model.priors)):
         return []

@@ -7,7 +7,7 @@ import numpy as np
 from astra_ep.measurement import Rays
 from astra_ep.measurement.bad_views import stray_views
 from astra_ep.measurement.calibration import NAMES, Calibration
-from astra_ep.measurement.calibration.air import Air, find_air
+from astra_ep.measurement.calibration.air import NO_AIR, find_air
 from astra_ep.measurement.calibration.drift import Drift
 from astra_ep.measurement.calibration.known import Known
 from astra_ep.measurement.calibration.rings import Rings
@@ -53,7 +53,7 @@ def screened(inputs: Inputs, options: Options) -> Inputs:
     wish.check(recorded.shape)
     if not inputs.sinogram.signal:
         return inputs
-    bad = wish.values.get("bad_views", [])
+    bad = wish.values.get("bad_views", np.zeros(0, int))
     if options.robust and not _trusts_data(options):
         bad = np.union1d(bad, stray_views(recorded)).astype(int)
     if len(bad):
@@ -62,9 +62,9 @@ def screened(inputs: Inputs, options: Options) -> Inputs:
         sinogram = replace(old, values=old.values * kept, weights=old.weights * kept)
         inputs = replace(inputs, sinogram=sinogram, bad_views=tuple(map(int, bad)))
     notes = [*inputs.notes, gaps_between_rays(inputs.sinogram, inputs.grid)]
-    if options.noise_model is None and not _trusts_data(options) and options.weights is None:
-        if options.noise_std is None and shows_counting(recorded):
-            inputs, notes = replace(inputs, noise_model="emission"), [*notes, _COUNTING]
+    said = options.noise_model, options.weights, options.noise_std, options.preset
+    if all(each is None for each in said) and shows_counting(recorded):
+        inputs, notes = replace(inputs, noise_model="emission"), [*notes, _COUNTING]
     mistake = plain_mistake(recorded)
     inputs = replace(inputs, notes=tuple(filter(None, [*notes, mistake])))
     small = recorded.shape[1] < _LEAST_VIEWS or recorded.shape[2] < _LEAST_COLUMNS
@@ -81,8 +81,9 @@ def _trusts_data(options: Options) -> bool:
 def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inputs:
     sinogram, sought = inputs.sinogram, wish.sought
     rays = Rays(*(each.reshape(recorded.shape) for each in (sinogram.values, sinogram.weights)))
-    rings = Rings.shown_by(rays, wish.asked) if "rings" in sought else None
-    air = find_air(recorded) if "drift" in sought else Air(0.0)
+    translations = Translations(sinogram.operator, inputs.grid)
+    rings = Rings.shown_by(rays, wish.asked, translations) if "rings" in sought else None
+    air = find_air(recorded) if "drift" in sought else NO_AIR
     level = air.level * (air.evident or (wish.asked and air.plateau))
     offsets = wish.values.get("drift", np.full(recorded.shape[1], air.level * air.plateau))
     if offsets.any():  # a background would pass for a shadow
@@ -96,7 +97,7 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
     watch = Watch(
         names=sought - {"rings"},
         asked=wish.asked,
-        translations=Translations(sinogram.operator, inputs.grid),
+        translations=translations,
         air=air,
         whole=not truncation,
         ring_size=rings.size if rings else 0.0,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.geometry.views import Views
+from astra_ep.measurement.calibration.air import find_air
 
 _SAMPLED = 96, 8, 24  # rows, views and columns
 _STEEPEST = np.radians(10)  # of the beam to the slices
@@ -66,6 +67,7 @@ def _shadowed_ends(data: Any, views: Views, arrays: Mapping[str, Any]) -> list[b
     frames = np.array(data[:, chosen], np.float32)
     for factor in (arrays[name] for name in ("ray_mask", "weights") if name in arrays):
         frames[np.broadcast_to(factor, views.data_shape)[:, chosen] == 0] = np.nan
+    frames -= np.reshape(find_air(frames).offsets, (-1, 1))  # a background is no shadow
     bends = abs(np.diff(frames[rows], 2))
     noise = np.median(bends[np.isfinite(bends)]) / 1.65 if np.isfinite(bends).any() else 0
     values = frames[rows][..., columns]

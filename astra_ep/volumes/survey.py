@@ -106,6 +106,7 @@ def _learned(
     shares = tuple(float(first <= k < first + count) for k in span)
     single = count == 1 and source.aligned
     task = next(source.read(members)) if single else source.slab(Slab(members, shares))
+    task = replace(task, lifts=None)  # so that its calibration holds only what is left
     plain = replace(plan, maker=plan.maker.plain(), iterations=_GLANCE, notes=(), warned=())
     found: list[Slice] = []
     run_tasks(plain, [task], 1, found.append, client=client, solve=_glance)

@@ -7,7 +7,7 @@ and the flaws instead would take hundreds of iterations, since each can stand in
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from astra_ep.measurement.calibration.base import Pattern
@@ -18,7 +18,7 @@ _RIDGE = 1e-5  # of a pattern's typical energy
 
 
 class RingFilter:
-    """For (count, rows, views, columns) values that were moved by ``warp`` and scaled by ``gain``."""
+    """For (count, rows, views, columns) values, moved by ``warp`` and scaled by ``gain``."""
 
     def __init__(
         self, rings: Rings, weights: np.ndarray, warp: Warp, gain: np.ndarray | float
@@ -99,7 +99,7 @@ class Absorber:
         self._scale = np.repeat(typical, sizes) ** -0.5
         scale = sparse.diags(self._scale)
         matrix = scale @ gram @ scale + _RIDGE * sparse.identity(len(self._scale))
-        live = weights.any((0, 2))[:, None]
+        live = np.reshape(weights.any((0, 2)), (-1, 1))
         gauge = scale @ sparse.block_diag([_conditions(own, live) for own in patterns if own])
         if gauge.shape[1]:
             gauge = gauge @ sparse.diags(sparse.linalg.norm(gauge, axis=0) ** -1)
@@ -148,5 +148,4 @@ def _conditions(patterns: Sequence[Pattern], live: np.ndarray) -> np.ndarray:
     gauges = [each.gauge * live for each in patterns if each.gauge is not None]
     if not gauges:
         return np.zeros((len(patterns), 0))
-    columns, sizes, _ = np.linalg.svd(np.concatenate(gauges), full_matrices=False)
-    return columns[:, sizes > 1e-2 * sizes[0]]
+    return linalg.orth(np.concatenate(gauges), 1e-2)

@@ -25,41 +25,54 @@ class Air(NamedTuple):
     offsets: np.ndarray | float = 0.0  # of each view, if that or their variation is evident
 
 
+NO_AIR = Air(0.0)
+
+
 def find_air(recorded: np.ndarray) -> Air:
     """Judge (rows, views, columns) data, in which NaN marks the rays that are left out."""
     values = recorded[:: -(-len(recorded) // _MOST_ROWS)]
     live = np.flatnonzero(np.isfinite(values[..., [0, -1]]).any((0, 2)))
+    if values.shape[2] < _LEAST_COLUMNS or not len(live):
+        return NO_AIR
     values = values[:, live].astype(float)
-    if values.shape[2] < _LEAST_COLUMNS or not values.size:
-        return Air(0.0)
-    ends = np.stack([values[..., 0], values[..., -1]])
-    lowest = np.nanquantile(ends, 0.3, axis=(0, 1))[:, None]
+    lowest = np.nanquantile([values[..., 0], values[..., -1]], 0.3, axis=(0, 1))[:, None]
     noise, top = scatter(values), np.nanquantile(values - lowest, 0.999)
     above = ndimage.uniform_filter1d(np.nan_to_num(values - lowest), 3, mode="nearest")
-    clear = above < 2.5 * noise + _FAINT * top
-    halves = [np.logical_and.accumulate(clear[..., ::step], 2) for step in (1, -1)]
-    left, right = (np.pad(each[..., _MARGIN:], ((0, 0), (0, 0), (0, _MARGIN))) for each in halves)
-    air = (left | right[..., ::-1]) & np.isfinite(values)
-    seen = air.any((0, 2))
-    if seen.mean() < 0.6:
+    air = _from_the_ends(above < 2.5 * noise + _FAINT * top) & np.isfinite(values)
+    if np.mean(seen := air.any((0, 2))) < 0.6:
         return Air(float(lowest.mean()))
-    values, air = np.where(air, values, 0)[:, seen], air[:, seen]
-    levels = values.sum((0, 2)) / air.sum((0, 2))
-    level, counts = float(levels.mean()), air.sum(1)
-    rest = (values - levels[:, None]) * air
+    values, air = values[:, seen], air[:, seen]
+    levels = values.mean((0, 2), where=air)
+    level, rest = float(levels.mean()), np.where(air, values - levels[:, None], 0)
     # Pixels have offsets of their own, which no count of views averages out.
-    error = np.sqrt(np.square(rest.sum(1)).sum() + noise**2 * counts.sum()) / counts.sum()
-    rim = (..., [0, 1, -2, -1])
-    tilt = abs(rest[rim].sum()) / max(air[rim].sum(), 1)
-    flat = tilt < _STEADY * abs(level) + 2 * error * np.sqrt(air.sum() / max(air[rim].sum(), 1))
+    error = np.sqrt(np.square(rest.sum(1)).sum() + noise**2 * air.sum()) / air.sum()
     steady = level < _HIGH * top or np.ptp(np.quantile(levels, [0.05, 0.95])) < _STEADY * level
-    lowest_of_all = np.mean(above < -6 * noise - 0.02 * abs(top)) < 0.01
-    plateau = bool(flat and steady and lowest_of_all)
+    least = np.mean(above < -6 * noise - 0.02 * abs(top)) < 0.01
+    tilt, tilt_error = _tilt(values, rest, air, error)
+    plateau = bool(steady and least and tilt < _STEADY * abs(level) + 2 * tilt_error)
     large = abs(level) > max(_SIGMAS * error, _FAINT * top, 0.1 * noise)
     evident = bool(plateau and large and tilt < 2 * _STEADY * abs(level))
     chance = noise**2 / np.median(air.sum((0, 2)))
-    varies = plateau and levels.var() > max(9 * chance, (_FAINT * top) ** 2)
-    offsets = (
-        np.interp(np.arange(recorded.shape[1]), live[seen], levels) if varies else level * evident
-    )
-    return Air(level, plateau, evident, offsets)
+    if plateau and levels.var() > max(9 * chance, (_FAINT * top) ** 2):
+        return Air(
+            level, True, evident, np.interp(np.arange(recorded.shape[1]), live[seen], levels)
+        )
+    return Air(level, plateau, evident, level * evident)
+
+
+def _from_the_ends(clear: np.ndarray) -> np.ndarray:
+    """Return the runs of clear pixels that begin at an end of their line, less a margin."""
+    runs = (np.logical_and.accumulate(clear[..., ::step], 2) for step in (1, -1))
+    left, right = (np.pad(run[..., _MARGIN:], ((0, 0), (0, 0), (0, _MARGIN))) for run in runs)
+    return left | right[..., ::-1]
+
+
+def _tilt(
+    values: np.ndarray, rest: np.ndarray, air: np.ndarray, error: float
+) -> tuple[float, float]:
+    """Return how far the air's ends lie below it, and the error. A smooth object's tail falls."""
+    ends = air[..., [0, -1]]
+    falls = np.nan_to_num(values[..., [_MARGIN, -1 - _MARGIN]] - values[..., [0, -1]])
+    count = max(ends.sum(), 1)
+    tilt = max(abs(rest[..., [0, -1]].sum()), abs((falls * ends).sum()) / 2) / count
+    return float(tilt), error * float(np.sqrt(air.sum() / count))

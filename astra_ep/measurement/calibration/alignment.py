@@ -1,9 +1,10 @@
 """First estimates of shifts of any size. Steps of Gauss and Newton reach only a pixel or two."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 
 from astra_ep.measurement.calibration.base import Residual
 from astra_ep.measurement.flaws import Rays
@@ -66,8 +67,7 @@ def leans(residual: Residual, pattern: np.ndarray) -> np.ndarray:
 
 def axis_among(shifts: np.ndarray, translations: np.ndarray) -> tuple[float, float]:
     """Return the constant in some shifts that no translation explains, and its standard error."""
-    moves = np.linalg.svd(translations, full_matrices=False)
-    moves = moves[0][:, moves[1] > 1e-2 * moves[1][0]]
+    moves = linalg.orth(translations, 1e-2)
     lever, rest = (each - moves @ (moves.T @ each) for each in (np.ones(len(shifts)), shifts))
     spare = len(shifts) - moves.shape[1] - 1
     if spare < 2 or lever.std() ** 2 + lever.mean() ** 2 < _LEAST_LEVER**2:
@@ -80,8 +80,7 @@ def axis_among(shifts: np.ndarray, translations: np.ndarray) -> tuple[float, flo
 def row_shifts(rays: Rays) -> np.ndarray:
     """Return each view's shift across the rows, by its sums along them, which turning keeps."""
     used = rays.weights > 0
-    profiles = (filled(rays.target, used) * used.any(2, keepdims=True)).mean(2).T
-    profiles = filled(profiles[None], used.any(2).T[None])[0]
+    profiles = filled(rays.target, used).mean(2).T
     slopes, live = (
         ndimage.gaussian_filter1d(profiles, 1.0, order=1, mode="nearest"),
         used.any((0, 2)),
@@ -114,7 +113,7 @@ def chained_shifts(rays: Rays) -> np.ndarray:
         return frame * np.outer(rows, columns)
 
     before, likeness = details(live[0]), []
-    for earlier, view in zip(live, live[1:], strict=False):
+    for earlier, view in itertools.pairwise(live):
         frame = details(view)
         step, score = _peak(frame, before)
         shifts[view], before = shifts[earlier] + step, frame

@@ -15,7 +15,7 @@ class Residual(NamedTuple):
     values: np.ndarray
     weights: np.ndarray  # with those of outliers lowered
     projected: np.ndarray
-    std: float  # of a ray of weight one
+    std: float  # of the noise on a ray of weight one
     top: float  # a high value of the data
 
     def along(self, pattern: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

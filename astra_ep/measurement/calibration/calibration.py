@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
-from astra_ep.measurement.calibration.air import Air
+from astra_ep.measurement.calibration.air import NO_AIR
 from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.calibration.hardening import Hardening
 from astra_ep.measurement.calibration.motion import Axis, Roll, Shifts
@@ -52,11 +52,10 @@ class Calibration(Flaw):
 
     def learn(self, rays: Rays, fit: Fit) -> "Calibration":
         rays = _in_rows(rays)
-        projected = fit.projected.reshape(rays.target.shape)
-        now, residual = self, self._residual(rays, projected)
+        now, residual = self, self._residual(rays, fit)
         if self.flaws or self.rings:
             now = self._stepped(rays, residual)
-            residual = now._residual(rays, projected)
+            residual = now._residual(rays, fit)
 
         def unexplained(pattern: np.ndarray) -> np.ndarray:
             return fit.unexplained(pattern.ravel()).reshape(pattern.shape)
@@ -66,7 +65,7 @@ class Calibration(Flaw):
         if not (flaws or now.rings):
             return now
         if flaws is not self.flaws:
-            residual = now._residual(rays, projected)
+            residual = now._residual(rays, fit)
         absorber = now._absorber(residual)
         if absorber.idle:
             return now
@@ -75,7 +74,7 @@ class Calibration(Flaw):
     def coarser(self, translations: Translations) -> "Calibration | None":
         """Return one for the sums of neighbouring rays, as this one has corrected them."""
         watch = replace(
-            self.watch, translations=translations, air=Air(0.0), ring_size=2 * self.watch.ring_size
+            self.watch, translations=translations, air=NO_AIR, ring_size=2 * self.watch.ring_size
         )
         return Calibration(watch) if watch.names and not self.given else None
 
@@ -119,8 +118,9 @@ class Calibration(Flaw):
         last = self._named().get("hardening")
         return last.correct(rays) if last else rays
 
-    def _residual(self, rays: Rays, projected: np.ndarray) -> Residual:
+    def _residual(self, rays: Rays, fit: Fit) -> Residual:
         target, weights = self._corrected(rays)
+        projected = fit.projected.reshape(target.shape)
         values = target - projected
         misfit, sample = abs(values) * np.sqrt(weights), slice(None, None, values.size // 2**16 | 1)
         used = weights.ravel()[sample] > 0
@@ -130,7 +130,13 @@ class Calibration(Flaw):
             np.square(np.minimum(misfit, limit)).sum(dtype=float) / np.count_nonzero(weights)
         )
         top = np.quantile(abs(projected.ravel()[sample]), 0.999)
-        return Residual(values, weights * trust, projected, float(std) + 1e-30, float(top))
+        return Residual(
+            values,
+            weights * trust,
+            projected,
+            float(std) / max(fit.residual_share, 0.05) ** 0.5 + 1e-30,
+            float(top),
+        )
 
     def _absorber(self, residual: Residual) -> Absorber:
         hardening, (_, weights, projected, std, _) = self._named().get("hardening"), residual

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy import ndimage
 
 from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.flaws import Rays
@@ -16,7 +17,7 @@ _KNOTS = np.linspace(0, _REACH, 56)
 _FLATTEST = 0.3
 _LEAST_BEND, _SIGMAS = 0.015, 5
 _LEAST_STEP, _LEAST_CUBE, _STRONG = 0.02, 0.15, 0.15  # amounts; a prior's bias comes to half that
-_TELLING = 0.005  # of the top: a rounder object leaves less, and any small misfit would pass for it
+_TELLING = 0.006  # of the top: a round object leaves less, and any misfit would pass for it
 
 Unexplained = Callable[[np.ndarray], np.ndarray]
 
@@ -25,7 +26,7 @@ Unexplained = Callable[[np.ndarray], np.ndarray]
 class Hardening(Instrument):
     """A cubic from the recorded values to line integrals, both in units of ``top``.
 
-    It is the identity plus ``amounts`` of a square and of a cube. Over the data these are orthogonal
+    It is the identity plus ``amounts`` of a square and a cube. Over the data these are orthogonal
     to it and to each other, so that the scale of the image stays.
     """
 
@@ -68,20 +69,29 @@ class Hardening(Instrument):
             return float((weights * a * b).sum(dtype=float))
 
         square = unexplained(_values(-self.top * self.basis[0], recorded))
-        energy = inner(square, square) + 1e-300
-        telling = asked or energy > (_TELLING * self.top) ** 2 * weights.sum(dtype=float)
-        if not (self.amounts.any() or (telling and inner(square, residual.values) > 0)):
+        probe = _broad_change(square)
+        size = np.sqrt(inner(probe, probe) / weights.sum(dtype=float)) / self.top
+        if size < _TELLING and not asked:
             return self
+        probe = square if size < _TELLING else probe
+        if not self.amounts.any() and inner(probe, residual.values) <= 0:
+            return self  # as on most flawless scans, and it saves a solve
         left = unexplained(residual.values)
-        step = np.array([inner(square, left) / energy, 0])
-        least = max(_SIGMAS * residual.std / energy**0.5, _LEAST_STEP)
-        step[0] *= abs(step[0]) > least / (1 + 1.5 * self.amounts.any())
-        if self.amounts[0] > _STRONG:
+
+        def amount(probe: np.ndarray, pattern: np.ndarray, least: float, sigmas: float) -> float:
+            unit = abs(inner(probe, pattern)) + 1e-300
+            found, error = (
+                inner(probe, left) / unit,
+                residual.std * inner(probe, probe) ** 0.5 / unit,
+            )
+            return found if abs(found) > max(sigmas * error, least) else 0.0
+
+        ease = 1 + 1.5 * self.amounts.any()
+        step = np.array([amount(probe, square, _LEAST_STEP / ease, _SIGMAS / ease), 0])
+        if self.amounts[0] > _STRONG and size >= _TELLING:
             cube = unexplained(_values(-self.top * self.basis[1], recorded))
-            cube -= inner(cube, square) / energy * square
-            energy = inner(cube, cube) + 1e-300
-            step[1] = inner(cube, left) / energy
-            step[1] *= abs(step[1]) > max(_SIGMAS * residual.std / energy**0.5, _LEAST_CUBE)
+            cube -= inner(probe, cube) / inner(probe, square) * square
+            step[1] = amount(_broad_change(cube), cube, _LEAST_CUBE, _SIGMAS)
         while abs(step).max() > _LEAST_STEP / 4:
             found = replace(self, amounts=self.amounts + step)
             if _values(polynomial.polyder(found.curve), _KNOTS).min() > _FLATTEST:
@@ -129,6 +139,12 @@ class Hardening(Instrument):
     def _recorded(self, projected: np.ndarray) -> np.ndarray:
         rising = np.maximum.accumulate(_values(self.curve, _KNOTS))
         return np.interp(projected, self.top * rising, _KNOTS).astype(projected.dtype)
+
+
+def _broad_change(pattern: np.ndarray) -> np.ndarray:
+    """Return the part that changes with the view, without the edges that a blur would explain."""
+    width = max(pattern.shape[2] / 24, 2)
+    return ndimage.gaussian_filter1d(pattern - pattern.mean(1, keepdims=True), width)
 
 
 def _values(coefficients: np.ndarray, at: np.ndarray) -> np.ndarray:

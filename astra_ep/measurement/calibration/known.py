@@ -1,6 +1,6 @@
 """Flaws that were learned elsewhere, and are held as they are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ _DIMENSIONS = {
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """``values`` are as in `Result.calibration`. The flaws that are ``sought`` may still be learned."""
+    """``values`` are as in `Result.calibration`. The ``sought`` flaws are still learned."""
 
     values: Mapping[str, np.ndarray]
     sought: frozenset[str] = frozenset()
@@ -34,7 +34,7 @@ class Known:
 
     @classmethod
     def of(cls, calibration: Mapping[str, Any]) -> "Known":
-        """Check and copy a result's calibration. Entries that are no flaws of these are passed over."""
+        """Check and copy a result's calibration. Entries of other kinds are passed over."""
         values = {}
         for name in _DIMENSIONS.keys() & calibration.keys():
             value = np.asarray(calibration[name])
@@ -87,7 +87,7 @@ class Known:
 
     def flaws(self, top: float) -> dict[str, Any]:
         """Return them by name, for data that reach up to ``top``."""
-        makers = {
+        makers: dict[str, Callable[[np.ndarray], Any]] = {
             "rings": lambda offsets: Rings(offsets, np.zeros(offsets.shape, bool), 0),
             "drift": Drift,
             "hardening": lambda curve: Hardening.of_curve(curve, top),

@@ -52,7 +52,7 @@ class Axis(Instrument):
 
 @dataclass(frozen=True, eq=False)
 class Roll(Instrument):
-    """The detector is turned by ``angle`` radians, so the axis leans to higher columns by the row."""
+    """The detector is turned by ``angle`` radians, so the axis leans towards higher columns."""
 
     angle: float
 

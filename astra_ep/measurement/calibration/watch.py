@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.measurement.calibration import alignment
-from astra_ep.measurement.calibration.air import Air
+from astra_ep.measurement.calibration.air import NO_AIR, Air
 from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.calibration.drift import Drift
 from astra_ep.measurement.calibration.hardening import Hardening
@@ -43,7 +43,7 @@ class Watch:
     names: frozenset[str]
     asked: bool
     translations: Translations
-    air: Air = Air(0.0)
+    air: Air = NO_AIR
     whole: bool = True  # whether the object stays on the detector
     ring_size: float = 0.0
     calm: int = 0
