@@ -68,7 +68,8 @@ def test_a_cone_beam_s_axis_and_drift_are_found_through_astra():
 def test_tomopy_s_arguments_take_calibrate():
     tomo = noisy(chords(shifts=1.2))[:, None]
     right = astra_ep.recon(tomo, ANGLES, center=25.2, calibrate="none")
-    assert distance(astra_ep.recon(tomo, ANGLES, calibrate="axis"), right) < 0.04
+    volume = astra_ep.recon(tomo, ANGLES, calibrate="axis", calibration=(found := {}))
+    assert distance(volume, right) < 0.04 and found == {"axis": pytest.approx(1.2, abs=0.05)}
 
 
 @pytest.mark.parametrize("flaw", ["dark view", "blank view", "background", "drift"])

@@ -43,7 +43,8 @@ def ep_diff(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any
     **kwargs
         Keywords of `tomopy.recon`, given directly or in its `options` dict: `num_gridx`,
         `num_gridy`, `num_iter` (omitted: to convergence), `std` (a float array of the volume's
-        shape that receives the standard deviations), and those of `astra_ep.reconstruct`.
+        shape that receives the standard deviations), `calibration` (a dict that receives the
+        flaws that were learned), and those of `astra_ep.reconstruct`.
         Those of TomoPy's own algorithms, such as `reg_par`, are ignored with a warning.
     """
     _fill("EP_DIFF", tomo, center, recon, theta, kwargs)
@@ -101,6 +102,7 @@ def _fill(
         report.add(finished)
 
     run_volume(plan, source, divide(plan, source), place, most_at_once=at_once)
+    request.keep(report)
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=3)
 

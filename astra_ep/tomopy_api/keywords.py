@@ -13,8 +13,10 @@ from astra_ep.checks import OptionError, checked_value
 from astra_ep.options import DEFINITIONS, KEYWORDS, Options, check_algorithm, reject_unknown
 from astra_ep.recipe import Recipe
 from astra_ep.scans.angles import checked_theta
+from astra_ep.volumes.corrected import merged
 from astra_ep.volumes.layouts import AxisLayout
 from astra_ep.volumes.plan import Plan
+from astra_ep.volumes.report import Report
 from astra_ep.volumes.slices import Task
 
 #: The keywords of TomoPy's own algorithms and of its wrappers, which mean nothing here.
@@ -37,6 +39,7 @@ class Request:
     shape: tuple[int, int]
     std: np.ndarray | None
     ignored: UserWarning | None
+    calibration: dict[str, Any] | None = None  # to fill
 
     @classmethod
     def parse(
@@ -55,7 +58,7 @@ class Request:
                 f"{algorithm} ignores {', '.join(foreign)}, meant for other algorithms."
                 + "".join(_INSTEAD.get(name, "") for name in foreign)
             )
-        ours = ["num_gridx", "num_gridy", "num_iter", "std", *DEFINITIONS]
+        ours = ["num_gridx", "num_gridy", "num_iter", "std", "calibration", *DEFINITIONS]
         reject_unknown(keywords, ours, KEYWORDS)
 
         def whole(name: str, least: int, default: int) -> int:
@@ -68,11 +71,21 @@ class Request:
             isinstance(std, np.ndarray) and std.dtype.kind == "f" and std.flags.writeable
         ):
             raise OptionError(f"std must be a float array to fill; got {checks.describe(std)}.")
+        calibration = keywords.pop("calibration", None)
+        if not isinstance(calibration, dict | None):
+            raise OptionError(
+                f"calibration must be a dict to fill; got {checks.describe(calibration)}."
+            )
         recipe = Recipe(algorithm, Options(**keywords))
         plan = Plan(
             AxisLayout(checked_theta(theta, sinogram[0]), sinogram[1], shape), recipe, iterations
         )
-        return cls(plan, shape, std, ignored)
+        return cls(plan, shape, std, ignored, calibration)
+
+    def keep(self, report: Report) -> None:
+        """Fill in the calibration, if one was asked for."""
+        if self.calibration is not None:
+            self.calibration.update(merged(report.calibrations))
 
     def check_std(self, count: int) -> None:
         """Raise unless the array for the std, if any, suits a volume of `count` slices."""

@@ -70,8 +70,9 @@ def recon(
     **kwargs
         Given directly or in an `options` dict: `num_gridx` and `num_gridy` (rows and columns of
         a slice; default: the detector's columns), `num_iter` (omitted: to convergence), `std`
-        (an array to fill, as for `ep_diff`), and the keywords of `astra_ep.reconstruct`, whose
-        images apply to each slice. Those of TomoPy's own algorithms are ignored with a warning.
+        and `calibration` (to fill, as for `ep_diff`), and the keywords of `astra_ep.reconstruct`,
+        whose images apply to each slice. Those of TomoPy's own algorithms are ignored with a
+        warning.
 
     Returns
     -------
@@ -131,6 +132,7 @@ def recon(
         report.add(finished)
 
     run_volume(plan, source, division, place, client=client)
+    request.keep(report)
     if len(report.lost) == count:
         raise ValueError(" ".join(map(str, report.warnings())))
     for warning in report.warnings():

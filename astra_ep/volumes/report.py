@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from astra_ep.loop import ConvergenceWarning
 from astra_ep.notes import spans
@@ -27,6 +28,7 @@ class Report:
     def __init__(self, category: type[Warning] = RuntimeWarning) -> None:
         self.lost: list[int] = []
         self.unsound: list[int] = []
+        self.calibrations: list[Mapping[str, Any]] = []
         self._category = category
         self._statuses: Counter[str] = Counter()
         self._unconverged: list[int] = []
@@ -36,6 +38,7 @@ class Report:
         """Take note of a slice. One that is to be continued need not have converged."""
         index, status = finished.index, finished.status
         self._statuses[status] += 1
+        self.calibrations.extend(filter(None, [finished.calibration]))
         if status == UNCONVERGED and not to_be_continued:
             self._unconverged.append(index)
         texts = [("", text) for text in finished.warned]
