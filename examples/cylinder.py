@@ -84,7 +84,8 @@ def main() -> None:
     given, others = (projector(scan, angles[k], len(data), args.bin) for k in (seen, ~seen))
     result, volumes = astra_ep.reconstruct(data[:, seen], given), {}
     for name, volume in (("SIRT", sirt(given, data[:, seen])), ("EP", result.mean)):
-        miss = np.sqrt(np.mean((others.forward(volume) - data[:, ~seen]) ** 2))
+        # Rings are the same in all views, and no volume should gain by holding them.
+        miss = np.sqrt((others.forward(volume) - data[:, ~seen]).var(1).mean())
         print(f"{name}: RMS error on the other views {miss:.4f}")
         volumes[f"{name}\nerror on the other views {miss:.4f}"] = volume
     volumes["EP's standard deviation x 3"] = 3 * result.std

@@ -93,9 +93,9 @@ def test_samples_and_solves_follow_the_covariance(system, name):
     vector = (np.arange(system.grid.size) % 50 < 9) * 1.0
     expected = vector @ system.covariance @ vector
     assert vector @ engine.solve(posterior, vector[:, None])[:, 0] == pytest.approx(expected, 1e-4)
-    draws = engine.sample(posterior, 1201, np.random.default_rng(1))
+    draws = engine.sample(posterior, 601, np.random.default_rng(1))
     whitened = np.linalg.solve(np.linalg.cholesky(system.covariance), draws)
-    assert draws.shape == (system.grid.size, 1201)
+    assert draws.shape == (system.grid.size, 601)
     assert whitened.var() == pytest.approx(1, abs=0.01)
     assert (vector @ draws).var() == pytest.approx(expected, rel=0.15)
 

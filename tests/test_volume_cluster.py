@@ -138,12 +138,13 @@ def test_each_thread_gets_a_slab_and_the_seams_do_not_show(client):
     tomo /= 1 + np.arange(128)[:, None] / 10
     client.run(record_operators)
     shared, whole = (astra_ep.recon(tomo, theta, client=each) for each in (client, None))
-    assert sum(calls for calls, _ in client.run(count_operators).values()) == 4
+    assert sum(calls for calls, _ in client.run(count_operators).values()) == 4 + 1  # survey
     assert relative_error(shared, whole) < 0.02
 
 
 def die_in_a_volume(record, mean):
     if layouts.used[-1].image_shape[0] == 10:
+        time.sleep(1)  # a nanny gives up on a worker that dies before it has heard of its start
         os._exit(1)
 
 

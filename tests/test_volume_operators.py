@@ -66,11 +66,12 @@ def test_any_beam_is_josephs_and_has_its_exact_adjoint(scan):
 def test_a_rows_reach_holds_all_the_slices_that_it_sees(scan, rays):
     views, shape, voxel, centre, _ = scan
     views = replace(operator_for(views, grid(shape, voxel, centre)).views, rays_a_side=rays)
+    operator = VolumeOperator(views, threads=1)
     for row, (first, last) in enumerate(views.row_reach()):
         rays = np.zeros(views.data_shape)
         rays[row] = 1
-        seen = np.flatnonzero(VolumeOperator(views).adjoint(rays).max((1, 2)) > 1e-4)
-        assert set(seen) <= set(range(first, last))
+        seen = np.flatnonzero(operator.adjoint(rays).max((1, 2)) > 1e-4)
+        assert ((first <= seen) & (seen < last)).all()
 
 
 @pytest.mark.parametrize("turn", TURNS)

@@ -43,7 +43,7 @@ class Staged:
     def run(self, iterations):
         result = self._solver.run(iterations)
         self._sampler = None
-        for name in ("mean", "std", "labels", "iterations", "parameters"):
+        for name in ("mean", "std", "labels", "iterations", "parameters", "calibration"):
             setattr(self, name, getattr(result, name))
         self._warn(UserWarning(LOUD))
         if not self.converged:

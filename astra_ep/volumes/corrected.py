@@ -87,5 +87,5 @@ def merged(parts: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
             rings[first:last], own["rings"] = own["rings"], rings
         if lean := np.tan(own.get("roll", 0)) * (first + last - height) / 2:
             own["axis"] = own.get("axis", 0) - lean
-        whole |= {name: value if np.ndim(value) else float(value) for name, value in own.items()}
-    return whole
+        whole |= own
+    return whole | {name: float(whole[name]) for name in whole.keys() & {"axis", "roll"}}

@@ -40,17 +40,17 @@ class AxisLayout:
     """TomoPy's geometry: of the `columns`, k is k + 0.5 - `Task.center` from the axis.
 
     The axis is at the middle of the grid, which is `shape` with `padding` more pixels on either
-    side, along the rows and the columns. They are cropped from the result.
+    side, or a pair for the rows and the columns. They are cropped from the result.
     """
 
     theta: np.ndarray
     columns: int
     shape: tuple[int, int]
-    padding: tuple[int, int] = (0, 0)
+    padding: int | tuple[int, int] = 0
 
     @property
     def plane(self) -> tuple[int, ...]:
-        return tuple(n + 2 * pad for n, pad in zip(self.shape, self.padding, strict=True))
+        return tuple(span.start + span.stop for span in self.kept)
 
     @property
     def lines(self) -> tuple[int, int]:
@@ -58,7 +58,8 @@ class AxisLayout:
 
     @property
     def kept(self) -> tuple[slice, ...]:
-        return tuple(slice(pad, pad + n) for n, pad in zip(self.shape, self.padding, strict=True))
+        pads = np.broadcast_to(self.padding, 2).tolist()
+        return tuple(slice(pad, pad + n) for n, pad in zip(self.shape, pads, strict=True))
 
     def operator(self, task: Task, memory_bytes: int, threads: int | None) -> Operator:
         shift = 0.0 if task.center is None else self.columns / 2 - task.center

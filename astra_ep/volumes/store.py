@@ -131,7 +131,9 @@ class SliceStore:
         arrays: dict[str, Any] = {"mean": finished.mean, "std": finished.std}
         if finished.labels is not None:
             arrays["labels"] = finished.labels
-        arrays |= {_CALIBRATION + name: value for name, value in finished.calibration.items()}
+        for name, value in finished.calibration.items():
+            entries = value if isinstance(value, Mapping) else {"": value}  # an outline has several
+            arrays |= {f"{_CALIBRATION}{name}_{k}".rstrip("_"): v for k, v in entries.items()}
         with (
             atomic(self._path(finished.index, kind), self.folder) as draft,
             draft.open("wb") as file,

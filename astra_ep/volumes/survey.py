@@ -104,8 +104,10 @@ def _learned(
         source.indices[0] + k if not source.aligned else source.indices[k] for k in span
     )
     shares = tuple(float(first <= k < first + count) for k in span)
-    single = count == 1 and source.aligned
-    task = next(source.read(members)) if single else source.slab(Slab(members, shares))
+    if source.aligned and (count == 1 or len({each.center for each in source.read(members)}) > 1):
+        task = next(source.read([members[len(members) // 2]]))
+    else:
+        task = source.slab(Slab(members, shares))
     task = replace(task, lifts=None)  # so that its calibration holds only what is left
     plain = replace(plan, maker=plan.maker.plain(), iterations=_GLANCE, notes=(), warned=())
     found: list[Slice] = []

@@ -69,7 +69,8 @@ def _write_hdf5(path: Path, contents: Contents) -> None:
             file[name] = about[name]
         for name in ("parameters", "notes"):
             file[name] = [json.dumps(entry) for entry in about[name]]
-        file.create_group("calibration").update(contents.calibration)
+        for name, values in contents.calibration.items():  # no group: readers loop over datasets
+            file[f"calibration_{name}"] = values
         for name, images in contents.volumes.items():
             dataset = file.create_dataset(name, contents.shape, DTYPES[name])
             if voxel and voxel.metres:
