@@ -113,7 +113,7 @@ def chained_shifts(rays: Rays) -> np.ndarray:
         return frame * np.outer(rows, columns)
 
     before, likeness = details(live[0]), []
-    for earlier, view in itertools.pairwise(live):
+    for earlier, view in itertools.pairwise(live.tolist()):
         frame = details(view)
         step, score = _peak(frame, before)
         shifts[view], before = shifts[earlier] + step, frame
