@@ -15,7 +15,7 @@ from astra_ep.measurement.flaws import Rays
 _REACH = 1.1  # of the top, beyond which the curve goes on straight
 _KNOTS = np.linspace(0, _REACH, 56)
 _FLATTEST = 0.3
-_LEAST_BEND, _SIGMAS = 0.015, 5
+_LEAST_BEND, _SIGMAS = 0.04, 5  # flawless scans have shown bends of up to 0.033
 _LEAST_STEP, _LEAST_CUBE, _STRONG = 0.02, 0.15, 0.15  # amounts; a prior's bias comes to half that
 _TELLING = 0.006  # of the top: a round object leaves less, and any misfit would pass for it
 

@@ -22,7 +22,7 @@ from astra_ep.runtime.simd import (
     store,
     store_all,
 )
-from astra_ep.runtime.threads import current_pool, map_spans
+from astra_ep.runtime.threads import map_spans
 
 FACTORS, _ROWS = 12, 8
 _RUN = 2**16  # voxels in one task
@@ -132,34 +132,42 @@ class VoxelSquares(LocalOperator):
 
     def box_matrix(self, precision: np.ndarray) -> BoxMatrix:
         diagonal = np.empty(self.grid.shape, np.float32)
-        step = max(1, _RUN // diagonal[0].size)
-        current_pool().map(
-            lambda z: self._fill_diagonal(diagonal, z, z + step), range(0, len(diagonal), step)
-        )
+        least = max(4, _RUN // diagonal[0].size)
+        map_spans(lambda *span: _fill_diagonal(self._flat, diagonal, *span), len(diagonal), least)
 
         def add_product(x: np.ndarray, out: np.ndarray) -> None:
-            least = max(4, _RUN // x[0].size)
             map_spans(lambda *span: _add_product(self._flat, x, out, *span), len(x), least)
 
         return BoxMatrix(add_product, diagonal)
 
-    def _fill_diagonal(self, diagonal: np.ndarray, first: int, last: int) -> None:
-        squares = np.square(self.factors((slice(max(first - 1, 0), last),)))
-        both, (down, across, along) = (
-            np.array([squares[:6].sum(0) / 16, squares[9:].sum(0) / 4]),
-            squares[6:9],
-        )
-        both[..., 1:, :] += both[..., :-1, :].copy()
-        both[..., 1:] += both[..., :-1].copy()
-        deeper = both[0] + down
-        total = deeper + both[1] + across + along
-        total[1:] += deeper[:-1]
-        total[:, 1:] += across[:, :-1]
-        total[:, :, 1:] += along[:, :, :-1]
-        diagonal[first:last] = total[min(first, 1) :]
-
     def _shifted(self, corner: tuple[int, ...]) -> tuple[slice, ...]:
         return tuple(slice(k, k + n) for k, n in zip(corner, self.grid.shape, strict=True))
+
+
+@kernel
+def _fill_diagonal(factors: np.ndarray, out: np.ndarray, first: int, last: int) -> None:
+    plane, row = out.shape[1] * out.shape[2], out.shape[2]
+    # Each cell's shares, its three edges', and what the slice before has left. Cells at the end of
+    # a row have no factors along it, so the next row may read them as its margin.
+    work = np.zeros((7, plane + 2 * (row + 1 + LANES)), np.float32)
+    stride, shares = work.shape[1], advance(pointer(work), row + 1)
+    for z in range(max(first - 1, 0), last):
+        for i in range(0, plane, LANES):
+            m = load_halves(pointer(factors[z * plane :]), i, out.size, FACTORS)
+            cell = (tensors.dot(m[0:3], m[0:3]) + tensors.dot(m[3:6], m[3:6])) * (1 / 16)
+            face = 0.25 * tensors.dot(m[9:12], m[9:12])
+            store_all(shares, i, stride, (cell, face, m[6] * m[6], m[7] * m[7], m[8] * m[8]))
+        for i in range(0, plane, LANES):
+            a, b = load_all(shares, i - row - 1, stride, 5), load_all(shares, i - row, stride, 5)
+            c, d = load_all(shares, i - 1, stride, 5), load_all(shares, i, stride, 5)
+            deeper = (a[0] + b[0]) + (c[0] + d[0]) + d[2]
+            own = (a[1] + b[1]) + (c[1] + d[1]) + (b[3] + d[3]) + (c[4] + d[4])
+            store(shares, i + 6 * stride, load(shares, i + 5 * stride) + deeper + own)
+            store(shares, i + 5 * stride, deeper)
+        if z >= first:
+            source, target = work[6, row + 1 :], out[z].ravel()
+            for i in range(plane):
+                target[i] = source[i]
 
 
 @kernel
