@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from flaw_tools import (
-    ANGLES,
     NOISE,
     SIZE,
     VIEWS,
@@ -23,7 +22,7 @@ from astra_ep.measurement.calibration.base import Pattern
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.resampling import Warp
 
-CLEAN = chords()
+CLEAN, FINE = chords(), np.radians(np.arange(0, 180, 2))
 RINGS = np.random.default_rng(2).normal(0, 0.4, SIZE)
 DRIFT = np.random.default_rng(3).normal(1.0, 0.6, VIEWS)
 
@@ -147,7 +146,7 @@ def test_counts_are_weighed_as_counts():
     ("data", "operator", "cause"),
     [
         (noisy(np.exp(-CLEAN / 20), NOISE / 20), flat_operator(), "-log"),
-        (noisy(CLEAN), flat_operator(np.degrees(ANGLES)), "degrees"),
+        (noisy(chords(angles=FINE)), flat_operator(np.degrees(FINE)), "degrees"),
         (noisy(chords([(0, 0, 19, 0.3), (-6, 3, 7, -0.9)])), flat_operator(), "negative values"),
         (noisy(chords([(0, 0, 21, 1)])), flat_operator(grid=34), "beside the grid"),
         (noisy(CLEAN).reshape(VIEWS, 12, 4).mean(2), flat_operator(columns=12, pitch=4), "'strip'"),

@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 from flaw_tools import ANGLES, VIEWS, chords, frames, jitter, noisy, run, solid_operator
+from scipy import ndimage
 from volume_tools import ball_chords, grid
 
 import astra_ep
@@ -49,6 +50,23 @@ def test_slabs_share_one_calibration_and_one_warning(flawless, lifted, rings):
     assert (found["shifts"] - shifts).std() < 0.1 and (found["drift"] - DRIFT).std() < 0.03
     assert (found.get("rings", 0) - rings[:, 0]).std() <= 0.5 * rings.std()
     assert distance(result.mean, flawless) < 0.2
+
+
+def test_a_slab_wider_than_the_detector_is_aligned_view_by_view():
+    tilts, shape = np.radians(np.arange(-45, 46, 3)), (40, 10, 96)
+    shifts = np.random.default_rng(7).normal(0, 2, (31, 2))
+    moves = np.c_[np.cos(tilts), np.sin(tilts)]
+    shifts[:, 0] -= shifts[:, 0].mean()
+    shifts[:, 1] -= moves @ np.linalg.lstsq(moves, shifts[:, 1], rcond=None)[0]
+    views = astra.geom_2vec(astra.create_proj_geom("parallel3d", 1, 1, 24, 40, tilts))
+    vectors = views["Vectors"].copy()
+    vectors[:, 3:6] -= shifts[:, 1:] * vectors[:, 6:9] + shifts[:, :1] * vectors[:, 9:]
+    specks = ndimage.gaussian_filter(np.random.default_rng(8).normal(size=shape), 1.5) > 0.07
+    slab = 0.5 + ndimage.gaussian_filter(1.0 * specks, 0.7)
+    data = operator_for(views | {"Vectors": vectors}, grid(shape)).forward(slab)
+    options = {"calibrate": "shifts", "couple_slices": True, "max_iterations": 8}
+    result, _ = run(noisy(data), operator_for(views, grid((24, 10, 96))), **options)
+    assert (result.calibration["shifts"] - shifts).std() < 0.2
 
 
 def test_a_cone_beam_s_axis_and_drift_are_found_through_astra():
