@@ -81,6 +81,11 @@ def test_flaws_together_are_told_apart_and_can_be_given_to_another_run(flawless)
     assert titles == ["rings", "drift", "hardening"]
 
 
+def test_an_axis_that_pushes_the_object_off_the_detector_is_found():
+    result, _ = run(noisy(chords([(0, 0, 23, 0.5), (8, 3, 6, 0.5)], shifts=3.5)))
+    assert result.calibration["axis"] == pytest.approx(3.5, abs=0.1)
+
+
 def test_only_what_is_asked_for_is_learned_and_no_warning_is_given():
     result, said = run(noisy(chords(shifts=0.7) + 0.2 * DRIFT[:, None]), calibrate="Axis + rings")
     assert set(result.calibration) == {"axis", "rings"} and not said

@@ -11,6 +11,7 @@ _LEAST_COLUMNS, _EDGE_COLUMNS = 16, 3
 _SHADOWED = 0.15  # of the strongest attenuation: a detector's end that reads this is in shadow
 _LEAST_SHARE = 0.1  # of the detector's ends in shadow
 _LEAST_OVERHANG = 1.25  # detector columns
+_SHALLOW, _LOPSIDED = 0.3, 0.85  # a depth, and the share of the shadowed ends on one side
 _ROOMY = 0.55  # of a view's longest ray: end rays this long show a grid that reaches well past
 
 
@@ -21,6 +22,12 @@ class Truncation(NamedTuple):
     padded: bool  # whether the grid reaches well past the detector
     depth: float  # what the outermost rays in use read, over the most in their line
     by_grid: bool = False  # whether it is the grid that cuts it off, and not the detector
+    one_sided: bool = False
+
+    @property
+    def may_be_the_axis(self) -> bool:
+        """Whether an object that fits would be cut off like this, were the axis to one side."""
+        return self.one_sided and self.depth < _SHALLOW
 
 
 def find_truncation(sinogram: Sinogram) -> Truncation | None:
@@ -48,9 +55,8 @@ def find_truncation(sinogram: Sinogram) -> Truncation | None:
     if squares[0] < (_LEAST_OVERHANG + 0.5) * slope:
         return None
     cramped = shadowed & (lengths[:, [0, -1]] < _ROOMY * lengths.max(1, keepdims=True))
-    return Truncation(
-        float(shadowed.any(1).mean()), bool(cramped.mean() < _LEAST_SHARE), _depth(values, lengths)
-    )
+    share, padded = float(shadowed.any(1).mean()), bool(cramped.mean() < _LEAST_SHARE)
+    return Truncation(share, padded, _depth(values, lengths), False, _one_sided(shadowed))
 
 
 def beyond_grid(recorded: np.ndarray, sinogram: Sinogram) -> Truncation | None:
@@ -66,9 +72,13 @@ def beyond_grid(recorded: np.ndarray, sinogram: Sinogram) -> Truncation | None:
     share = (shadowed[:, 1:] & shadowed[:, :-1]).any(1).sum() / lengths.any(1).sum()
     if share < _LEAST_SHARE / 3:  # a square grid is at its narrowest in few views
         return None
-    return Truncation(
-        float(share), False, _depth(sinogram.values.reshape(lengths.shape), lengths), True
-    )
+    depth = _depth(sinogram.values.reshape(lengths.shape), lengths)
+    return Truncation(float(share), False, depth, True, _one_sided(shadowed))
+
+
+def _one_sided(shadowed: np.ndarray) -> bool:
+    first = shadowed[:, : shadowed.shape[1] // 2].sum() / shadowed.sum()
+    return bool(max(first, 1 - first) > _LOPSIDED)
 
 
 def _depth(values: np.ndarray, lengths: np.ndarray) -> float:

@@ -92,14 +92,15 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
             sinogram, values=np.nan_to_num(recorded).ravel() * (sinogram.weights > 0)
         )
     truncation = beyond_grid(recorded, sinogram) or find_truncation(sinogram)
-    if truncation and not truncation.padded and not wish.asked:
+    whole = not truncation or truncation.may_be_the_axis
+    if truncation and not (whole or truncation.padded or wish.asked):
         sought &= {"rings"}  # what lies outside the grid would pass for any of the others
     watch = Watch(
         names=sought - {"rings"},
         asked=wish.asked,
         translations=translations,
         air=air,
-        whole=not truncation,
+        whole=whole,
         ring_size=rings.size if rings else 0.0,
     )
     given = wish.flaws(float(sinogram.values.max())) if wish.values else {}
