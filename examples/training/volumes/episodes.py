@@ -82,7 +82,8 @@ class Episode:
 
     def __init__(self, case: Case, iterations: int, effort: Effort) -> None:
         self.prior, self.left = Pausing({}), iterations
-        options = Options(**case.options, pair_prior=self.prior, threads=1)
+        plain = {"calibrate": "none", "coarse_start": False, "threads": 1}
+        options = Options(**case.options, pair_prior=self.prior, **plain)
         model = make_solver(case.data, case.operator, options=options, warn=lambda _: None).model
         model = replace(model, engine=UnrolledEngine(model.grid, effort=effort))
         self.state, self.truth = step(model.start(model)), case.truth[model.grid.mask]
