@@ -78,14 +78,20 @@ def _fields(seen: Seen, trace: Trace) -> list[torch.Tensor]:
 
 
 class Episode:
-    """One reconstruction of a case, which lasts about `iterations`."""
+    """One reconstruction of a case, which lasts about `iterations`.
 
-    def __init__(self, case: Case, iterations: int, effort: Effort) -> None:
+    Given a `coarse` prior, it starts from a run of that on a coarser grid.
+    """
+
+    def __init__(
+        self, case: Case, iterations: int, effort: Effort, coarse: AdaptiveVolume | None = None
+    ) -> None:
         self.prior, self.left = Pausing({}), iterations
-        plain = {"calibrate": "none", "coarse_start": False, "threads": 1}
-        options = Options(**case.options, pair_prior=self.prior, **plain)
+        plain = {"calibrate": "none", "coarse_start": coarse is not None, "threads": 1}
+        options = Options(**case.options, pair_prior=coarse or self.prior, **plain)
         model = make_solver(case.data, case.operator, options=options, warn=lambda _: None).model
-        model = replace(model, engine=UnrolledEngine(model.grid, effort=effort))
+        engine = UnrolledEngine(model.grid, effort=effort)
+        model = replace(model, engine=engine, priors=(self.prior,))
         self.state, self.truth = step(model.start(model)), case.truth[model.grid.mask]
 
     def loss(self, weights: trainable.Weights, iterations: int) -> torch.Tensor:

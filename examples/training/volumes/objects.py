@@ -4,6 +4,8 @@ Lengths are in voxels of the reconstruction; the objects are drawn on a grid twi
 solids are made from a signed distance, negative inside, so that their surfaces are antialiased.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft, ndimage, spatial
 from scipy.spatial.transform import Rotation
@@ -284,11 +286,17 @@ def _rounded(axes: list[np.ndarray], b: float, c: float, corner: float) -> np.nd
 
 
 def random_object(
-    rng: Rng, shape: tuple[int, int, int], thickness: float, sharp: bool = False
+    rng: Rng,
+    shape: tuple[int, int, int],
+    thickness: float,
+    sharp: bool = False,
+    finish: Callable[[Studio, np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
     """Return an object inside the cylinder that the grid holds, with values up to about one."""
     studio = Studio(rng, shape, thickness, sharp)
     image = studio.specimen()
+    if finish and not sharp:
+        image = finish(studio, image)
     if rng.random() < 0.07:  # slices that have little to do with their neighbours
         run = ZOOM * int(rng.choice([1, 2, 4, 8]))
         for first in range(0, len(image), run):
@@ -302,5 +310,5 @@ def random_object(
     )
     image = image * (np.hypot(*studio.place[1:]) < studio.width / 2 - 0.8)
     if image.std() < 0.04 * image.max() or image.max() < 0.1:
-        return random_object(rng, shape, thickness, sharp)
+        return random_object(rng, shape, thickness, sharp, finish)
     return np.float32(image / image.max())

@@ -1,7 +1,7 @@
 """Random scans of random objects, simulated on a finer grid than the reconstruction's."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import astra
 import numpy as np
@@ -13,10 +13,31 @@ from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.operators import Operator
 from astra_ep.phantoms import disc
 
+from .details import detailed
 from .objects import ZOOM, Rng, log_uniform, random_object
 
-#: Slices and width, with their chances. All have about as many voxels.
-SHAPES = {(16, 64): 0.42, (32, 48): 0.25, (8, 96): 0.12, (13, 72): 0.15, (3, 128): 0.06}
+
+class Lessons(NamedTuple):
+    """What the scans of a course are drawn from."""
+
+    shapes: dict[tuple[int, int], float]  # slices and width, with their chances
+    beams: tuple[float, float, float]  # the chances of a parallel, a cone and a tilted one
+    views: tuple[float, ...]  # choices of their greatest number, over the width
+    detail: bool  # fine detail in the objects, and noise that follows the signal
+
+
+BASIC = Lessons(
+    {(16, 64): 0.42, (32, 48): 0.25, (8, 96): 0.12, (13, 72): 0.15, (3, 128): 0.06},
+    (0.83, 0.13, 0.04),
+    (0.35, 0.5, 1.0),
+    False,
+)
+ADVANCED = Lessons(
+    {(12, 64): 0.4, (16, 48): 0.22, (24, 48): 0.13, (8, 80): 0.15, (8, 112): 0.05, (3, 112): 0.05},
+    (0.72, 0.17, 0.11),
+    (0.4, 0.6, 1.0, 1.6),
+    True,
+)
 
 
 @dataclass
@@ -35,10 +56,10 @@ def grid(shape: tuple[int, int, int], thickness: float, zoom: int = 1) -> dict[s
 
 
 def random_views(
-    rng: Rng, shape: tuple[int, int, int], thickness: float, kind: str
+    rng: Rng, shape: tuple[int, int, int], thickness: float, kind: str, most: float
 ) -> tuple[dict, str]:
     slices, _, width = shape
-    views = int(log_uniform(rng, 5, rng.choice([0.35, 0.5, 1.0]) * min(width, 80)))
+    views = int(log_uniform(rng, 5, most * min(width, 80)))
     arc = (
         180
         if rng.random() < 0.68
@@ -63,19 +84,23 @@ def random_views(
     return astra.create_proj_geom("cone_vec", rows, width + 6, np.reshape(tilted, (-1, 12))), name
 
 
-def random_case(rng: Rng, shape: tuple[int, int, int] | None = None) -> Case:
+def random_case(
+    rng: Rng, shape: tuple[int, int, int] | None = None, lessons: Lessons = ADVANCED
+) -> Case:
     """Scan a random object."""
     if shape is None:
-        slices, width = list(SHAPES)[rng.choice(len(SHAPES), p=list(SHAPES.values()))]
+        shapes, chances = zip(*lessons.shapes.items(), strict=True)
+        slices, width = shapes[rng.choice(len(shapes), p=chances)]
         shape = slices, width, width
     thickness = log_uniform(rng, 0.5, 6) if rng.random() < 0.25 else 1.0
-    kind = str(rng.choice(["parallel", "cone", "tilted"], p=[0.83, 0.13, 0.04]))
+    kind = str(rng.choice(["parallel", "cone", "tilted"], p=lessons.beams))
     exact = rng.random() < 0.14  # data that the model fits exactly, as in many a simulation
     sharp = exact and rng.random() < 0.4
-    fine = random_object(rng, shape, thickness, sharp)
+    fine = random_object(rng, shape, thickness, sharp, detailed if lessons.detail else None)
     truth = fine.reshape(shape[0], ZOOM, shape[1], ZOOM, shape[2], ZOOM)
     truth = truth[:, 0, :, 0, :, 0] if sharp else truth.mean((1, 3, 5))
-    geometry, name = random_views(rng, shape, thickness, kind if shape[0] > 8 else "parallel")
+    kind = kind if shape[0] > 8 else "parallel"
+    geometry, name = random_views(rng, shape, thickness, kind, rng.choice(lessons.views))
     operator = operator_for(geometry, grid(shape, thickness), threads=1)
     if exact:
         clean = operator.forward(truth)
@@ -89,7 +114,13 @@ def random_case(rng: Rng, shape: tuple[int, int, int] | None = None) -> Case:
     options: dict[str, Any] = {
         "mask": np.broadcast_to(disc(shape[2]), shape) if rng.random() < 0.7 else None
     }
-    if rng.random() < 0.2:  # what real scanners add: blur, rings, hardening and an offset
+    if lessons.detail and rng.random() < 0.1:  # noise that grows with the signal, as is known
+        variance = log_uniform(rng, 0.01, 0.4) + (clean.clip(0) / top) ** rng.uniform(0.6, 1.6)
+        blur = rng.choice([0, 0.5, 0.9])
+        scatter = ndimage.gaussian_filter(scatter, (blur, 0, blur))
+        scatter *= np.sqrt(variance) / scatter.std()
+        options["weights"] = 1 / variance
+    elif rng.random() < 0.2:  # what real scanners add: blur, rings, hardening and an offset
         blur = rng.uniform(0.3, 0.7)
         scatter = ndimage.gaussian_filter(scatter, (blur, 0, blur))
         scatter /= scatter.std()

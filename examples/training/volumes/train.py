@@ -5,8 +5,11 @@
 Many reconstructions run side by side with the network as it stands. The error that each iteration
 leaves is differentiated, through the solver's steps, with respect to the covariances that gave it,
 and from there with respect to the network. Two last outputs learn the error's size by maximum
-likelihood. The same seed gives the same weights on the same machine, and a run that was stopped
-goes on from its last epoch.
+likelihood.
+
+There are two courses. The first has plain objects. The second starts from its result, and adds fine
+detail, starts on a coarser grid and the layer that reads the residual. The same seed gives the same
+weights on the same machine, and a run that was stopped goes on from its last epoch.
 """
 
 import argparse
@@ -27,18 +30,33 @@ import numpy as np
 import torch
 
 from astra_ep.engines.lean.system import Effort
+from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 
 from .episodes import Episode
-from .scans import random_case
+from .scans import ADVANCED, BASIC, Lessons, random_case
 from .trainable import Weights, random_weights
 
 STREAMS, EPISODES = 2, 12  # processes, and the reconstructions that each keeps in progress
 AHEAD = 2  # updates by which the weights of a gradient lag, so that no process waits
 
 
+class Course(NamedTuple):
+    """Epochs that share their scans and their optimisers."""
+
+    lessons: Lessons
+    coarse_starts: float  # the share of the reconstructions that have one
+    iterations: tuple[int, int]  # the range of their lengths
+    held: tuple[str, ...] = ()  # weights that stay as they are
+
+
+FIRST = Course(BASIC, 0, (4, 14), ("half_residual", "half_residual_bias"))
+SECOND = Course(ADVANCED, 0.65, (2, 11))
+
+
 class Epoch(NamedTuple):
     """Updates, the iterations that each gradient spans, and the first and last learning rate."""
 
+    course: Course
     updates: int
     horizon: int
     rates: tuple[float, float]
@@ -46,26 +64,34 @@ class Epoch(NamedTuple):
 
 def schedule(length: float) -> list[Epoch]:
     """Learn quickly from single iterations, then how they work together."""
-    rates = np.linspace(3e-3, 5e-5, 13).tolist()
-    early = [Epoch(math.ceil(500 * length), 1, (4e-3, 4e-3))] * 5
-    return early + [Epoch(math.ceil(150 * length), 4, pair) for pair in itertools.pairwise(rates)]
+
+    def falling(course: Course, epochs: int, rate: float) -> list[Epoch]:
+        rates = itertools.pairwise(np.linspace(rate, 5e-5, epochs + 1).tolist())
+        return [Epoch(course, math.ceil(150 * length), 4, pair) for pair in rates]
+
+    early = [Epoch(FIRST, math.ceil(500 * length), 1, (4e-3, 4e-3))] * 5
+    return early + falling(FIRST, 12, 3e-3) + falling(SECOND, 14, 2e-3)
 
 
 _stream: dict = {}
 
 
-def gradient(key: tuple[int, ...], weights: dict[str, np.ndarray], horizon: int) -> np.ndarray:
+def gradient(key: tuple[int, ...], weights: dict[str, np.ndarray], epoch: Epoch) -> np.ndarray:
     """Advance one reconstruction of the stream that `key` seeds."""
     if _stream.get("key") != key:
         torch.set_num_threads(1)
         torch.set_flush_denormal(True)
         _stream.update(key=key, rng=np.random.default_rng(key), episodes={})
-    rng, episodes = _stream["rng"], _stream["episodes"]
+    rng, episodes, course = _stream["rng"], _stream["episodes"], epoch.course
     slot = rng.integers(min(EPISODES, len(episodes) + 1))
     if slot not in episodes or episodes[slot].left <= 0:
-        episodes[slot] = Episode(random_case(rng), rng.integers(4, 14), Effort(24, 0.03))
+        case, length = random_case(rng, lessons=course.lessons), rng.integers(*course.iterations)
+        coarse = course.coarse_starts and len(case.truth) >= 8
+        prior = AdaptiveVolume(weights) if coarse and rng.random() < course.coarse_starts else None
+        episodes[slot] = Episode(case, length, Effort(24, 0.03), prior)
     own = {name: torch.from_numpy(value).requires_grad_() for name, value in weights.items()}
-    parts = torch.autograd.grad(episodes[slot].loss(own, horizon), list(own.values()))
+    learned = [value for name, value in own.items() if name not in course.held]
+    parts = torch.autograd.grad(episodes[slot].loss(own, epoch.horizon), learned)
     return torch.cat([part.ravel() for part in parts]).numpy()
 
 
@@ -73,8 +99,13 @@ class Trainer:
     """The weights, their running average and the optimisers' state."""
 
     def __init__(self, seed: int) -> None:
-        self.seed, self.weights = seed, random_weights(seed)
-        self.average: Weights = {name: value.clone() for name, value in self.weights.items()}
+        self.seed, self.epochs = seed, 0
+        self.begin(random_weights(seed))
+
+    def begin(self, weights: Weights) -> None:
+        """Start a course from these weights."""
+        self.weights = weights
+        self.average: Weights = {name: value.clone() for name, value in weights.items()}
         hidden = [
             name for name, value in self.weights.items() if value.ndim == 2 and name != "exit"
         ]
@@ -89,7 +120,7 @@ class Trainer:
                 betas=(0.9, 0.99),
             ),
         )
-        self.epochs, self.count, self.norm = 0, 0, 1.0
+        self.count, self.norm = 0, 1.0
 
     def save(self, path: Path) -> None:
         state = {
@@ -115,26 +146,27 @@ class Trainer:
         waiting, rates = collections.deque(), np.linspace(*epoch.rates, epoch.updates).tolist()
         for turn in range(epoch.updates + AHEAD):
             if turn >= AHEAD:
-                self._update([future.result() for future in waiting.popleft()], rates[turn - AHEAD])
+                gradients = [future.result() for future in waiting.popleft()]
+                self._update(gradients, rates[turn - AHEAD], epoch.course.held)
             if turn < epoch.updates:
                 weights = {name: value.numpy().copy() for name, value in self.weights.items()}
                 keys = [(self.seed, self.epochs, k) for k in range(len(streams))]
                 waiting.append(
                     [
-                        s.submit(gradient, key, weights, epoch.horizon)
+                        s.submit(gradient, key, weights, epoch)
                         for s, key in zip(streams, keys, strict=True)
                     ]
                 )
         self.epochs += 1
 
-    def _update(self, gradients: list[np.ndarray], rate: float) -> None:
+    def _update(self, gradients: list[np.ndarray], rate: float, held: tuple[str, ...]) -> None:
         total = torch.zeros(len(gradients[0]))
         for each in map(torch.from_numpy, gradients):
             if np.isfinite(size := float(each.norm())):  # clip each near the running median
                 self.norm *= 1.02 if size > self.norm else 1 / 1.02
                 total += each / max(1.5 * self.norm, size)
-        parts = total.split([value.numel() for value in self.weights.values()])
-        for value, part in zip(self.weights.values(), parts, strict=True):
+        learned = [value for name, value in self.weights.items() if name not in held]
+        for value, part in zip(learned, total.split([v.numel() for v in learned]), strict=True):
             value.grad = part.view_as(value)
         self.count += 1
         for optimiser in self.optimisers:
@@ -160,16 +192,18 @@ def main() -> None:
     if arguments.checkpoint.exists():
         trainer.load(arguments.checkpoint)
     streams = [ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in range(STREAMS)]
-    for epoch in schedule(arguments.length)[trainer.epochs :]:
+    epochs = schedule(arguments.length)
+    for epoch in epochs[trainer.epochs :]:
+        if trainer.epochs and epoch.course != epochs[trainer.epochs - 1].course:
+            trainer.begin({name: value.half().float() for name, value in trainer.average.items()})
         trainer.train(epoch, streams)
         trainer.save(arguments.checkpoint)
         np.savez(
             arguments.output,
             **{name: value.half().numpy() for name, value in trainer.average.items()},
         )
-        print(
-            f"{trainer.count} updates in {(time.monotonic() - began) / 60:.1f} minutes", flush=True
-        )
+        minutes = (time.monotonic() - began) / 60
+        print(f"epoch {trainer.epochs} of {len(epochs)} after {minutes:.1f} minutes", flush=True)
 
 
 if __name__ == "__main__":

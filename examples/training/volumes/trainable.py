@@ -16,7 +16,7 @@ Weights = dict[str, torch.Tensor]
 def random_weights(seed: int) -> Weights:
     """Return weights to start from, with which all gains are neutral."""
     layers = {  # outputs, inputs, size and a factor
-        "half_entry": (HALF, coarse.FEATURES, POINT, 1),
+        "half_entry": (HALF, coarse.OF_IMAGE, POINT, 1),
         **{f"half_plane{k}": (HALF, HALF, PLANE, 0.5) for k in range(2)},
         **{f"half_line{k}": (HALF, HALF, LINE, 0.5) for k in range(2)},
         "down": (QUARTER, HALF, POINT, 1.4),
@@ -39,7 +39,10 @@ def random_weights(seed: int) -> Weights:
     for name, (outputs, inputs, size, factor) in layers.items():
         weights[name] = normal(outputs, inputs * math.prod(size), factor)
         weights[f"{name}_bias"] = torch.zeros(outputs)
-    return weights
+    return weights | {
+        "half_residual": torch.zeros(HALF, coarse.FEATURES - coarse.OF_IMAGE),
+        "half_residual_bias": torch.zeros(HALF),
+    }
 
 
 class Convolution(torch.autograd.Function):

@@ -14,8 +14,9 @@ from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import LANES, load, pointer, store, store_all
 from astra_ep.runtime.threads import current_pool
 
-FEATURES, OVERALL = 36, 9
-_MOMENTS = 18
+FEATURES, OVERALL = 40, 9
+OF_IMAGE = 36  # the first features; the others tell what the image leaves unexplained
+_MOMENTS = 22
 _RUN = 2**17  # voxels in one task
 
 
@@ -64,7 +65,8 @@ def cell_moments(fields: Any) -> Any:
         tensors.dot(change, change),
     )
     own = force[0], motion[0], image[0], spread[0], bound_share[0], mask[0]
-    return tensors.outer(g) + g + products + own
+    z, y, x = tensors.times(whole, tensors.edges(force))
+    return tensors.outer(g) + g + products + own + (force[0] * force[0], z * z, y * y, x * x)
 
 
 def coarse_features(
@@ -137,7 +139,7 @@ def described(
     top: float,
 ) -> tuple[list[Any], list[Any]]:
     """Return the features and the guide of some blocks, from arrays or tensors."""
-    resistance, growth, unrest, force, motion, value, spread, bound_share, inside = moments[9:]
+    resistance, growth, unrest, force, motion, value, spread, bound_share, inside = moments[9:18]
     energy, near_energy, far_energy = (tensors.trace(each) for each in (moments, near, far))
     own, close, wide = map(
         tensors.scaled, (1 / energy, 1 / near_energy, 1 / far_energy), (moments, near, far)
@@ -173,6 +175,7 @@ def described(
         bound_share,
         inside,
         log(coverage + 0.02) / 2,
+        *(log(each / (coverage + 0.02) + 0.02) + 0.5 for each in moments[18:]),
     ]
     return features, [*sharp_close, *sharp_wide, near_energy]
 

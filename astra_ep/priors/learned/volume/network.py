@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.priors.learned.volume import convolution
-from astra_ep.priors.learned.volume.coarse import halved
+from astra_ep.priors.learned.volume.coarse import OF_IMAGE, halved
 
 OUTPUTS = 28  # the gains, and two for the error
 POINT, PLANE, LINE, CUBE = (1, 1, 1), (1, 3, 3), (3, 1, 1), (3, 3, 3)
@@ -34,9 +34,9 @@ class Network:
 
     def embedded(self, features: Any, overall: Any) -> Any:
         """Return the first hidden layer of the blocks."""
-        return self._layer(
-            "half_entry", features, POINT, self._mixed("overall", overall), rectify=False
-        )
+        offset = self._mixed("overall", overall)
+        half = self._layer("half_entry", features[:OF_IMAGE], POINT, offset, rectify=False)
+        return self._layer("half_residual", features[OF_IMAGE:], POINT, onto=half, rectify=False)
 
     def surroundings(self, half: Any, attention: Any) -> Any:
         """Return what the blocks have to tell their cells. It overwrites the `embedded` layer."""
