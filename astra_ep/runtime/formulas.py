@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import extending
 from numba.core import cgutils
 
-from astra_ep.runtime.simd import LANES, Vector, intrinsic, splat
+from astra_ep.runtime.simd import Vector, intrinsic, splat
 
 #: Marks a function of plain arithmetic, which kernels may then call too.
 formula: Callable[[Callable[..., Any]], Any] = extending.register_jitable(forceinline=True)
-
-_SINGLES = Vector(types.float32)
 
 
 def sqrt(x: Any) -> Any:
@@ -53,10 +51,10 @@ def _bits(typing: Any, x: Any) -> Any:
     """Read each number's bits as an integer."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.bitcast(args[0], ir.VectorType(ir.IntType(32), LANES))
+        whole = builder.bitcast(args[0], ir.VectorType(ir.IntType(32), x.count))
         return builder.sitofp(whole, args[0].type)
 
-    return _SINGLES(_SINGLES), build
+    return x(x), build
 
 
 @intrinsic
@@ -66,6 +64,16 @@ def _between(typing: Any, x: Any, least: Any, most: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
 
     return x(x, x, x), build
+
+
+@intrinsic
+def larger(typing: Any, x: Any, y: Any) -> Any:
+    """Return the larger elements of two vectors."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return x(x, x), build
 
 
 @intrinsic
@@ -83,6 +91,11 @@ def positive(typing: Any, x: Any) -> Any:
 @extending.overload(sqrt)
 def _vector_sqrt(x):  # type: ignore[no-untyped-def]
     return lambda x: _root(x)
+
+
+@extending.overload(abs)
+def _vector_abs(x):  # type: ignore[no-untyped-def]
+    return (lambda x: magnitude(x)) if isinstance(x, Vector) else None
 
 
 @extending.overload(clip)

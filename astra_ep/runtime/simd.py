@@ -154,30 +154,35 @@ def total_of(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), build
 
 
-def _read_whole(builder: Any, address: Any) -> Any:
-    vector = ir.VectorType(ir.FloatType(), LANES)
+_WIDE_SINGLES, _WIDE_BITS = ir.VectorType(ir.FloatType(), WIDE), ir.VectorType(ir.IntType(32), WIDE)
+_WIDE_HALVES = ir.VectorType(ir.IntType(16), WIDE)
+
+
+def _read_whole(builder: Any, address: Any, vector: Any = _WIDE_SINGLES) -> Any:
     return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
 
 
 def _read_halves(builder: Any, address: Any) -> Any:
-    short, long = (ir.VectorType(ir.IntType(bits), LANES) for bits in (16, 32))
-    halves = builder.load(builder.bitcast(address, short.as_pointer()), align=1, typ=short)
-    shifted = builder.shl(builder.zext(halves, long), ir.Constant(long, [16] * LANES))
-    return builder.bitcast(shifted, ir.VectorType(ir.FloatType(), LANES))
+    bits = builder.zext(_read_whole(builder, address, _WIDE_HALVES), _WIDE_BITS)
+    return builder.bitcast(builder.shl(bits, ir.Constant(_WIDE_BITS, [16] * WIDE)), _WIDE_SINGLES)
 
 
 def _read_doubled(builder: Any, address: Any) -> Any:
-    half = ir.VectorType(ir.FloatType(), LANES // 2)
-    values = builder.load(builder.bitcast(address, half.as_pointer()), align=1, typ=half)
-    order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [k // 2 for k in range(LANES)])
+    values = _read_whole(builder, address, ir.VectorType(ir.FloatType(), WIDE // 2))
+    order = ir.Constant(_WIDE_BITS, [k // 2 for k in range(WIDE)])
     return builder.shuffle_vector(values, values, order)
+
+
+def _as_halves(builder: Any, vector: Any) -> Any:
+    bits = builder.add(builder.bitcast(vector, _WIDE_BITS), ir.Constant(_WIDE_BITS, [2**15] * WIDE))
+    return builder.trunc(builder.lshr(bits, ir.Constant(_WIDE_BITS, [16] * WIDE)), _WIDE_HALVES)
 
 
 def _loader(read: Any) -> Any:
     def load_tuple(typing: Any, start: Any, offset: Any, stride: Any, count: Any) -> Any:
         if not isinstance(count, types.IntegerLiteral):
             return None
-        result = types.UniTuple(Vector(types.float32), count.literal_value)
+        result = types.UniTuple(Vector(types.float32, WIDE), count.literal_value)
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             address, vectors = _element(context, builder, signature, args), []
@@ -191,24 +196,28 @@ def _loader(read: Any) -> Any:
     return intrinsic(prefer_literal=True)(load_tuple)
 
 
-#: ``(start, offset, stride, count)`` to a tuple of a constant count of single-precision vectors:
+#: ``(start, offset, stride, count)`` to a tuple of a constant count of `WIDE` vectors:
 #: as they are stored, from their upper 16 bits, and from half a vector whose numbers are repeated.
 load_all, load_halves, load_doubled = map(_loader, (_read_whole, _read_halves, _read_doubled))
 
 
-@intrinsic
-def store_all(typing: Any, start: Any, offset: Any, stride: Any, vectors: Any) -> Any:
-    """Write a tuple of vectors, ``stride`` elements apart."""
+def _storer(convert: Any) -> Any:
+    def store_tuple(typing: Any, start: Any, offset: Any, stride: Any, vectors: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _element(context, builder, signature, args)
+            for k in range(len(vectors)):
+                vector = convert(builder, builder.extract_value(args[3], k))
+                builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
+                address = builder.gep(address, [args[2]])
+            return context.get_dummy_value()
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _element(context, builder, signature, args)
-        for k in range(len(vectors)):
-            vector = builder.extract_value(args[3], k)
-            builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
-            address = builder.gep(address, [args[2]])
-        return context.get_dummy_value()
+        return types.void(start, offset, types.intp, vectors), build
 
-    return types.void(start, offset, types.intp, vectors), build
+    return intrinsic(store_tuple)
+
+
+#: ``(start, offset, stride, vectors)`` writes a tuple: as it is, and rounded to the upper 16 bits.
+store_all, store_halves = map(_storer, (lambda builder, vector: vector, _as_halves))
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from astra_ep.priors.learned.cells import calibration
 from astra_ep.priors.learned.volume import covariances
 from astra_ep.priors.learned.volume.network import Network
 from astra_ep.priors.learned.volume.prior import AdaptiveVolume, Seen, term_of
-from astra_ep.priors.learned.volume.squares import VoxelSquares
+from astra_ep.priors.learned.volume.squares import FACTORS, VoxelSquares
 from astra_ep.priors.terms import ErrorModel
 
 from . import trainable
@@ -52,11 +52,13 @@ def response(seen: Seen, weights: trainable.Weights, trace: Trace | None = None)
     blocks, features, basis = features_of(seen, trace and _fields(seen, trace))
     overall, attention = map(torch.from_numpy, (seen.coarse.overall, seen.coarse.attention))
     surroundings = network.surroundings(network.embedded(blocks, overall), attention)
-    outputs = network.outputs(features, surroundings, (0, 0)).unbind()
+    outputs = network.outputs(features, surroundings).unbind()
     if trace:
         old = [each * unit for each in trace.factors]
     else:
-        old = torch.from_numpy(seen.old_factors(tuple(slice(0, n) for n in features.shape[1:3])))
+        old = torch.zeros(FACTORS, *features.shape[1:])
+        if seen.old:
+            old[..., : seen.old.grid.shape[2]] = torch.from_numpy(seen.old.factors() * unit)
     factors = covariances.factors(outputs, basis, old, seen.missing, seen.keep, 1.0)
     return [each / unit for each in factors], outputs
 

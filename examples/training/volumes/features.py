@@ -9,18 +9,16 @@ from torch.nn import functional
 
 from astra_ep.priors.learned.volume import coarse, faces, fine, tensors
 from astra_ep.priors.learned.volume.prior import Seen
+from astra_ep.runtime.simd import WIDE
 
-from .trainable import Doubling
+from .trainable import Doubling, halved
 
 
 def features_of(seen: Seen, fields: list[torch.Tensor] | None) -> tuple:
     """Return the coarse and fine features and the basis, as functions of any fields given."""
     shape = *seen.fields.mask.shape[:2], seen.fields.width
     if fields is None:
-        arrays = fine.fine_features(
-            seen.fields, seen.coarse, seen.missing, slice(0, shape[0]), slice(0, shape[1])
-        )
-        return tuple(map(torch.from_numpy, (seen.coarse.features, *arrays)))
+        return tuple(map(torch.from_numpy, (seen.coarse.features, *fine_features(seen))))
     blocks, guide = _coarse(seen, fields)
     guide = Doubling.apply(torch.stack(guide))[:, : shape[0], : shape[1]].unbind()
     wider = [n + 2 for n in shape]
@@ -33,6 +31,16 @@ def features_of(seen: Seen, fields: list[torch.Tensor] | None) -> tuple:
     overall = seen.missing, float(np.log(seen.coarse.contrast)), seen.coarse.top
     found, basis = fine.described(cells, (pooled[:6], pooled[6:9], pooled[9], flat), guide, overall)
     return blocks, torch.stack(found).clip(-4, 4) * cells[5][0], basis
+
+
+def fine_features(seen: Seen) -> list[np.ndarray]:
+    """Return the features and the basis as the package's kernel finds them."""
+    (slices, rows, _), width = seen.fields.mask.shape, seen.fields.width
+    tile = fine.tile_of(seen.fields, seen.coarse, seen.missing, slice(0, slices), slice(0, rows))
+    found = [np.empty((slices, rows, n, width + WIDE), "f4") for n in (fine.FEATURES, fine.BASIS)]
+    for z, y in np.ndindex(slices, rows):
+        fine.describe_row(tile, z, y, (0, width), found[0][z, y], found[1][z, y])
+    return [np.moveaxis(each[..., :width], 2, 0).copy() for each in found]
 
 
 def corners(box: torch.Tensor, shape, before: int = 0) -> list[torch.Tensor]:
@@ -50,16 +58,14 @@ def _coarse(seen: Seen, fields: list[torch.Tensor]) -> tuple[torch.Tensor, list[
 
     shape = [2 * n for n in seen.coarse.attention.shape]
     moments = list(
-        coarse.halved(
-            torch.stack(coarse.cell_moments([corners(each, shape) for each in fields]))
-        ).unbind()
+        halved(torch.stack(coarse.cell_moments([corners(each, shape) for each in fields]))).unbind()
     )
     moments[:3] = (each + coarse.floor_of(moments[15]) / 3 for each in moments[:3])
     near = smoothed(torch.stack(moments[:6]))
-    far = Doubling.apply(smoothed(smoothed(coarse.halved(near))))
-    coverage, scales = seen.coarse.coverage, (seen.coarse.contrast, seen.coarse.top)
+    far = Doubling.apply(smoothed(smoothed(halved(near))))
+    coverage, scales = seen.coarse.coverage, (seen.missing, seen.coarse.contrast, seen.coarse.top)
     found, guide = coarse.described(
-        moments, near.unbind(), far.unbind(), torch.from_numpy(coverage), seen.missing, *scales
+        moments, near.unbind(), far.unbind(), torch.from_numpy(coverage), scales
     )
     return torch.stack(found).clip(-4, 4) * (moments[17] > 0), guide
 

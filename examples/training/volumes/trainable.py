@@ -81,7 +81,7 @@ class Doubling(torch.autograd.Function):
 
     @staticmethod
     def backward(context, slope):
-        return 8 * coarse.halved(slope)
+        return 8 * halved(slope)
 
 
 def convolve(source, taps, bias, size, rectify, onto):
@@ -94,9 +94,17 @@ def convolve(source, taps, bias, size, rectify, onto):
     return out if onto is None else out + onto
 
 
-def add_doubled(fine, half, corner=(0, 0)):
-    """The package's layer of that name, for a whole volume."""
+def add_doubled(fine, half):
+    """The package's layer of that name."""
     doubled = Doubling.apply(half)
     return fine + (
         doubled if doubled.shape == fine.shape else doubled[:, : fine.shape[1], : fine.shape[2]]
     )
+
+
+def halved(fine, rectify=False):
+    """The package's layer of that name, for even sides."""
+    fine = fine.relu() if rectify else fine
+    fine = fine[:, ::2] + fine[:, 1::2]
+    fine = fine[:, :, ::2] + fine[:, :, 1::2]
+    return (fine[..., ::2] + fine[..., 1::2]) / 8

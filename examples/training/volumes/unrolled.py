@@ -15,7 +15,7 @@ from astra_ep.engines.lean.system import Solution
 from astra_ep.priors.learned.volume.lanes import corners
 from astra_ep.priors.learned.volume.squares import FACTORS, differences_of
 from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import LANES, pointer, store_all
+from astra_ep.runtime.simd import WIDE, pointer, store_all
 
 
 class Linear(torch.autograd.Function):
@@ -104,7 +104,7 @@ def diagonal_of(precisions: torch.Tensor) -> torch.Tensor:
 
 @kernel
 def _fill_crossed(a: np.ndarray, b: np.ndarray, row: int, plane: int, out: np.ndarray) -> None:
-    for i in range(0, out.shape[1], LANES):
+    for i in range(0, out.shape[1], WIDE):
         u, v = (
             differences_of(corners(pointer(a), i, plane, row)),
             differences_of(corners(pointer(b), i, plane, row)),
@@ -130,7 +130,7 @@ def _fill_crossed(a: np.ndarray, b: np.ndarray, row: int, plane: int, out: np.nd
 
 def _crossed(a: np.ndarray, b: np.ndarray) -> torch.Tensor:
     """Return the derivative of ``a' P b`` with respect to the precisions, where they may be set."""
-    out = np.empty((FACTORS, -(-a.size // LANES) * LANES + 2 * LANES), np.float32)
-    padded = (np.pad(each.ravel(), (0, 2 * a[0].size + 4 * LANES)) for each in (a, b))
+    out = np.empty((FACTORS, -(-a.size // WIDE) * WIDE + 2 * WIDE), np.float32)
+    padded = (np.pad(each.ravel(), (0, 2 * a[0].size + 4 * WIDE)) for each in (a, b))
     _fill_crossed(*padded, a.shape[2], a[0].size, out)
     return torch.from_numpy(out[:, : a.size].reshape(FACTORS, *a.shape))

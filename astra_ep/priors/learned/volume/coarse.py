@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from astra_ep.priors.learned.volume import tensors
+from astra_ep.priors.learned.volume.convolution import add_doubled, halved
 from astra_ep.priors.learned.volume.fields import Fields
-from astra_ep.priors.learned.volume.lanes import cell_fields
+from astra_ep.priors.learned.volume.lanes import cell_fields, keep_within
 from astra_ep.priors.terms import Context
 from astra_ep.runtime.formulas import clip, formula, log, sqrt
-from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import LANES, load, pointer, store, store_all
-from astra_ep.runtime.threads import current_pool
+from astra_ep.runtime.jit import inlined, kernel
+from astra_ep.runtime.simd import WIDE, advance, load_all, load_wide, pointer, store, store_all
+from astra_ep.runtime.threads import current_pool, map_spans
 
-FEATURES, OVERALL = 40, 9
+FEATURES, OVERALL, GUIDE = 40, 9, 13
 OF_IMAGE = 36  # the first features; the others tell what the image leaves unexplained
 _MOMENTS = 22
 _RUN = 2**17  # voxels in one task
@@ -81,26 +82,18 @@ def coarse_features(
     attention /= attention.sum(dtype=float)
     contrast = float((attention * size).sum(dtype=float))
     top = float(np.quantile(abs(value[inside > 0][:: value.size // 2**16 + 1]), 0.99)) + contrast
-    near = _smoothed(own)
-    far = _smoothed(_smoothed(halved(near)))
-    padding = [(0, 2 * n - m) for n, m in zip(inside.shape, gram.shape, strict=True)]
-    coverage = halved(np.pad(gram, padding)[None])[0]
-    features, guide = (np.empty((count, *inside.shape), np.float32) for count in (FEATURES, 13))
-
-    def describe(z: int) -> None:
-        layer = slice(z, z + step)
-        wide = far[:, z // 2 : (z + step) // 2].repeat(2, 3).repeat(2, 2).repeat(2, 1)
-        found = described(
-            moments[:, layer], near[:, layer], wide, coverage[layer], missing, contrast, top
-        )
-        for array, values in zip((features, guide), found, strict=True):
-            for channel, each in zip(array, values, strict=True):
-                channel[layer] = each
-        np.clip(features[:, layer], -4, 4, out=features[:, layer])
-        features[:, layer] *= inside[layer] > 0
-
-    step = 2 * max(1, _RUN // 8 // inside[0].size)
-    current_pool().map(describe, range(0, len(inside), step))
+    # The guide is built in place, and has room for a vector more.
+    guide = np.zeros(GUIDE * inside.size + WIDE, np.float32)[:-WIDE].reshape(GUIDE, *inside.shape)
+    near = _smoothed(own, guide[:6])
+    add_doubled(guide[6:12], _smoothed(_smoothed(halved(near))))
+    coverage, found = np.zeros_like(inside), halved(gram[None])[0]
+    coverage[tuple(map(slice, found.shape))] = found
+    features, scalars = np.empty((FEATURES, *inside.shape), np.float32), (missing, contrast, top)
+    map_spans(
+        lambda *span: _describe(moments, coverage, scalars, features, guide, *span),
+        inside.size // WIDE,
+        256,
+    )
     rays, voxels = context.ray_count, len(context.image)
     overall = [
         np.log(contrast) / 2,
@@ -122,49 +115,53 @@ def coarse_features(
     )
 
 
-def halved(volumes: Any) -> Any:
-    """Return the mean over each 2 x 2 x 2 block of a (channels, ...) array or tensor."""
-    volumes = volumes[:, ::2] + volumes[:, 1::2]
-    volumes = volumes[:, :, ::2] + volumes[:, :, 1::2]
-    return (volumes[..., ::2] + volumes[..., 1::2]) / 8
+@formula
+def _share(value: Any) -> Any:
+    return log_share(clip(value, 1e-5, 1))
 
 
-def described(
-    moments: Any,
-    near: Any,
-    far: Any,
-    coverage: Any,
-    missing: tuple[float, ...],
-    contrast: float,
-    top: float,
-) -> tuple[list[Any], list[Any]]:
-    """Return the features and the guide of some blocks, from arrays or tensors."""
+@formula
+def _shares(v: Any) -> Any:
+    return _share(v[0]), _share(v[1]), _share(v[2])
+
+
+@formula
+def _excess(squared_force: Any, coverage: Any) -> Any:
+    """Compare the back-projected residual with what noise alone would give."""
+    return log(squared_force / (coverage + 0.02) + 0.02) + 0.5
+
+
+@formula
+def described(moments: Any, near: Any, far: Any, coverage: Any, scalars: Any) -> Any:
+    """Return a block's features, still to be clipped, and its guide."""
     resistance, growth, unrest, force, motion, value, spread, bound_share, inside = moments[9:18]
-    energy, near_energy, far_energy = (tensors.trace(each) for each in (moments, near, far))
-    own, close, wide = map(
-        tensors.scaled, (1 / energy, 1 / near_energy, 1 / far_energy), (moments, near, far)
+    missing, contrast, top = scalars
+    energy, near_energy, far_energy = (
+        tensors.trace(moments),
+        tensors.trace(near),
+        tensors.trace(far),
     )
+    own, close = tensors.scaled(1 / energy, moments), tensors.scaled(1 / near_energy, near)
+    wide = tensors.scaled(1 / far_energy, far)
     sharp_close, sharp_wide = tensors.sharpened(close), tensors.sharpened(wide)
     size, moving = sqrt(energy), energy + unrest
     direction = tensors.times(1 / size, moments[6:9])
-    shares = [
-        *(axis for each in (own, close, wide) for axis in tensors.minor_axes(each)),
-        *close[:3],
-        *wide[:3],
-        1 - tensors.inner(own, sharp_close),
-        1 - tensors.inner(close, sharp_wide),
-        floor_of(spread) / energy,
-        unrest / moving + 3e-4,
-    ]
-    features = [
-        *(log_share(clip(share, 1e-5, 1)) for share in shares),
+    minor = tensors.minor_axes(own) + tensors.minor_axes(close) + tensors.minor_axes(wide)
+    others = (
+        _share(1 - tensors.inner(own, sharp_close)),
+        _share(1 - tensors.inner(close, sharp_wide)),
+        _share(floor_of(spread) / energy),
+        _share(unrest / moving + 3e-4),
         log(energy) / 4,
         log(size / contrast) / 2,
         log(near_energy / energy) / 2,
         log(far_energy / near_energy) / 2,
-        *(2 * tensors.inner(each, missing) for each in (close, wide)),
+        2 * tensors.inner(close, missing),
+        2 * tensors.inner(wide, missing),
         2 * tensors.dot(direction, direction) - 1,
-        *direction,
+        direction[0],
+        direction[1],
+        direction[2],
         4 * resistance / size,
         2 * force,
         6 * growth / moving,
@@ -175,25 +172,81 @@ def described(
         bound_share,
         inside,
         log(coverage + 0.02) / 2,
-        *(log(each / (coverage + 0.02) + 0.02) + 0.5 for each in moments[18:]),
-    ]
-    return features, [*sharp_close, *sharp_wide, near_energy]
+        _excess(moments[18], coverage),
+        _excess(moments[19], coverage),
+        _excess(moments[20], coverage),
+        _excess(moments[21], coverage),
+    )
+    shapes = _shares(minor[:3]) + _shares(minor[3:]) + _shares(close) + _shares(wide)
+    return shapes + others, sharp_close + sharp_wide + (near_energy,)
 
 
-def _smoothed(volumes: np.ndarray) -> np.ndarray:
+@kernel
+def _describe(
+    moments: np.ndarray,
+    coverage: np.ndarray,
+    scalars: tuple[Any, ...],
+    features: np.ndarray,
+    guide: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Describe some vectors of blocks. The guide holds the near and far tensors beforehand."""
+    size, run = coverage.size, 32 * WIDE
+    # So many channels, a power of two apart, would evict each other from the cache.
+    given, found = (
+        np.empty((_MOMENTS + GUIDE, run), np.float32),
+        np.empty((FEATURES + GUIDE, run), np.float32),
+    )
+    for start in range(first * WIDE, last * WIDE, run):
+        count = min(run, last * WIDE - start)
+        _copy(advance(pointer(moments), start), size, pointer(given), run, _MOMENTS, count)
+        _copy(advance(pointer(guide), start), size, pointer(given[_MOMENTS:]), run, 12, count)
+        for at in range(0, count, WIDE):
+            own = load_all(pointer(given), at, run, _MOMENTS)
+            around = load_all(pointer(given), _MOMENTS * run + at, run, 12)
+            rays = load_wide(pointer(coverage), start + at)
+            values, guides = described(own, around[:6], around[6:], rays, scalars)
+            store_all(pointer(found), at, run, values + guides)
+            keep_within(advance(pointer(found), at), run, FEATURES, clip(8 * own[17], 0, 1))
+        _copy(pointer(found), run, advance(pointer(features), start), size, FEATURES, count)
+        _copy(pointer(found[FEATURES:]), run, advance(pointer(guide), start), size, GUIDE, count)
+
+
+@inlined
+def _copy(source: Any, stride: int, target: Any, target_stride: int, rows: int, count: int) -> None:
+    for row in range(rows):
+        for at in range(0, count, WIDE):
+            store(target, row * target_stride + at, load_wide(source, row * stride + at))
+
+
+def _smoothed(volumes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Filter each channel by (1, 2, 1) / 4 along each axis, with the ends repeated."""
-    out = np.empty_like(volumes)
+    target = np.empty_like(volumes) if out is None else out
+    current_pool().map(lambda k: _smooth(volumes[k], target[k]), range(len(volumes)))
+    return target
 
-    def smooth(channel: int) -> None:
-        volume = np.pad(volumes[channel], 1, "edge")
-        for axis in range(3):
-            low, high = ((slice(None),) * axis + (each,) for each in (slice(-1), slice(1, None)))
-            for _ in range(2):
-                volume = volume[low] + volume[high]
-        np.divide(volume, 64, out=out[channel])
 
-    current_pool().map(smooth, range(len(out)))
-    return out
+@kernel
+def _smooth(volume: np.ndarray, out: np.ndarray) -> None:
+    slices, rows, columns = volume.shape
+    plane, line, two = (
+        np.empty((rows, columns), np.float32),
+        np.empty(columns + 2, np.float32),
+        np.float32(2),
+    )
+    for z in range(slices):
+        a, b, c = volume[max(z - 1, 0)], volume[z], volume[min(z + 1, slices - 1)]
+        for y in range(rows):
+            for x in range(columns):
+                plane[y, x] = a[y, x] + two * b[y, x] + c[y, x]
+        for y in range(rows):
+            up, down, target = plane[max(y - 1, 0)], plane[min(y + 1, rows - 1)], out[z, y]
+            for x in range(columns):
+                line[x + 1] = up[x] + two * plane[y, x] + down[x]
+            line[0], line[-1] = line[1], line[-2]
+            for x in range(columns):
+                target[x] = (line[x] + two * line[x + 1] + line[x + 2]) * np.float32(1 / 64)
 
 
 def _block_moments(fields: Fields) -> np.ndarray:
@@ -204,38 +257,33 @@ def _block_moments(fields: Fields) -> np.ndarray:
 
     def fill(corner: tuple[int, int]) -> None:
         z, y = corner
-        part = moments[:, z // 2 : z // 2 + 4, y // 2 : (y + step) // 2]
-        sums = np.empty((*part.shape[:3], fields.width), np.float32)
-        _sum_moments(
-            fields.cut(slice(z, z + 2 * part.shape[1]), slice(y, y + 2 * part.shape[2])), sums
-        )
-        np.add(sums[..., ::2], sums[..., 1::2], out=part)
+        tile = fields.cut(slice(z, min(z + 8, slices)), slice(y, min(y + step, rows)))
+        _sum_moments(tile, (z // 2, y // 2), moments)
 
     current_pool().map(fill, [(z, y) for z in range(0, slices, 8) for y in range(0, rows, step)])
     return moments
 
 
 @kernel
-def _sum_moments(tile: np.ndarray, sums: np.ndarray) -> None:
-    """Fill in an eighth of the sum of the moments over each column of a block."""
+def _sum_moments(tile: np.ndarray, corner: tuple[int, int], moments: np.ndarray) -> None:
+    """Fill in the blocks of a tile, which begin at this slice and row."""
     source, field, plane, row = pointer(tile), tile[0].size, tile[0, 0].size, tile.shape[3]
-    target, stride, four = pointer(sums), sums[0].size, np.empty((4, _MOMENTS, LANES), np.float32)
-    for z, y in np.ndindex(sums.shape[1:3]):
-        for x in range(0, sums.shape[3], LANES):
-            for k in range(4):
+    width = 2 * moments.shape[3]
+    sums, one = np.empty((_MOMENTS, row), np.float32), np.empty((_MOMENTS, WIDE), np.float32)
+    for z, y in np.ndindex((tile.shape[1] - 4) // 2, (tile.shape[2] - 3) // 2):
+        sums[:] = 0
+        for k in range(4):
+            for x in range(0, width, WIDE):
                 at = (2 * z + k // 2 + 1) * plane + (2 * y + k % 2 + 1) * row + x + 1
                 store_all(
-                    pointer(four),
-                    k * _MOMENTS * LANES,
-                    LANES,
-                    cell_moments(cell_fields(source, at, field, plane, row)),
+                    pointer(one), 0, WIDE, cell_moments(cell_fields(source, at, field, plane, row))
                 )
-            for k in range(four.shape[1]):
-                cells = pointer(four)
-                total = load(cells, k * LANES) + load(cells, (k + _MOMENTS) * LANES)
-                total += load(cells, (k + 2 * _MOMENTS) * LANES) + load(
-                    cells, (k + 3 * _MOMENTS) * LANES
-                )
-                store(
-                    target, k * stride + (z * sums.shape[2] + y) * sums.shape[3] + x, 0.125 * total
-                )
+                for m in range(_MOMENTS):
+                    total = load_wide(pointer(sums), m * row + x) + load_wide(
+                        pointer(one), m * WIDE
+                    )
+                    store(pointer(sums), m * row + x, total)
+        for m in range(_MOMENTS):
+            line, target = sums[m], moments[m, corner[0] + z, corner[1] + y]
+            for x in range(len(target)):
+                target[x] = np.float32(0.125) * (line[2 * x] + line[2 * x + 1])

@@ -5,12 +5,23 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.blocks import on_line
-from astra_ep.runtime.formulas import clip
+from astra_ep.runtime.formulas import larger
 from astra_ep.runtime.jit import inlined, kernel
-from astra_ep.runtime.simd import LANES, WIDE, advance, load, load_wide, pointer, splat, store
+from astra_ep.runtime.simd import (
+    LANES,
+    WIDE,
+    advance,
+    load,
+    loader,
+    pointer,
+    splat,
+    store,
+    store_all,
+)
 from astra_ep.runtime.threads import current_pool, map_spans
 
-_OUTPUTS, _STRIP = 4, 3 * WIDE  # the tile of sums that stays in the registers
+_OUTPUTS, STRIP = 4, 2 * WIDE  # the tile of sums that stays in the registers
+_load_strip = loader(STRIP)
 
 
 def convolve(
@@ -26,9 +37,7 @@ def convolve(
     ``taps`` is (outputs, inputs times the odd ``size``), and the outputs come in fours. ``onto``
     is overwritten.
     """
-    source = np.ascontiguousarray(source)
-    grouped = taps.reshape(-1, _OUTPUTS, taps.shape[1]).transpose(0, 2, 1)
-    layer = np.ascontiguousarray(grouped), np.ascontiguousarray(bias, np.float32)
+    source, layer = np.ascontiguousarray(source), grouped(taps, bias)
     out = np.empty((len(bias), *source.shape[1:]), np.float32) if onto is None else onto
     if (
         out is source and size[0] > 1 and current_pool().size > 1
@@ -43,24 +52,46 @@ def convolve(
     return out
 
 
-def add_doubled(
-    fine: np.ndarray, coarse: np.ndarray, corner: tuple[int, int] = (0, 0)
-) -> np.ndarray:
-    """Add a volume half as fine to the part of its double that begins at this slice and row."""
-    _add_doubled(fine, coarse, *corner)
+def grouped(taps: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a layer's weights as `multiply` takes them."""
+    groups = taps.reshape(-1, _OUTPUTS, taps.shape[1]).transpose(0, 2, 1)
+    return np.ascontiguousarray(groups), np.ascontiguousarray(bias, np.float32)
+
+
+def add_doubled(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """Add a volume half as fine, with each voxel repeated, as far as this one reaches."""
+    map_spans(lambda *span: _add_doubled(fine, coarse, *span), len(fine), 1)
     return fine
 
 
+def halved(fine: np.ndarray, rectify: bool = False) -> np.ndarray:
+    """Return the mean over each 2 x 2 x 2 block, with zeros for what an odd side lacks."""
+    out = np.zeros((len(fine), *(-(-n // 2) for n in fine.shape[1:])), np.float32)
+    floor = np.float32(0 if rectify else -np.inf)
+    map_spans(lambda *span: _halve(fine, floor, out, *span), len(fine), 1)
+    return out
+
+
 @kernel
-def _add_doubled(fine: np.ndarray, coarse: np.ndarray, slices: int, rows: int) -> None:
-    for channel in range(len(fine)):
-        for z in range(fine.shape[1]):
-            for y in range(fine.shape[2]):
-                source = coarse[channel, (z + slices) // 2, (y + rows) // 2]
-                target = fine[channel, z, y]
-                for x in range(len(target) // 2):
-                    target[2 * x] += source[x]
-                    target[2 * x + 1] += source[x]
+def _add_doubled(fine: np.ndarray, coarse: np.ndarray, first: int, last: int) -> None:
+    for channel in range(first, last):
+        for z, y in np.ndindex(fine.shape[1:3]):
+            source, target = coarse[channel, z // 2, y // 2], fine[channel, z, y]
+            for x in range(len(target) // 2):
+                target[2 * x] += source[x]
+                target[2 * x + 1] += source[x]
+
+
+@kernel
+def _halve(fine: np.ndarray, floor: float, out: np.ndarray, first: int, last: int) -> None:
+    eighth = np.float32(0.125)
+    for channel in range(first, last):
+        for z, y in np.ndindex(fine.shape[1:3]):
+            source, target = fine[channel, z, y], out[channel, z // 2, y // 2]
+            for x in range(len(source) // 2):
+                target[x] += eighth * (max(source[2 * x], floor) + max(source[2 * x + 1], floor))
+            if len(source) % 2:
+                target[-1] += eighth * max(source[-1], floor)
 
 
 @kernel
@@ -80,7 +111,7 @@ def _convolve(
     top, left = size[1] // 2, size[2] // 2
     width = columns + left  # a row's right margin is the next one's left
     # An odd number of cache lines, so that the channels spread over the cache.
-    length = ((rows + 2 * top) * width + 2 * left + _STRIP + 31) // 32 * 32 + 16
+    length = ((rows + 2 * top) * width + 2 * left + STRIP + 31) // 32 * 32 + 16
     copies = on_line(np.zeros(size[0] * inputs * length + 16, np.float32))
     sums = on_line(np.empty(len(bias) * length + 16, np.float32))
     shifts, plane = np.empty(taps.shape[1], np.int64), rows * columns
@@ -93,22 +124,14 @@ def _convolve(
             for channel, y in np.ndindex(inputs, rows):
                 line = advance(pointer(source), (channel * slices + near) * plane + y * columns)
                 at = copy + channel * length + (y + top) * width + left
-                _rectify(line, floor, advance(pointer(copies), at), columns)
+                _put(line, False, advance(pointer(copies), at), columns)
         for tap, (channel, k, i, j) in enumerate(np.ndindex(inputs, size[0], size[1], size[2])):
             shifts[tap] = ((z + k) % size[0] * inputs + channel) * length + i * width + j
-        _multiply(copies, shifts, taps, bias, rows * width, sums, length)
+        span, total = (0, rows * width), pointer(sums)
+        multiply(pointer(copies), shifts, floor, taps, bias, span, False, total, total, length)
         for channel, y in np.ndindex(len(bias), rows):
             line = advance(pointer(out), (channel * slices + z) * plane + y * columns)
             _put(advance(pointer(sums), channel * length + y * width), add, line, columns)
-
-
-@inlined
-def _rectify(source: Any, floor: float, target: Any, count: int) -> None:
-    whole = count // LANES * LANES
-    for x in range(0, whole, LANES):
-        store(target, x, clip(load(source, x), floor, np.inf))
-    for x in range(whole, count):
-        target[x] = max(source[x], floor)
 
 
 @inlined
@@ -121,37 +144,43 @@ def _put(source: Any, add: bool, target: Any, count: int) -> None:
 
 
 @kernel
-def _multiply(
-    copies: np.ndarray,
+def multiply(
+    source: Any,
     shifts: np.ndarray,
+    floor: float,
     taps: np.ndarray,
     bias: np.ndarray,
-    count: int,
-    sums: np.ndarray,
+    span: tuple[int, int],
+    add: bool,
+    onto: Any,
+    out: Any,
     stride: int,
 ) -> None:
-    source, shift = pointer(copies), pointer(shifts)
-    like = load_wide(source, 0)
-    for start in range(0, count, _STRIP):
+    """Apply a `grouped` layer to whole strips of a span, whose taps lie at these shifts.
+
+    The source is raised to ``floor``. Channels of ``out``, and of ``onto`` if that is to be added,
+    lie ``stride`` apart.
+    """
+    shift, count, like = pointer(shifts), taps.shape[1], _load_strip(out, 0)
+    least = splat(floor, like)
+    for start in range(span[0], span[1], STRIP):
         for group in range(len(taps)):
-            weights: Any = advance(pointer(taps), group * len(shifts) * _OUTPUTS)
-            a0 = a1 = a2 = splat(bias[group * _OUTPUTS], like)
-            b0 = b1 = b2 = splat(bias[group * _OUTPUTS + 1], like)
-            c0 = c1 = c2 = splat(bias[group * _OUTPUTS + 2], like)
-            d0 = d1 = d2 = splat(bias[group * _OUTPUTS + 3], like)
-            for tap in range(len(shifts)):
-                at = advance(source, start + shift[tap])
-                u, v, w = load_wide(at, 0), load_wide(at, WIDE), load_wide(at, 2 * WIDE)
-                t = splat(weights[tap * _OUTPUTS], u)
-                a0, a1, a2 = a0 + t * u, a1 + t * v, a2 + t * w
-                t = splat(weights[tap * _OUTPUTS + 1], u)
-                b0, b1, b2 = b0 + t * u, b1 + t * v, b2 + t * w
-                t = splat(weights[tap * _OUTPUTS + 2], u)
-                c0, c1, c2 = c0 + t * u, c1 + t * v, c2 + t * w
-                t = splat(weights[tap * _OUTPUTS + 3], u)
-                d0, d1, d2 = d0 + t * u, d1 + t * v, d2 + t * w
-            target = advance(pointer(sums), group * _OUTPUTS * stride + start)
-            for k, row in enumerate(((a0, a1, a2), (b0, b1, b2), (c0, c1, c2), (d0, d1, d2))):
-                store(target, k * stride, row[0])
-                store(target, k * stride + WIDE, row[1])
-                store(target, k * stride + 2 * WIDE, row[2])
+            weights: Any = advance(pointer(taps), group * count * _OUTPUTS)
+            first, own = group * _OUTPUTS * stride + start, advance(pointer(bias), group * _OUTPUTS)
+            a, b, c, d = (
+                splat(own[0], like),
+                splat(own[1], like),
+                splat(own[2], like),
+                splat(own[3], like),
+            )
+            if add:
+                a, b = a + _load_strip(onto, first), b + _load_strip(onto, first + stride)
+                c += _load_strip(onto, first + 2 * stride)
+                d += _load_strip(onto, first + 3 * stride)
+            for tap in range(count):
+                u, w = (
+                    larger(_load_strip(source, start + shift[tap]), least),
+                    advance(weights, tap * _OUTPUTS),
+                )
+                a, b, c, d = a + w[0] * u, b + w[1] * u, c + w[2] * u, d + w[3] * u
+            store_all(out, first, stride, (a, b, c, d))

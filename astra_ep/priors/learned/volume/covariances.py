@@ -6,14 +6,8 @@ whatever the network says. Training differentiates this very formula.
 
 from typing import Any
 
-import numpy as np
-
 from astra_ep.priors.learned.volume import faces, tensors
-from astra_ep.priors.learned.volume.fine import BASIS
-from astra_ep.priors.learned.volume.squares import FACTORS
 from astra_ep.runtime.formulas import formula, sqrt
-from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import LANES, load_all, pointer, store_all
 
 GAINS = 26
 _RIDGE = 3e-5  # of a covariance's trace, which single precision needs on its diagonal
@@ -85,19 +79,3 @@ def _face(o: Any, basis: Any, near: Any, old: Any, keep: Any, share: Any) -> Any
 @formula
 def _edge(variance: Any, old: Any, keep: Any) -> Any:
     return 1 / sqrt(variance + keep / (old * old + 1e-16))
-
-
-@kernel
-def update_factors(
-    outputs: np.ndarray,
-    basis: np.ndarray,
-    missing: tuple[float, ...],
-    keep: float,
-    strength: float,
-    inout: np.ndarray,
-) -> None:
-    """Replace the old factors of some cells by the new ones."""
-    o, b, f, n = pointer(outputs), pointer(basis), pointer(inout), inout[0].size
-    for i in range(0, n, LANES):
-        given = load_all(o, i, n, GAINS), load_all(b, i, n, BASIS), load_all(f, i, n, FACTORS)
-        store_all(f, i, n, factors(given[0], given[1], given[2], missing, keep, strength))

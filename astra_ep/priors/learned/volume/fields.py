@@ -9,11 +9,12 @@ from astra_ep.operators.local import LocalOperator
 from astra_ep.operators.response import PointResponse
 from astra_ep.priors.learned.volume import tensors
 from astra_ep.priors.terms import Context
-from astra_ep.runtime.simd import LANES
+from astra_ep.runtime.simd import LANES, WIDE
 
 _GRAM_SCALE = 0.4  # the share of the rays' diagonal that holds when other voxels move too
 _REACH = 6.0  # voxels of the point response that tell which directions are measured
 _SHELL = 0.12, 0.3  # the frequencies at which that is judged
+MASK = 5  # its place among the fields
 
 
 class Fields(NamedTuple):
@@ -48,7 +49,7 @@ class Fields(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The columns, rounded up to whole vectors."""
+        """The columns, rounded up to a multiple of `LANES`."""
         return -(-self.mask.shape[2] // LANES) * LANES
 
     def cut(self, slices: slice, rows: slice) -> np.ndarray:
@@ -56,7 +57,7 @@ class Fields(NamedTuple):
 
         The window's first voxel lies at (1, 1, 1).
         """
-        sizes = slices.stop - slices.start + 4, rows.stop - rows.start + 3, self.width + LANES
+        sizes = slices.stop - slices.start + 4, rows.stop - rows.start + 3, self.width + 3 * WIDE
         tile = np.zeros((len(self), *sizes), np.float32)
         z, y = max(slices.start - 1, 0), max(rows.start - 1, 0)
         for target, source in zip(tile, self, strict=True):

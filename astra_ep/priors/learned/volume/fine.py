@@ -1,24 +1,23 @@
 """Features of each cell, and the directions from which its covariance is built."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from astra_ep.priors.learned.volume import faces, tensors
-from astra_ep.priors.learned.volume.coarse import Coarse, floor_of, log_share
+from astra_ep.priors.learned.volume.coarse import GUIDE, Coarse, floor_of, log_share
 from astra_ep.priors.learned.volume.fields import Fields
-from astra_ep.priors.learned.volume.lanes import cell_fields
+from astra_ep.priors.learned.volume.lanes import cell_fields, keep_within
 from astra_ep.runtime.formulas import clip, formula, log, sqrt
 from astra_ep.runtime.jit import inlined, kernel
 from astra_ep.runtime.simd import (
-    LANES,
+    WIDE,
     advance,
-    load,
     load_all,
     load_doubled,
+    load_wide,
     pointer,
     splat,
-    store,
     store_all,
 )
 
@@ -28,21 +27,35 @@ _NEIGHBOURS = np.indices((3, 3, 3)).reshape(3, -1).T
 _WEIGHTS = np.array(POOLING, np.float32)[_NEIGHBOURS].prod(1)
 
 
-def fine_features(
+class Tile(NamedTuple):
+    """All that the features of a window's cells follow from."""
+
+    fields: np.ndarray  # as `Fields.cut` gives them
+    cells: np.ndarray  # `gradient_and_mean`, in the same layout
+    offsets: np.ndarray  # from a cell to its neighbours
+    guide: np.ndarray  # the whole volume's
+    corner: tuple[int, int]
+    shape: tuple[int, int, int]
+    missing: tuple[float, ...]
+    scales: tuple[float, float]  # the logarithm of the contrast, and a high grey value
+
+
+def tile_of(
     fields: Fields, coarse: Coarse, missing: tuple[float, ...], slices: slice, rows: slice
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the features of a window's cells, and the basis that `covariances.factors` takes."""
-    tile = fields.cut(slices, rows)
-    shape = slices.stop - slices.start, rows.stop - rows.start, fields.width
-    features, basis = (np.empty((count, *shape), np.float32) for count in (FEATURES, BASIS))
-    cells = np.zeros((6, *tile.shape[1:]), np.float32)
-    _fill_cells(tile, cells)
-    offsets = (_NEIGHBOURS - 1) @ (np.array(tile.strides[1:]) // tile.itemsize)
-    overall = tuple(map(np.float32, missing)), float(np.log(coarse.contrast)), coarse.top
-    _describe(
-        tile, cells, offsets, coarse.guide, (slices.start, rows.start), overall, features, basis
+) -> Tile:
+    """Cut a window out."""
+    cut = fields.cut(slices, rows)
+    _fill_cells(cut, cells := np.zeros_like(cut))
+    return Tile(
+        cut,
+        cells,
+        (_NEIGHBOURS - 1) @ (np.array(cut.strides[1:]) // cut.itemsize),
+        coarse.guide,
+        (slices.start, rows.start),
+        (slices.stop - slices.start, rows.stop - rows.start, fields.width),
+        tuple(map(float, missing)),
+        (float(np.log(coarse.contrast)), coarse.top),
     )
-    return features, basis
 
 
 @formula
@@ -142,7 +155,7 @@ def described(fields: Any, pooled: Any, guide: Any, overall: Any) -> Any:
 @kernel
 def _fill_cells(tile: np.ndarray, cells: np.ndarray) -> None:
     source, field, plane, row = pointer(tile), tile[0].size, tile[0, 0].size, tile.shape[3]
-    for at in range(0, field - 2 * plane, LANES):
+    for at in range(0, field - 2 * plane, WIDE):
         store_all(
             pointer(cells), at, field, gradient_and_mean(cell_fields(source, at, field, plane, row))
         )
@@ -150,11 +163,11 @@ def _fill_cells(tile: np.ndarray, cells: np.ndarray) -> None:
 
 @inlined
 def _pooled(cells: Any, at: int, field: int, offsets: Any) -> Any:
-    value = splat(0, cells)
+    value = splat(0, load_wide(cells, at))
     gradient, structure = (value, value, value), (value, value, value, value, value, value)
     for k in range(len(_WEIGHTS)):
         g = load_all(cells, at + offsets[k], field, 3)
-        share = tensors.times(splat(_WEIGHTS[k], cells), g)
+        share = tensors.times(splat(_WEIGHTS[k], value), g)
         structure = (
             structure[0] + share[0] * g[0],
             structure[1] + share[1] * g[1],
@@ -164,7 +177,7 @@ def _pooled(cells: Any, at: int, field: int, offsets: Any) -> Any:
             structure[5] + share[1] * g[2],
         )
         gradient = gradient[0] + share[0], gradient[1] + share[1], gradient[2] + share[2]
-        value += _WEIGHTS[k] * load(cells, at + offsets[k] + 3 * field)
+        value += _WEIGHTS[k] * load_wide(cells, at + offsets[k] + 3 * field)
     flat, y, x = (0 * value, 0 * value, 0 * value), 0 * value, 0 * value
     for k in range(9, 18):  # the neighbours in the same slice
         face, weight = (
@@ -177,38 +190,27 @@ def _pooled(cells: Any, at: int, field: int, offsets: Any) -> Any:
 
 
 @kernel
-def _describe(
-    tile: np.ndarray,
-    cells: np.ndarray,
-    offsets: np.ndarray,
-    guide: np.ndarray,
-    corner: tuple[int, int],
-    overall: tuple[Any, ...],
-    features: np.ndarray,
-    basis: np.ndarray,
+def describe_row(
+    tile: Tile, z: int, y: int, span: tuple[int, int], features: np.ndarray, basis: np.ndarray
 ) -> None:
-    source, field, plane, row = pointer(tile), tile[0].size, tile[0, 0].size, tile.shape[3]
-    coarse, blocks, columns, size = pointer(guide), guide[0].size, basis.shape[3], basis[0].size
-    # Written straight to their arrays, so many channels would evict each other from the cache.
-    line = np.empty((columns // LANES, FEATURES + BASIS, LANES), np.float32)
-    for z, y in np.ndindex(basis.shape[1:3]):
-        first = ((corner[0] + z) // 2 * guide.shape[2] + (corner[1] + y) // 2) * guide.shape[3]
-        for x in range(0, columns, LANES):
-            at, block = (z + 1) * plane + (y + 1) * row + x + 1, first + x // 2
-            fields = cell_fields(source, at, field, plane, row)
-            pooled = _pooled(pointer(cells), at, field, pointer(offsets))
-            found, directions = described(
-                fields, pooled, load_doubled(coarse, block, blocks, 13), overall
-            )
-            store_all(pointer(line), x * line.shape[1], LANES, found + directions)
-        inside = advance(source, 5 * field + (z + 1) * plane + (y + 1) * row + 1)
-        for k in range(FEATURES + BASIS):
-            channel = (
-                advance(pointer(features), k * size)
-                if k < FEATURES
-                else advance(pointer(basis), (k - FEATURES) * size)
-            )
-            target = advance(channel, (z * basis.shape[2] + y) * columns)
-            for x in range(0, columns, LANES):
-                values = load(pointer(line), x * line.shape[1] + k * LANES)
-                store(target, x, clip(values, -4, 4) * load(inside, x) if k < FEATURES else values)
+    """Fill in a span of a row's basis, and its features, which are zero elsewhere.
+
+    Both are (channels, pitch), with room for whole vectors.
+    """
+    source, guide, pitch = tile.fields, tile.guide, basis.shape[1]
+    field, plane, row = source[0].size, source[0, 0].size, source.shape[3]
+    first = ((tile.corner[0] + z) // 2 * guide.shape[2] + (tile.corner[1] + y) // 2) * guide.shape[
+        3
+    ]
+    last, overall = min(span[1], -(-tile.shape[2] // WIDE) * WIDE), (tile.missing,) + tile.scales
+    for x in range(span[0], last, WIDE):
+        at = (z + 1) * plane + (y + 1) * row + x + 1
+        fields = cell_fields(pointer(source), at, field, plane, row)
+        pooled = _pooled(pointer(tile.cells), at, field, pointer(tile.offsets))
+        around = load_doubled(pointer(guide), first + x // 2, guide[0].size, GUIDE)
+        found, directions = described(fields, pooled, around, overall)
+        store_all(pointer(basis), x, pitch, directions)
+        store_all(pointer(features), x, pitch, found)
+        keep_within(advance(pointer(features), x), pitch, FEATURES, fields[5][0])
+    features[:, : span[0]] = 0
+    features[:, last:] = 0

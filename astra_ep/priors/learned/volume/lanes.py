@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from astra_ep.runtime.formulas import clip
 from astra_ep.runtime.jit import inlined
-from astra_ep.runtime.simd import load_all
+from astra_ep.runtime.simd import load_all, load_wide, store
 
 
 @inlined
@@ -24,3 +25,10 @@ def cell_fields(source: Any, at: int, field: int, plane: int, row: int) -> Any:
         corners(source, at + 4 * field, plane, row),
         corners(source, at + 5 * field, plane, row),
     )
+
+
+@inlined
+def keep_within(features: Any, stride: int, count: int, inside: Any) -> None:
+    """Clip a vector of each feature to the network's range, and zero it where `inside` is."""
+    for k in range(count):
+        store(features, k * stride, inside * clip(load_wide(features, k * stride), -4, 4))

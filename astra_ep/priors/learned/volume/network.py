@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from astra_ep.priors.learned.volume import convolution
-from astra_ep.priors.learned.volume.coarse import OF_IMAGE, halved
+from astra_ep.priors.learned.volume.coarse import OF_IMAGE
 
 OUTPUTS = 28  # the gains, and two for the error
 POINT, PLANE, LINE, CUBE = (1, 1, 1), (1, 3, 3), (3, 1, 1), (3, 3, 3)
+FINE_LAYERS = "entry", "line", "plane", "point", "exit"
 HALO = 1  # cells beyond a window that `outputs` depends on
 
 
@@ -27,7 +28,7 @@ def packaged_weights() -> Mapping[str, np.ndarray]:
 
 
 class Network:
-    """``layers`` provides `convolution.convolve` and `convolution.add_doubled`."""
+    """``layers`` provides `convolve`, `add_doubled` and `halved`, as `convolution` does."""
 
     def __init__(self, weights: Mapping[str, Any], layers: Any = convolution) -> None:
         self._weights, self._layers = weights, layers
@@ -42,10 +43,8 @@ class Network:
         """Return what the blocks have to tell their cells. It overwrites the `embedded` layer."""
         half = self._layer("half_plane0", half, PLANE, onto=half)
         half = self._layer("half_line0", half, LINE, onto=half)
-        quarter, attention = (
-            self._layer("down", halved(half.clip(0)), POINT),
-            8 * halved(attention[None]),
-        )
+        quarter = self._layer("down", self._layers.halved(half, True), POINT)
+        attention = 8 * self._layers.halved(attention[None])
         for name in ("quarter0", "quarter1"):
             summary = (attention * quarter.clip(0)).sum((1, 2, 3))  # what kind of object this is
             quarter = self._layer(
@@ -56,10 +55,10 @@ class Network:
         half = self._layer("half_line1", half, LINE, onto=half)
         return self._layer("half_exit", half, POINT)
 
-    def outputs(self, features: Any, surroundings: Any, corner: tuple[int, int]) -> Any:
-        """Return the outputs for the cells of a window that begins at this slice and row."""
+    def outputs(self, features: Any, surroundings: Any) -> Any:
+        """Return the outputs for all cells. A reconstruction takes `sweep.sweep` for that."""
         hidden = self._layer("entry", features, POINT, rectify=False)
-        hidden = self._layers.add_doubled(hidden, surroundings, corner)
+        hidden = self._layers.add_doubled(hidden, surroundings)
         hidden = self._layer("line", hidden, LINE, onto=hidden)
         hidden = self._layer("plane", hidden, PLANE, onto=hidden)
         hidden = self._layer("point", hidden, POINT, onto=hidden)

@@ -1,9 +1,8 @@
 """The adaptive prior on a 3D grid."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +11,18 @@ from astra_ep.operators import Differences, Grid, Term
 from astra_ep.operators.differences import axis_steps, ends_of
 from astra_ep.priors.learned.cells import calibration
 from astra_ep.priors.learned.volume.coarse import Coarse, coarse_features
-from astra_ep.priors.learned.volume.covariances import GAINS, update_factors
 from astra_ep.priors.learned.volume.fields import Fields, box, unmeasured_directions
-from astra_ep.priors.learned.volume.fine import fine_features
+from astra_ep.priors.learned.volume.fine import tile_of
 from astra_ep.priors.learned.volume.network import HALO, Network, packaged_weights
-from astra_ep.priors.learned.volume.squares import FACTORS, VoxelSquares
+from astra_ep.priors.learned.volume.squares import VoxelSquares
+from astra_ep.priors.learned.volume.sweep import Blend, fine_layers, sweep, sweep_bytes
 from astra_ep.priors.terms import Context, ErrorModel, PairPrior, Scales, Update
-from astra_ep.runtime.simd import LANES
+from astra_ep.runtime.simd import WIDE
 from astra_ep.runtime.threads import current_pool
 
 _FULL_STEPS, _LATER_STEP = 5, 0.65  # full steps would keep cycling
-_TILE_SLICES, _TILE_CELLS = 16, 2**16
-_BYTES_A_CELL = 750
+_TILE_SLICES, _TILE_PLANE = 32, 2**13  # the latter in cells
+_BYTES_A_CELL = 48
 
 Window = tuple[slice, slice]
 
@@ -37,15 +36,6 @@ class Seen(NamedTuple):
     old: VoxelSquares | None
     keep: float  # the weight of the old covariances
     context: Context
-
-    def old_factors(self, window: Window) -> np.ndarray:
-        """Return those of a window, in units of the voxel noise, with whole vectors of columns."""
-        shape = (span.stop - span.start for span in window)
-        factors = (np.empty if self.old else np.zeros)((FACTORS, *shape, self.fields.width), "f4")
-        if self.old:
-            corner = window[0].start, window[1].start
-            self.old.read_tile(corner, self.context.scales.pixel_noise, factors)
-        return factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,32 +92,20 @@ class AdaptiveVolume(PairPrior):
         )
         grid = Grid(fields.mask)
         squares, errors = VoxelSquares(grid), np.zeros((2, *grid.shape), np.float32)
-        scalars = tuple(map(np.float32, seen.missing)), seen.keep, context.tuning.strength
+        layers, old = fine_layers(self.weights), (seen.old or squares).flat
+        blend = Blend(old, float(seen.keep), float(context.tuning.strength), unit)
 
         def fill(window: Window) -> None:
             z, y = (
                 slice(max(s.start - HALO, 0), min(s.stop + HALO, n))
                 for s, n in zip(window, grid.shape, strict=False)
             )
-            features, basis = fine_features(fields, coarse, seen.missing, z, y)
-            outputs = network.outputs(features, surroundings, (z.start, y.start))
-            factors = seen.old_factors((z, y))
-            update_factors(outputs, basis, *scalars, factors)
-            own: Any = (
-                ...,
-                *(
-                    slice(s.start - t.start, s.stop - t.start)
-                    for s, t in zip(window, (z, y), strict=True)
-                ),
-                slice(grid.shape[2]),
-            )
-            squares.write_tile(window, factors, (z.start, y.start), unit)
-            errors[(slice(None), *window)] = outputs[GAINS : GAINS + 2][own]
+            own = window[0].start, window[0].stop, window[1].start, window[1].stop
+            tile = tile_of(fields, coarse, seen.missing, z, y)
+            sweep(tile, own, layers, surroundings, blend, squares.packed, errors)
 
         current_pool().map(fill, [tile for tile in _tiles(grid.shape) if grid.mask[tile].any()])
-        return squares, ErrorModel(
-            *calibration([each[grid.mask].clip(-9, 9) for each in errors], unit)
-        )
+        return squares, ErrorModel(*calibration([grid.values(e).clip(-9, 9) for e in errors], unit))
 
 
 def term_of(squares: VoxelSquares) -> Term:
@@ -149,8 +127,9 @@ def _total_variation(grid: Grid, guess: np.ndarray, least_step: float, noise: fl
 def tile_bytes(shape: tuple[int, ...], threads: int) -> int:
     """Estimate the memory of the tiles that are in progress at once."""
     tiles = _tiles(shape)
-    cells = math.prod(span.stop - span.start + 2 * HALO for span in tiles[-1]) * (shape[2] + LANES)
-    return _BYTES_A_CELL * cells * min(threads, len(tiles))
+    slices, rows = (span.stop - span.start + 2 * HALO for span in tiles[-1])
+    fields = _BYTES_A_CELL * (slices + 4) * (rows + 3) * (shape[2] + 4 * WIDE)
+    return (fields + sweep_bytes(rows, shape[2])) * min(threads, len(tiles))
 
 
 def _tiles(shape: tuple[int, ...]) -> list[Window]:
@@ -158,7 +137,5 @@ def _tiles(shape: tuple[int, ...]) -> list[Window]:
         parts = -(-count // most)
         return [slice(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
 
-    rows = max(
-        16, min(_TILE_CELLS, math.prod(shape) // 16) // (min(_TILE_SLICES, shape[0]) * shape[2])
-    )
+    rows = min(max(16, _TILE_PLANE // shape[2]), max(16, shape[1] // 4))
     return [(z, y) for z in spans(shape[0], _TILE_SLICES) for y in spans(shape[1], rows)]

@@ -8,16 +8,16 @@ from scipy import sparse
 
 from astra_ep.operators import Grid
 from astra_ep.operators.local import BoxMatrix, LocalOperator
-from astra_ep.priors.learned.volume import faces, packing, tensors
+from astra_ep.priors.learned.volume import faces, tensors
 from astra_ep.priors.learned.volume.lanes import corners
 from astra_ep.runtime.formulas import formula
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import (
-    LANES,
+    WIDE,
     advance,
-    load,
     load_all,
     load_halves,
+    load_wide,
     pointer,
     store,
     store_all,
@@ -59,7 +59,7 @@ class VoxelSquares(LocalOperator):
     They are a lower triangle times the cell's gradient, a factor times the difference along each of
     three edges, and a triangle times the gradient of the face within the slice. Each row has the
     precision one. The factors start as zeros, must stay so where a voxel is missing, and are kept
-    to 8 bits of mantissa.
+    to 8 bits of mantissa, in `packed`. That is a view of `flat`, which has room for a vector more.
     """
 
     precision = np.float32
@@ -69,12 +69,12 @@ class VoxelSquares(LocalOperator):
             (grid.size,), (_ROWS, *grid.shape), ("square", "slice", "cell row", "cell column")
         )
         self.grid = grid
-        self._flat = np.zeros(FACTORS * grid.mask.size + LANES, np.uint16)  # the kernel overruns
-        self._halves = self._flat[:-LANES].reshape(FACTORS, *grid.shape)
+        self.flat = np.zeros(FACTORS * grid.mask.size + WIDE, np.uint16)
+        self.packed = self.flat[:-WIDE].reshape(FACTORS, *grid.shape)
 
     def factors(self, window: tuple[slice, ...] = ()) -> np.ndarray:
         """Return the cells' six factors, the edges' three and the faces' three, in a window."""
-        halves = self._halves[(slice(None), *window)]
+        halves = self.packed[(slice(None), *window)]
         return np.left_shift(halves, 16, dtype=np.uint32).view(np.float32)
 
     def set_factors(
@@ -82,22 +82,7 @@ class VoxelSquares(LocalOperator):
     ) -> None:
         """Fill a part of the box, before the operator is used."""
         bits = factors.astype(np.float32, copy=False).view(np.uint32)
-        self._halves[(which, *window)] = (bits + 0x8000) >> 16
-
-    def read_tile(self, corner: packing.Corner, unit: float, tile: np.ndarray) -> None:
-        """Fill a tile with the factors from a slice and a row on, times `unit`."""
-        packing.unpack(self._halves, corner, np.float32(unit), tile)
-
-    def write_tile(
-        self, window: tuple[slice, slice], tile: np.ndarray, corner: packing.Corner, unit: float
-    ) -> None:
-        """Set a window's factors from a tile that begins at `corner`, over `unit`."""
-        z, y = window
-        inner, size = (
-            (z.start - corner[0], y.start - corner[1]),
-            (z.stop - z.start, y.stop - y.start),
-        )
-        packing.pack(tile, inner, size, np.float32(unit), self._halves, (z.start, y.start))
+        self.packed[(which, *window)] = (bits + 0x8000) >> 16
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         padded, factors = np.pad(self.grid.image(np.ravel(x)), (0, 1)), self.factors()
@@ -133,10 +118,10 @@ class VoxelSquares(LocalOperator):
     def box_matrix(self, precision: np.ndarray) -> BoxMatrix:
         diagonal = np.empty(self.grid.shape, np.float32)
         least = max(4, _RUN // diagonal[0].size)
-        map_spans(lambda *span: _fill_diagonal(self._flat, diagonal, *span), len(diagonal), least)
+        map_spans(lambda *span: _fill_diagonal(self.flat, diagonal, *span), len(diagonal), least)
 
         def add_product(x: np.ndarray, out: np.ndarray) -> None:
-            map_spans(lambda *span: _add_product(self._flat, x, out, *span), len(x), least)
+            map_spans(lambda *span: _add_product(self.flat, x, out, *span), len(x), least)
 
         return BoxMatrix(add_product, diagonal)
 
@@ -149,20 +134,20 @@ def _fill_diagonal(factors: np.ndarray, out: np.ndarray, first: int, last: int) 
     plane, row = out.shape[1] * out.shape[2], out.shape[2]
     # Each cell's shares, its three edges', and what the slice before has left. Cells at the end of
     # a row have no factors along it, so the next row may read them as its margin.
-    work = np.zeros((7, plane + 2 * (row + 1 + LANES)), np.float32)
+    work = np.zeros((7, plane + 2 * (row + 1 + WIDE)), np.float32)
     stride, shares = work.shape[1], advance(pointer(work), row + 1)
     for z in range(max(first - 1, 0), last):
-        for i in range(0, plane, LANES):
+        for i in range(0, plane, WIDE):
             m = load_halves(pointer(factors[z * plane :]), i, out.size, FACTORS)
             cell = (tensors.dot(m[0:3], m[0:3]) + tensors.dot(m[3:6], m[3:6])) * (1 / 16)
             face = 0.25 * tensors.dot(m[9:12], m[9:12])
             store_all(shares, i, stride, (cell, face, m[6] * m[6], m[7] * m[7], m[8] * m[8]))
-        for i in range(0, plane, LANES):
+        for i in range(0, plane, WIDE):
             a, b = load_all(shares, i - row - 1, stride, 5), load_all(shares, i - row, stride, 5)
             c, d = load_all(shares, i - 1, stride, 5), load_all(shares, i, stride, 5)
             deeper = (a[0] + b[0]) + (c[0] + d[0]) + d[2]
             own = (a[1] + b[1]) + (c[1] + d[1]) + (b[3] + d[3]) + (c[4] + d[4])
-            store(shares, i + 6 * stride, load(shares, i + 5 * stride) + deeper + own)
+            store(shares, i + 6 * stride, load_wide(shares, i + 5 * stride) + deeper + own)
             store(shares, i + 5 * stride, deeper)
         if z >= first:
             source, target = work[6, row + 1 :], out[z].ravel()
@@ -178,7 +163,7 @@ def _add_product(
     plane, row = x.shape[1] * x.shape[2], x.shape[2]
     # Two slices of x, the pulls of each cell between them, and the sums for both slices. Zeros
     # before and after each let every neighbour be read.
-    work = np.zeros((_ROWS + 4, plane + 2 * (row + 1 + LANES)), np.float32)
+    work = np.zeros((_ROWS + 4, plane + 2 * (row + 1 + WIDE)), np.float32)
     margin = row + 1
     for z in range(max(first - 1, 0), last):
         for k in range(2):
@@ -197,10 +182,10 @@ def _sum_pulls(factors: np.ndarray, size: int, plane: int, row: int, work: np.nd
     stride, halves = work.shape[1], pointer(factors)
     slices = advance(pointer(work), row + 1)
     pulls, sums = advance(slices, 2 * stride), advance(slices, (2 + _ROWS) * stride)
-    for i in range(0, plane, LANES):
+    for i in range(0, plane, WIDE):
         m = load_halves(halves, i, size, FACTORS)
         store_all(pulls, i, stride, _pulls(m, rows_of(m, corners(slices, i, stride, row))))
-    for i in range(0, plane, LANES):
+    for i in range(0, plane, WIDE):
         # A voxel is the first corner of cell d, and the last in its slice of cell a.
         a, b = load_all(pulls, i - row - 1, stride, _ROWS), load_all(pulls, i - row, stride, _ROWS)
         c, d = load_all(pulls, i - 1, stride, _ROWS), load_all(pulls, i, stride, _ROWS)
@@ -208,5 +193,5 @@ def _sum_pulls(factors: np.ndarray, size: int, plane: int, row: int, work: np.nd
         level = 0.25 * ((a[1] + b[1]) - (c[1] + d[1]) + ((a[2] + c[2]) - (b[2] + d[2])))
         own = 0.5 * ((a[6] + b[6]) - (c[6] + d[6]) + ((a[7] + c[7]) - (b[7] + d[7])))
         own += (b[4] - d[4]) + (c[5] - d[5])
-        store(sums, i, load(sums, i + stride) + (level - deeper) + own)
+        store(sums, i, load_wide(sums, i + stride) + (level - deeper) + own)
         store(sums, i + stride, level + deeper)
