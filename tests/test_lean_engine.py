@@ -30,7 +30,7 @@ def random_squares(grid, rng):
     whole = np.all(
         [inside[z:, y:, x:][tuple(map(slice, grid.shape))] for z, y, x in np.ndindex(2, 2, 2)], 0
     )
-    squares.set_factors((), whole * rng.uniform(-1, 2, (12, *grid.shape)))
+    squares.set_factors(whole * rng.uniform(-1, 2, (12, *grid.shape)))
     return term_of(squares)
 
 

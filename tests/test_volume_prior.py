@@ -181,7 +181,9 @@ def test_a_stopped_training_run_gives_the_same_weights(training, tmp_path):
     def train(name, epochs):
         script = (
             "from examples.training.volumes import train\n"
-            "epochs = [train.Epoch(2, 1, (1, 1)), train.Epoch(1, 2, (1, 1))]\n"
+            "small = train.ADVANCED._replace(shapes={(8, 24): 1})\n"
+            "first, second = (each._replace(lessons=small) for each in (train.FIRST, train.SECOND))\n"
+            "epochs = [train.Epoch(first, 2, 1, (1, 1))] * 2 + [train.Epoch(second, 2, 2, (1, 1))]\n"
             f"train.schedule = lambda length: epochs[:{epochs}]\n"
             "train.main()"
         )
@@ -189,7 +191,8 @@ def test_a_stopped_training_run_gives_the_same_weights(training, tmp_path):
         subprocess.run([sys.executable, "-c", script, *paths], check=True, cwd=ROOT)
         return dict(np.load(paths[0]))
 
-    early, resumed, whole = train("a", 1), train("a", 2), train("b", 2)
+    early, resumed, whole = train("a", 1), train("a", 3), train("b", 3)
     assert whole.keys() == packaged_weights().keys()
     assert all(np.array_equal(resumed[name], whole[name]) for name in whole)
     assert not np.array_equal(early["exit"], whole["exit"])
+    assert whole["half_residual"].any() and not early["half_residual"].any()

@@ -18,9 +18,10 @@ def _tail(a: float) -> tuple[float, float, float]:
         first = 1 / mills - a
         return mills, first, 1 - a * first
     # Laplace's continued fraction, whose tails are the ratios of successive moments.
-    ratio = 0.0
+    above, below, step = 0.0, 1.0, 1 / (a * a)  # a fraction, which spares a division in each step
     for k in range(8 + int(130 / a), 1, -1):
-        ratio = k / (a + ratio)
+        above, below = k * step * below, below + above
+    ratio = a * above / below
     first = 1 / (a + ratio)
     return 1 / (a + first), first, first * ratio
 

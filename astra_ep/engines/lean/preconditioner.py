@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.engines.lean.products import products
 from astra_ep.operators.response import PointResponse
 from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.threads import blas_threads, current_pool
+from astra_ep.runtime.threads import current_pool
 
 BAND = 0.5  # the share of each axis's frequencies that is transformed
 LEAST_MODES, MOST_MODES = 16, 128
@@ -31,13 +32,14 @@ class CosineBasis:
         counts = [min(n, max(LEAST_MODES, min(int(BAND * n), MOST_MODES))) for n in shape]
         frequencies = [np.arange(k) / (2 * n) for k, n in zip(counts, shape, strict=True)]
         self._waves = [_cosines(f, n) for f, n in zip(frequencies, shape, strict=True)]
+        self._transposes = [np.ascontiguousarray(each.T) for each in self._waves]
         self.rays = response.spectrum(frequencies, REACH * max(shape), even=True).clip(0)
         ripples = [1 - np.cos(2 * np.pi * f) for f, n in zip(frequencies, shape, strict=True)]
         self.laplacian = functools.reduce(np.add.outer, ripples) / max(sum(n > 1 for n in shape), 1)
 
     def filtered(self, box: np.ndarray, scale: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """Return ``S (I + C^T diag(gains) C) S box``, where ``S = diag(scale)``."""
-        first, *others = self._waves
+        (first, *others), (back, *backs) = self._waves, self._transposes
         out, low = np.empty_like(box), np.empty((len(first), *box.shape[1:]), np.float32)
         source, factor, target, lines = (
             each.reshape(len(each), -1) for each in (box, scale, out, low)
@@ -46,20 +48,25 @@ class CosineBasis:
         strips = [(slice(None), slice(k, k + width)) for k in range(0, lines.shape[1], width)]
 
         def analyse(strip: Any) -> None:
-            lines[strip] = first @ (source[strip] * factor[strip])
+            lines[strip] = products(first, (source[strip] * factor[strip])[None])[0]
 
         def amplify(k: int) -> None:
-            modes = _transformed(low[k : k + depth], others) * gains[k : k + depth]
-            low[k : k + depth] = _transformed(modes, [each.T for each in others], inverse=True)
+            modes = low[k : k + depth]
+            for axis, pair in enumerate(zip(others, backs, strict=True), 1):
+                modes = _transformed(modes, axis, *pair)
+            modes = modes * gains[k : k + depth]
+            for axis in range(len(others), 0, -1):
+                modes = _transformed(modes, axis, backs[axis - 1], others[axis - 1])
+            low[k : k + depth] = modes
 
         def synthesise(strip: Any) -> None:
-            _finish(first.T @ lines[strip], source, factor, strip[1].start, target)
+            change = products(back, lines[strip].copy()[None])[0]
+            _finish(change, source, factor, strip[1].start, target)
 
-        with blas_threads():
-            pool = current_pool()
-            pool.map(analyse, strips)
-            pool.map(amplify, range(0, len(low), depth))
-            pool.map(synthesise, strips)
+        pool = current_pool()
+        pool.map(analyse, strips)
+        pool.map(amplify, range(0, len(low), depth))
+        pool.map(synthesise, strips)
         return out
 
 
@@ -83,14 +90,13 @@ def _cosines(frequencies: np.ndarray, size: int) -> np.ndarray:
     return (waves / np.linalg.norm(waves, axis=1, keepdims=True)).astype(np.float32)
 
 
-def _transformed(box: np.ndarray, matrices: list[np.ndarray], inverse: bool = False) -> np.ndarray:
-    """Apply a matrix along each axis but the first. Forwards, the last axis comes first."""
-    axes = list(enumerate(matrices, 1))
-    for axis, matrix in axes if inverse else reversed(axes):
-        before, after = box.shape[:axis], box.shape[axis + 1 :]
-        if after:
-            box = matrix @ box.reshape(math.prod(before), box.shape[axis], -1)
-        else:
-            box = box.reshape(-1, box.shape[axis]) @ matrix.T
-        box = box.reshape(*before, len(matrix), *after)
-    return box
+def _transformed(
+    box: np.ndarray, axis: int, matrix: np.ndarray, transpose: np.ndarray
+) -> np.ndarray:
+    """Apply a matrix along an axis."""
+    before, after = box.shape[:axis], box.shape[axis + 1 :]
+    if after:
+        box = products(matrix, box.reshape(math.prod(before), box.shape[axis], -1))
+    else:
+        box = products(box.reshape(-1, box.shape[axis]), transpose[None])
+    return box.reshape(*before, len(matrix), *after)

@@ -111,7 +111,7 @@ class Episode:
         factors, outputs = response(seen, weights, trace)
         own = [each[..., : grid.shape[2]] for each in factors]
         squares = VoxelSquares(grid)
-        squares.set_factors((), torch.stack(own).detach().numpy())
+        squares.set_factors(torch.stack(own).detach().numpy())
         start, precisions = (
             trace.mean if trace else torch.from_numpy(before.warm.mean),
             precisions_of(own),

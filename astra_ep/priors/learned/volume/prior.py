@@ -8,17 +8,17 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.operators import Differences, Grid, Term
-from astra_ep.operators.differences import axis_steps, ends_of
 from astra_ep.priors.learned.cells import calibration
 from astra_ep.priors.learned.volume.coarse import Coarse, coarse_features
 from astra_ep.priors.learned.volume.fields import Fields, box, unmeasured_directions
 from astra_ep.priors.learned.volume.fine import tile_of
 from astra_ep.priors.learned.volume.network import HALO, Network, packaged_weights
-from astra_ep.priors.learned.volume.squares import VoxelSquares
-from astra_ep.priors.learned.volume.sweep import Blend, fine_layers, sweep, sweep_bytes
+from astra_ep.priors.learned.volume.squares import EDGES, VoxelSquares
+from astra_ep.priors.learned.volume.sweep import Blend, Errors, fine_layers, sweep, sweep_bytes
 from astra_ep.priors.terms import Context, ErrorModel, PairPrior, Scales, Update
+from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import WIDE
-from astra_ep.runtime.threads import current_pool
+from astra_ep.runtime.threads import current_pool, map_spans
 
 _FULL_STEPS, _LATER_STEP = 5, 0.65  # full steps would keep cycling
 _TILE_SLICES, _TILE_PLANE = 32, 2**13  # the latter in cells
@@ -91,7 +91,7 @@ class AdaptiveVolume(PairPrior):
             network.embedded(coarse.take_features(), coarse.overall), coarse.attention
         )
         grid = Grid(fields.mask)
-        squares, errors = VoxelSquares(grid), np.zeros((2, *grid.shape), np.float32)
+        squares, errors = VoxelSquares(grid), Errors.room(grid.mask)
         layers, old = fine_layers(self.weights), (seen.old or squares).flat
         blend = Blend(old, float(seen.keep), float(context.tuning.strength), unit)
 
@@ -105,7 +105,7 @@ class AdaptiveVolume(PairPrior):
             sweep(tile, own, layers, surroundings, blend, squares.packed, errors)
 
         current_pool().map(fill, [tile for tile in _tiles(grid.shape) if grid.mask[tile].any()])
-        return squares, ErrorModel(*calibration([grid.values(e).clip(-9, 9) for e in errors], unit))
+        return squares, ErrorModel(*calibration(errors.values, unit))
 
 
 def term_of(squares: VoxelSquares) -> Term:
@@ -115,13 +115,35 @@ def term_of(squares: VoxelSquares) -> Term:
 
 
 def _total_variation(grid: Grid, guess: np.ndarray, least_step: float, noise: float) -> Term:
-    squares, image = VoxelSquares(grid), box(grid, guess)
-    for axis, step in enumerate(axis_steps(3)[::-1]):
-        near, far = ends_of(step, grid.shape)
-        steps = np.float32(least_step) + abs(image[far] - image[near])
-        roots = np.sqrt(np.float32(0.2 / noise) / steps) * (grid.mask[near] & grid.mask[far])
-        squares.set_factors(near, roots, 6 + axis)
+    squares = VoxelSquares(grid)
+    given = box(grid, guess), grid.mask, np.float32(least_step), np.float32(0.2 / noise)
+    map_spans(lambda *span: _weigh_edges(*given, squares.packed[EDGES], *span), grid.shape[0], 2)
     return term_of(squares)
+
+
+@kernel
+def _weigh_edges(
+    image: np.ndarray,
+    mask: np.ndarray,
+    least_step: float,
+    weight: float,
+    packed: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    slices, rows, columns = image.shape
+    roots = np.empty(columns, np.float32)
+    bits = roots.view(np.uint32)
+    for axis, (k, j, i) in enumerate(((1, 0, 0), (0, 1, 0), (0, 0, 1))):
+        for z in range(first, min(last, slices - k)):
+            for y in range(rows - j):
+                near, far, target = image[z, y], image[z + k, y + j, i:], packed[axis, z, y]
+                here, there = mask[z, y], mask[z + k, y + j, i:]
+                for x in range(len(far)):
+                    root = np.sqrt(weight / (least_step + abs(far[x] - near[x])))
+                    roots[x] = root * np.float32(here[x] & there[x])
+                for x in range(len(far)):
+                    target[x] = (bits[x] + np.uint32(0x8000)) >> np.uint32(16)
 
 
 def tile_bytes(shape: tuple[int, ...], threads: int) -> int:

@@ -25,6 +25,7 @@ from astra_ep.runtime.simd import (
 from astra_ep.runtime.threads import map_spans
 
 FACTORS, _ROWS = 12, 8
+EDGES = slice(6, 9)  # the factors of the edges along z, y and x
 _RUN = 2**16  # voxels in one task
 _CORNERS = tuple(itertools.product((0, 1), repeat=3))
 
@@ -77,12 +78,10 @@ class VoxelSquares(LocalOperator):
         halves = self.packed[(slice(None), *window)]
         return np.left_shift(halves, 16, dtype=np.uint32).view(np.float32)
 
-    def set_factors(
-        self, window: tuple[slice, ...], factors: np.ndarray, which: int | slice = slice(None)
-    ) -> None:
-        """Fill a part of the box, before the operator is used."""
+    def set_factors(self, factors: np.ndarray) -> None:
+        """Fill them in, before the operator is used."""
         bits = factors.astype(np.float32, copy=False).view(np.uint32)
-        self.packed[(which, *window)] = (bits + 0x8000) >> 16
+        self.packed[:] = (bits + 0x8000) >> 16
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         padded, factors = np.pad(self.grid.image(np.ravel(x)), (0, 1)), self.factors()

@@ -40,6 +40,21 @@ class Blend(NamedTuple):
     unit: float  # the voxel noise
 
 
+class Errors(NamedTuple):
+    """The network's last two outputs, at the voxels of a mask."""
+
+    values: np.ndarray
+    mask: np.ndarray
+    starts: np.ndarray  # the number of the first voxel in each slice and row
+
+    @classmethod
+    def room(cls, mask: np.ndarray) -> "Errors":
+        """Return them still to be filled in."""
+        counts = np.count_nonzero(mask, 2)
+        ends = counts.cumsum().reshape(counts.shape)
+        return cls(np.empty((2, ends[-1, -1]), np.float32), mask, ends - counts)
+
+
 def fine_layers(weights: Mapping[str, np.ndarray]) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
     """Return the weights as `sweep` takes them."""
     return tuple(grouped(weights[name], weights[f"{name}_bias"]) for name in FINE_LAYERS)
@@ -53,9 +68,9 @@ def sweep(
     surroundings: np.ndarray,
     blend: Blend,
     halves: np.ndarray,
-    errors: np.ndarray,
+    errors: Errors,
 ) -> None:
-    """Fill in the factors and the last two outputs, in some slices and rows of a tile.
+    """Fill in the factors and the errors, in some slices and rows of a tile.
 
     ``own`` holds the first and last of both. The tile reaches one cell further, within the volume.
     """
@@ -166,7 +181,7 @@ def _write(
     packed: np.ndarray,
     place: tuple[int, int],
     halves: np.ndarray,
-    errors: np.ndarray,
+    errors: Errors,
 ) -> None:
     (z, y), (_, _, rows, columns), pitch = place, halves.shape, basis.shape[1]
     old, size = advance(pointer(blend.old), (z * rows + y) * columns), halves[0].size
@@ -181,7 +196,9 @@ def _write(
         source, target = packed[k, first:last], halves[k, z, y, first:last]
         for x in range(len(source)):
             target[x] = source[x]
-    for k in range(2):
-        values, out = outputs[GAINS + k, first:last], errors[k, z, y, first:last]
-        for x in range(len(values)):
-            out[x] = values[x]
+    at, inside = errors.starts[z, y], errors.mask[z, y]
+    for x in range(first, last):
+        if inside[x]:
+            for k in range(2):
+                errors.values[k, at] = min(max(outputs[GAINS + k, x], -9), 9)
+            at += 1
