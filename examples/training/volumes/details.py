@@ -13,6 +13,13 @@ def detailed(studio: Studio, image: np.ndarray) -> np.ndarray:
     return np.float32(kind(studio, image)) if kind else image
 
 
+def laminated(studio: Studio, image: np.ndarray) -> np.ndarray:
+    """Return a specimen for a tilted scan. Half of those were built in level layers."""
+    if studio.rng.random() < 0.5:
+        return detailed(studio, image)
+    return np.float32(_ribbed(studio, image, studio.orientation(1)[:1]))
+
+
 def _wave(studio: Studio, height: np.ndarray, period: float) -> np.ndarray:
     """A cosine along a coordinate, whose phase may wander."""
     wander = float(studio.rng.choice([0, 0.3, 1.5])) * studio.field(20, 6)
@@ -27,11 +34,12 @@ def _displaced(studio: Studio, image: np.ndarray, push: np.ndarray) -> np.ndarra
     return image + push.clip(0, 1) * (grown - image) + push.clip(-1, 0) * (image - shrunk)
 
 
-def _ribbed(studio: Studio, image: np.ndarray) -> np.ndarray:
+def _ribbed(studio: Studio, image: np.ndarray, normal: np.ndarray | None = None) -> np.ndarray:
     """Threads, fins and deposited layers."""
     rng = studio.rng
-    height = studio.coordinates(studio.frame)[rng.choice([0, 0, 0, 1])]
-    wave = _wave(studio, height, log_uniform(rng, 2, 6))
+    normal = studio.frame[[rng.choice([0, 0, 0, 1])]] if normal is None else normal
+    (height,) = studio.coordinates(normal)
+    wave = _wave(studio, height, log_uniform(rng, 2, 5))
     image = _displaced(studio, image, rng.uniform(0.4, 1.3) * wave)
     if rng.random() < 0.5:  # voids between the layers
         voids = studio.field(log_uniform(rng, 2, 10), 6) - rng.uniform(0, 1)

@@ -13,7 +13,7 @@ from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.operators import Operator
 from astra_ep.phantoms import disc
 
-from .details import detailed
+from .details import detailed, laminated
 from .objects import ZOOM, Rng, log_uniform, random_object
 
 
@@ -34,7 +34,7 @@ BASIC = Lessons(
 )
 ADVANCED = Lessons(
     {(12, 64): 0.4, (16, 48): 0.22, (24, 48): 0.13, (8, 80): 0.15, (8, 112): 0.05, (3, 112): 0.05},
-    (0.72, 0.17, 0.11),
+    (0.67, 0.14, 0.19),
     (0.4, 0.6, 1.0, 1.6),
     True,
 )
@@ -96,7 +96,8 @@ def random_case(
     kind = str(rng.choice(["parallel", "cone", "tilted"], p=lessons.beams))
     exact = rng.random() < 0.14  # data that the model fits exactly, as in many a simulation
     sharp = exact and rng.random() < 0.4
-    fine = random_object(rng, shape, thickness, sharp, detailed if lessons.detail else None)
+    finish = laminated if kind == "tilted" else detailed
+    fine = random_object(rng, shape, thickness, sharp, finish if lessons.detail else None)
     truth = fine.reshape(shape[0], ZOOM, shape[1], ZOOM, shape[2], ZOOM)
     truth = truth[:, 0, :, 0, :, 0] if sharp else truth.mean((1, 3, 5))
     kind = kind if shape[0] > 8 else "parallel"

@@ -70,7 +70,7 @@ def schedule(length: float) -> list[Epoch]:
         return [Epoch(course, math.ceil(150 * length), 4, pair) for pair in rates]
 
     early = [Epoch(FIRST, math.ceil(500 * length), 1, (4e-3, 4e-3))] * 5
-    return early + falling(FIRST, 12, 3e-3) + falling(SECOND, 14, 2e-3)
+    return early + falling(FIRST, 12, 3e-3) + falling(SECOND, 12, 2e-3)
 
 
 _stream: dict = {}

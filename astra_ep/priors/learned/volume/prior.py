@@ -59,7 +59,7 @@ class AdaptiveVolume(PairPrior):
         """Return the same for smaller steps, which a rough solution can be trusted with."""
         assert isinstance(term.operator, VoxelSquares)
         scales = context.scales
-        return _total_variation(term.operator.grid, image, 0.02 * scales.grey, scales.pixel_noise)
+        return _total_variation(term.operator.grid, image, 0.05 * scales.grey, scales.pixel_noise)
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         seen = self.look(term, context)
