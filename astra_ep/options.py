@@ -110,7 +110,8 @@ class Options:
         checks.choice(NOISE_MODELS),
         "How the noise depends on the signal: 'gaussian', 'transmission', 'emission' or "
         "'multiplicative'.",
-        "'gaussian', or 'emission' where the data show the noise of counts",
+        "'gaussian'; 'emission' where the data show the noise of counts; in a volume, a law that "
+        "the residual shows",
     )
     noise_std: float | None = _option(
         "NoiseStd",

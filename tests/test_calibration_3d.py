@@ -24,7 +24,8 @@ DRIFT = np.random.default_rng(5).normal(0.5, 0.4, VIEWS)
 @pytest.fixture(scope="module")
 def flawless():
     result, said = run(noisy(frames()), solid_operator())
-    assert not result.calibration and not [text for text in said if "robust" not in text]
+    assert not result.calibration and not said
+    assert np.mean(result.ray_weights == 1) > 0.99
     return result.mean
 
 
@@ -50,6 +51,22 @@ def test_slabs_share_one_calibration_and_one_warning(flawless, lifted, rings):
     assert (found["shifts"] - shifts).std() < 0.1 and (found["drift"] - DRIFT).std() < 0.03
     assert (found.get("rings", 0) - rings[:, 0]).std() <= 0.5 * rings.std()
     assert distance(result.mean, flawless) < 0.2
+
+
+def test_noise_that_grows_with_the_signal_is_weighed_as_if_it_were_known(flawless):
+    clean = frames()
+    variance = 0.1 * np.exp(3.5 * clean / clean.max())
+    data = noisy(clean, np.sqrt(variance))
+    learned, even, told = (
+        run(data, solid_operator(), **options)[0]
+        for options in ({}, {"noise_model": "gaussian"}, {"weights": 1 / variance})
+    )
+    assert [note for note in learned.notes if note.startswith("noise_model")]
+    assert not [note for note in even.notes if note.startswith("noise_model")]
+    stated = learned.parameters["noise_std"] ** 2 / learned.ray_weights
+    assert np.quantile(abs(np.log(stated / variance)), 0.97) < np.log(2)  # of a range of 33
+    errors = [distance(each.mean, flawless) for each in (learned, even, told)]
+    assert errors[0] < 0.97 * errors[1] and errors[0] < 1.05 * errors[2]
 
 
 def test_a_slab_wider_than_the_detector_is_aligned_view_by_view():

@@ -12,8 +12,6 @@ from astra_ep.geometry import operator_for
 from astra_ep.phantoms import disc
 from astra_ep.volumes.sources import Arrays
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*robust")
-
 
 def circle(rows, views=16, arc=360, columns=28, distance=40):
     angles = np.radians(np.arange(views) * arc / views)

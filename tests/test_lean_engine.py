@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 from volume_tools import grid as vol_geom
 from volume_tools import parallel
 
 from astra_ep.engines.dense import DenseEngine
 from astra_ep.engines.lean import LeanEngine
+from astra_ep.engines.lean.products import products
 from astra_ep.gaussians import Site
 from astra_ep.geometry import operator_for, parallel_matrix
 from astra_ep.operators import Differences, Grid, Identity, StoredOperator, Term
@@ -102,6 +105,13 @@ def test_samples_correct_the_variances_where_the_rays_see_nothing():
     found = lean.infer(terms)
     assert found.pixels.variance.mean() < exact / 10
     assert lean.final_variance(found).mean() == pytest.approx(exact, rel=0.4)
+
+
+@given(st.integers(1, 3), st.integers(1, 11), st.integers(1, 9), st.integers(1, 70))
+def test_products_are_numpys(count, rows, depth, columns):
+    rng = np.random.default_rng(0)
+    a, b = rng.random((rows, depth), "f4"), rng.random((count, depth, columns), "f4")
+    np.testing.assert_allclose(products(a, b), a @ b, rtol=1e-5)
 
 
 def test_threads_change_no_bit():

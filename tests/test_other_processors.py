@@ -8,13 +8,15 @@ from pathlib import Path
 TESTS = (
     "test_volume_operators.py::test_each_slice_is_projected_as_astra_projects_it_upside_down",
     "test_volume_operators.py::test_the_upright_cones_kernels_agree_with_the_general_ones",
+    "test_lean_engine.py::test_products_are_numpys",
+    "test_volume_prior.py::test_the_sweep_is_the_network_on_whole_arrays",
     "test_volume_prior.py::test_a_layer_is_scipys_correlation",
 )
 
 
 def test_the_volume_kernels_hold_on_a_generic_processor():
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *TESTS],
+        [sys.executable, "-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider", *TESTS],
         cwd=Path(__file__).parent,
         env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
         capture_output=True,

@@ -1,5 +1,6 @@
 """What the defaults achieve on scans that do not fit the pixel model."""
 
+import astra
 import numpy as np
 import pytest
 from core_tools import error, rms, scan
@@ -65,6 +66,17 @@ def test_wild_rays_draw_no_streaks(default, fault):
     assert result.history[-1].outliers == np.sum(spoiled != SINOGRAM)
     assert len(said) == 1 and str(said[0].message) in result.notes
     assert error(run(spoiled, robust=False, iterations=30), TRUTH) > 2 * error(default, TRUTH)
+
+
+def test_the_edges_of_a_plate_that_is_seen_edge_on_are_no_wild_rays():
+    angles, fine = np.arange(12) * np.pi / 12, np.zeros((8 * 48, 8 * 48), "f4")
+    fine[99:285, 171:203] = 1  # its faces lie within pixels
+    views = astra.create_proj_geom("parallel", 1, 48, angles)
+    window = astra.create_vol_geom(*fine.shape, -24, 24, -24, 24)
+    data = astra.create_sino(fine, astra.create_projector("line", views, window))[1]
+    data = np.random.default_rng(0).normal(data, 0.1)
+    projector = astra.create_projector("linear", views, astra.create_vol_geom(48, 48))
+    assert reconstruct(data, projector).ray_weights.min() > 0.5
 
 
 def test_a_thin_dense_wire_is_not_taken_for_wild_rays():

@@ -174,7 +174,6 @@ def test_worker_killed_midway(client, local):
     assert victim not in client.run(os.getpid).values()
 
 
-@pytest.mark.filterwarnings("ignore:.*robust")
 def test_a_cone_beam_runs_in_slabs_and_only_slices_come_back(client):
     truth = blobs((64, 16, 16))
     angles = np.arange(12) * np.pi / 6

@@ -19,9 +19,18 @@ from astra_ep.loop.step import step
 from astra_ep.operators import Grid, Term
 from astra_ep.options import Options
 from astra_ep.presets import make_solver
-from astra_ep.priors.learned.volume import convolution, faces, prior, tensors
-from astra_ep.priors.learned.volume.fields import unmeasured_directions
-from astra_ep.priors.learned.volume.network import CUBE, LINE, PLANE, POINT, packaged_weights
+from astra_ep.priors.learned.volume import convolution, covariances, faces, fine, prior, tensors
+from astra_ep.priors.learned.volume.coarse import coarse_features
+from astra_ep.priors.learned.volume.fields import Fields, unmeasured_directions
+from astra_ep.priors.learned.volume.network import (
+    CUBE,
+    LINE,
+    PLANE,
+    POINT,
+    Network,
+    packaged_weights,
+)
+from astra_ep.priors.terms import Context, Scales, Tuning
 from astra_ep.runtime.threads import ThreadPool
 
 ROOT = Path(__file__).parents[1]
@@ -92,6 +101,47 @@ def test_any_weights_give_a_sum_of_squares_that_spares_a_constant():
         out, squares.grid.image(matrix.T @ (matrix @ x)), atol=1e-5 * scale**2
     )
     assert diagonal.sum() == pytest.approx(matrix.power(2).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("columns", [64, 75])
+def test_the_sweep_is_the_network_on_whole_arrays(columns):
+    rng, shape = np.random.default_rng(0), (5, 18, columns)
+    z, y, x = np.indices(shape)
+    mask = (x > 4 * y - 10) & (x < 4 * y + 25) & (z != 3)  # some strips are empty, and some rows
+    voxels, weights = Grid(mask), packaged_weights()
+    fields = Fields(*(rng.uniform(0.1, 1, (5, *shape)).astype("f4") * mask), mask)
+    scales, missing = Scales(1.0, 0.5, 0.01), (0.1, 0.2, 0.3, 0.0, 0.0, 0.1)
+    context = Context(1, np.ones(voxels.size), None, 99, 9, None, scales, Tuning())
+
+    def seen():
+        blocks = coarse_features(fields, np.ones(shape, "f4"), missing, context)
+        return prior.Seen(fields, blocks, missing, None, 0.0, context)
+
+    squares, error_model = prior.AdaptiveVolume().respond(seen())
+
+    blocks, network, width = seen().coarse, Network(weights), fields.width
+    tile = fine.tile_of(fields, blocks, missing, slice(0, 5), slice(0, 18))
+    rows = [np.empty((5, 18, n, width + 16), "f4") for n in (fine.FEATURES, fine.BASIS)]
+    for z, y in np.ndindex(5, 18):
+        fine.describe_row(tile, z, y, (0, width), rows[0][z, y], rows[1][z, y])
+    features, basis = (np.moveaxis(each[..., :width], 2, 0) for each in rows)
+    around = network.surroundings(
+        network.embedded(blocks.features, blocks.overall), blocks.attention
+    )
+    outputs, basis = network.outputs(features, around)[..., :columns], basis[..., :columns]
+    parts = tuple(outputs), tuple(basis), tuple(np.zeros((12, *shape), "f4"))
+    expected = np.array(covariances.factors(*parts, missing, 0.0, 1.0)) / 0.5
+    np.testing.assert_allclose(squares.factors(), expected, rtol=0.01, atol=1e-3)
+    found = np.log(error_model.variance_scale)
+    np.testing.assert_allclose(found, outputs[-2][mask].clip(-9, 9), atol=1e-3)
+
+
+@given(st.tuples(*[st.integers(1, 7)] * 3), st.booleans())
+def test_halving_is_the_mean_of_each_block(shape, rectify):
+    values = np.random.default_rng(0).standard_normal((2, *shape), "f4")
+    even = np.pad(values.clip(0) if rectify else values, [(0, 0), *((0, n % 2) for n in shape)])
+    expected = np.mean([even[:, z::2, y::2, x::2] for z, y, x in np.ndindex(2, 2, 2)], 0)
+    np.testing.assert_allclose(convolution.halved(values, rectify), expected, atol=1e-6)
 
 
 def test_tiles_change_nothing(monkeypatch):
@@ -180,12 +230,12 @@ def test_the_training_gradient_is_that_of_the_log_error(training, monkeypatch):
 def test_a_stopped_training_run_gives_the_same_weights(training, tmp_path):
     def train(name, epochs):
         script = (
-            "from examples.training.volumes import train\n"
-            "small = train.ADVANCED._replace(shapes={(8, 24): 1})\n"
-            "first, second = (each._replace(lessons=small) for each in (train.FIRST, train.SECOND))\n"
-            "epochs = [train.Epoch(first, 2, 1, (1, 1))] * 2 + [train.Epoch(second, 2, 2, (1, 1))]\n"
-            f"train.schedule = lambda length: epochs[:{epochs}]\n"
-            "train.main()"
+            "from examples.training.volumes import train as t\n"
+            "small = t.ADVANCED._replace(shapes={(8, 24): 1})\n"
+            "first, second = (each._replace(lessons=small) for each in (t.FIRST, t.SECOND))\n"
+            "epochs = [t.Epoch(first, 2, 1, (1, 1))] * 2 + [t.Epoch(second, 2, 2, (1, 1))]\n"
+            f"t.schedule = lambda length: epochs[:{epochs}]\n"
+            "t.main()"
         )
         paths = [tmp_path / f"{name}.npz", "--checkpoint", tmp_path / f"{name}.pt"]
         subprocess.run([sys.executable, "-c", script, *paths], check=True, cwd=ROOT)

@@ -21,7 +21,6 @@ from astra_ep.volumes.store import SliceStore
 
 SHAPE = 72, 24, 24
 TRUTH = blobs(SHAPE, size=4)
-pytestmark = pytest.mark.filterwarnings("ignore:.*robust")
 
 
 def budget_for(slices):

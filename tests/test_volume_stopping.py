@@ -9,7 +9,7 @@ import astra_ep
 from astra_ep.geometry import operator_for
 from astra_ep.phantoms import disc
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(robust|field of view)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*field of view")
 
 
 def test_an_object_wider_than_the_detector_settles_within_the_field_of_view():

@@ -14,7 +14,6 @@ from astra_ep.volumes.likeness import alike_links
 SHAPE = 10, 28, 28
 TRUTH = blobs(SHAPE, size=4)
 DATA, OPERATOR = scanned(TRUTH, noise=0.5)
-pytestmark = pytest.mark.filterwarnings("ignore:.*robust")
 
 
 @pytest.fixture(scope="module")

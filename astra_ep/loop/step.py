@@ -51,7 +51,7 @@ def step(state: State) -> State:
     )
     change = stopping.change(state, last, measurement)
     scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
-    scheduled |= not all(flaw.settled for flaw in measurement.flaws)
+    scheduled |= not measurement.settled
     return State(
         model=model,
         measurement=measurement,

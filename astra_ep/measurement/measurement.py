@@ -49,6 +49,15 @@ class Measurement:
             rays = flaw.correct(rays)
         return cls(sinogram, law, rule, flaws, rule.first(sinogram, weights), weights, rays)
 
+    @property
+    def settled(self) -> bool:
+        """Whether no judgement of the noise or of a flaw is still to come."""
+        return self.law.settled and self._calibrated
+
+    @property
+    def _calibrated(self) -> bool:
+        return all(flaw.settled for flaw in self.flaws)
+
     def term(self) -> Term:
         """Return the rays as a site."""
         precision = self.rays.weights.ravel() / self.noise_std**2
@@ -76,7 +85,9 @@ class Measurement:
         sinogram = self.sinogram
         residual_dof = self.rule.residual_dof(sinogram.ray_count, data_dof)
         residual_dof = max(residual_dof - sum(flaw.dof for flaw in self.flaws), residual_dof / 2)
-        factors = self.law.factors(projected, sinogram)
+        # A flaw that is still being learned would pass for noise.
+        law = self.law.learned(self.rays, projected, iteration) if self._calibrated else self.law
+        factors = law.factors(projected, sinogram)
         weights = sinogram.weights * factors
         rays, flaws = _uncorrected(sinogram, weights), []
         share = residual_dof / sinogram.ray_count
@@ -88,13 +99,15 @@ class Measurement:
             flaws.append(flaw.learn(rays, fit))
             rays = flaws[-1].correct(rays)
         squares = (rays.weights * (rays.target - fit.projected) ** 2).ravel()
-        if self.law.floor:  # each ray counts by the share of its variance that is noise
-            noisy = (1 - self.law.floor * factors) * (weights > 0)
+        if law.floor:  # each ray counts by the share of its variance that is noise
+            noisy = (1 - law.floor * factors) * (weights > 0)
             squares, count = squares * noisy, float(np.square(noisy).sum())
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
         seen = np.sqrt(squares.sum() / residual_dof)
         noise_std = self.rule.next(self.noise_std, seen)
-        return replace(self, flaws=tuple(flaws), noise_std=noise_std, weights=weights, rays=rays)
+        return replace(
+            self, law=law, flaws=tuple(flaws), noise_std=noise_std, weights=weights, rays=rays
+        )
 
     def misfit(self, projected: np.ndarray) -> float:
         """Return the weighted root mean square of the residual."""
@@ -129,8 +142,8 @@ class Measurement:
         return {name: value for flaw in self.flaws for name, value in flaw.calibration().items()}
 
     def notes(self) -> list[Note]:
-        """Return what the flaws have to say."""
-        return [note for flaw in self.flaws if (note := flaw.note())]
+        """Return what the noise and the flaws have to say."""
+        return list(filter(None, [self.law.note(), *(flaw.note() for flaw in self.flaws)]))
 
 
 def _uncorrected(sinogram: Sinogram, weights: np.ndarray) -> Rays:

@@ -1,52 +1,62 @@
 """The noise: how it follows the signal, and how its size is learned."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.sinogram import Sinogram
+from astra_ep.notes import Note
 
 _MOST_ATTENUATION = 30.0
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
 _BACKGROUND = 0.1  # counts on an empty ray, over those on a typical one
 
 
-class NoiseLaw(NamedTuple):
-    """``factors`` go from the rays' expected values to a factor on their weights.
+class NoiseLaw:
+    """How a ray's variance follows its signal. This one is even."""
 
-    Of one over that, the part ``floor`` only keeps the weights finite, and stands for no noise.
-    """
+    settled = True  # False keeps the run going
+    floor = 0.0  # the part of the variance that only keeps the weights finite, and is no noise
 
-    factors: Callable[[np.ndarray, Sinogram], np.ndarray | float]
-    floor: float = 0.0
+    def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray | float:
+        """Return a factor on the rays' weights, given their expected values."""
+        return 1.0
 
+    def learned(self, rays: Rays, projected: np.ndarray, iteration: int) -> "NoiseLaw":
+        """Return the law that a residual shows."""
+        return self
 
-def _gaussian(signal: np.ndarray, sinogram: Sinogram) -> float:
-    return 1.0
-
-
-def _transmission(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
-    return np.exp(-np.clip(signal, 0, _MOST_ATTENUATION))
-
-
-def _emission(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
-    typical = np.square(sinogram.values).sum() / (abs(sinogram.values).sum() or 1.0) or 1.0
-    return 1 / (signal.clip(0) / typical + _BACKGROUND)
+    def note(self) -> Note | None:
+        """Say what was learned, if anything."""
+        return None
 
 
-def _multiplicative(signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
-    typical = np.square(sinogram.values).sum() / sinogram.ray_count or 1.0
-    return 1 / (signal**2 / typical + _QUIETEST**2)
+class _Transmission(NoiseLaw):
+    def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+        return np.exp(-np.clip(signal, 0, _MOST_ATTENUATION))
 
 
-_LAWS: dict[str, NoiseLaw] = {
-    "gaussian": NoiseLaw(_gaussian),
-    "transmission": NoiseLaw(_transmission),
-    "emission": NoiseLaw(_emission, _BACKGROUND),
-    "multiplicative": NoiseLaw(_multiplicative),
+class _Emission(NoiseLaw):
+    floor = _BACKGROUND
+
+    def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+        typical = np.square(sinogram.values).sum() / (abs(sinogram.values).sum() or 1.0) or 1.0
+        return 1 / (signal.clip(0) / typical + self.floor)
+
+
+class _Multiplicative(NoiseLaw):
+    def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
+        typical = np.square(sinogram.values).sum() / sinogram.ray_count or 1.0
+        return 1 / (signal**2 / typical + _QUIETEST**2)
+
+
+_LAWS = {
+    "gaussian": NoiseLaw(),
+    "transmission": _Transmission(),
+    "emission": _Emission(),
+    "multiplicative": _Multiplicative(),
 }
 
 

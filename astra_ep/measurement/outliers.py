@@ -10,6 +10,7 @@ from astra_ep.notes import Note
 _SIGMAS = 5.0  # of the residual, beyond which a ray loses weight
 _TAIL = 2.5  # times the 95th percentile: sharp edges give the residual a heavy tail
 _HARMLESS = 0.02  # of the data's root mean square: a smaller misfit draws no streak
+_EDGE = 0.35  # of the step across a ray: pixels cannot place a sharp edge any better
 _DROPPED = 0.1  # of its weight: a ray with less is as good as left out
 
 
@@ -26,10 +27,14 @@ class Outliers(Flaw):
         misfit = abs(rays.target - fit.projected) * np.sqrt(rays.weights)
         tail = float(np.quantile(misfit.ravel()[fit.sinogram.values != 0], 0.95))
         limit = max(_SIGMAS * fit.residual_std, _TAIL * tail, _HARMLESS * fit.sinogram.signal)
+        odd = np.nonzero(misfit > limit)
+        limits = np.maximum(limit, _EDGE * _steps(fit, odd) * np.sqrt(rays.weights[odd]))
         # At first a ray's pull is only capped, so that a thin wire, seen in every view, can
         # still emerge. Later the pull of what stays unexplained falls away.
         power = min(max(fit.iteration / 2 - 1, 1), 3)
-        return Outliers((limit / np.maximum(misfit, limit)) ** power)
+        weight = np.ones_like(misfit)
+        weight[odd] = np.minimum(limits / misfit[odd], 1) ** power
+        return Outliers(weight)
 
     def outlier_count(self) -> int:
         return int(np.count_nonzero(np.less(self.outlier_weight, 0.5)))
@@ -44,6 +49,17 @@ class Outliers(Flaw):
             "robust=False keeps them",
             warns=bool(np.min(self.outlier_weight) < _DROPPED),
         )
+
+
+def _steps(fit: Fit, rays: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Return the projected image's largest step from one neighbour of each ray to the other."""
+    steps = np.zeros(len(rays[0]), fit.projected.dtype)
+    for axis, name in enumerate(fit.sinogram.operator.axes):
+        if name in ("row", "column"):
+            sides = ((rays[axis] + k).clip(0, fit.projected.shape[axis] - 1) for k in (-1, 1))
+            before, after = (fit.projected[(*rays[:axis], k, *rays[axis + 1 :])] for k in sides)
+            steps = np.maximum(steps, abs(after - before))
+    return steps
 
 
 def outlier_limit(misfits: np.ndarray) -> float:

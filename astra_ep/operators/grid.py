@@ -30,10 +30,6 @@ class Grid:
         image[self.mask] = values
         return image
 
-    def values(self, image: np.ndarray) -> np.ndarray:
-        """Return the values of an image's pixels."""
-        return image[self.mask]
-
     def numbers(self) -> np.ndarray:
         """Return an image of each pixel's number, with -1 outside the mask."""
         return self.image(np.arange(self.size, dtype=np.int32), -1)

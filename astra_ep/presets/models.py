@@ -9,6 +9,7 @@ from astra_ep.loop.model import Model, State
 from astra_ep.loop.start import CoarseStart, GuessStart
 from astra_ep.measurement import Flaw, Measurement
 from astra_ep.measurement.bad_views import BadViews
+from astra_ep.measurement.growth import EvenUnlessShown
 from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
 from astra_ep.options import Options
@@ -56,6 +57,10 @@ def make_model(
                 f"{floor:.3g} stands in for {stated:g}, as the least that this engine can solve for"
             )
             notes.append(Note("noise_std", text))
+    law = noise_law(inputs.noise_model, sinogram)
+    said = options.noise_model, options.weights, options.preset, stated
+    if inputs.grid.ndim == 3 and inputs.noise_model == "gaussian" and all(x is None for x in said):
+        law = EvenUnlessShown()  # the prior for slices was trained on even noise alone
     flaws += options.calibrate if isinstance(options.calibrate, tuple) else ()
     if inputs.calibration and (options.calibrate != "auto" or not preset.noiseless):
         flaws += (inputs.calibration,)
@@ -76,9 +81,7 @@ def make_model(
         engine=ScalableEngine(inputs.grid, options.seed, use_coarse_correction=adaptive)
         if engine_kind is ScalableEngine
         else engine_kind(inputs.grid, options.seed),
-        measurement=Measurement.first(
-            sinogram, noise_law(inputs.noise_model, sinogram), rule, flaws
-        ),
+        measurement=Measurement.first(sinogram, law, rule, flaws),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
         tuning=Tuning(options.damping, options.strength, fixed),
@@ -130,6 +133,6 @@ def _coarse_model(inputs: Inputs, options: Options, priors: Sequence[TermPrior])
     plain = Options(robust=options.robust, seed=options.seed, engine="scalable")
     if inputs.grid.ndim == 3:
         learned = next((prior for prior in priors if isinstance(prior, AdaptiveVolume)), None)
-        plain = replace(plain, engine="lean", pair_prior=learned)
+        plain = replace(plain, engine="lean", pair_prior=learned, noise_model=inputs.noise_model)
     coarse = inputs.coarser()
     return make_model(coarse, "EP_DIFF", plain) if coarse else None

@@ -118,7 +118,7 @@ def sweep(
 
 def sweep_bytes(rows: int, width: int) -> int:
     """Estimate the memory that `sweep` takes for a tile."""
-    return 4 * _pitch.py_func(width) * (100 * rows + 400)
+    return 4 * (width + STRIP + WIDE) * (100 * rows + 400)
 
 
 @kernel
