@@ -105,6 +105,13 @@ def test_what_is_round_about_the_axis_is_not_taken_for_a_flaw(discs):
     assert not said and not result.calibration
 
 
+def test_views_whose_sums_differ_have_not_drifted_if_their_air_is_level():
+    tilts = np.radians(np.arange(-70, 71, 14))
+    gains = np.linspace(0.9, 1.1, 11)[:, None]
+    data = noisy(gains * chords([(0, 0, 11, 1), (3, 2, 3, 0.5)], tilts), 0.01)
+    assert "drift" not in run(data, flat_operator(tilts))[0].calibration
+
+
 def test_a_pipe_keeps_its_wall_under_true_rings():
     pipe = [(0, 0, 18, 1), (0, 0, 14, -1)]
     result, _ = run(noisy(chords(pipe) + RINGS))

@@ -7,6 +7,7 @@ leaning axis differs among them, so each part goes on to look for these two itse
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from astra_ep.volumes.solving import TaskRun
 from astra_ep.volumes.sources import Stack
 
 _SLICES, _GLANCE, _MOST_ITERATIONS = 8, 4, 30
+_RAYS = 2**15  # small slices come in greater numbers, or one layer of the object would decide
 _LEAST_ROWS, _LEAST_LIFT = 16, 0.25
 
 
@@ -92,7 +94,8 @@ def _learned(
     places = [source.indices.index(index) for index in usable]
     if not places:
         return None
-    for count in (_SLICES, _SLICES // 2, 1):
+    ample = max(_SLICES, _RAYS // math.prod(plan.layout.lines))
+    for count in (ample, _SLICES, _SLICES // 2, 1):
         count = min(count, len(places))
         strengths = np.zeros(len(places)) if sums is None else np.nan_to_num(sums[places]).mean(1)
         strengths = np.convolve(strengths, np.ones(count), "valid")

@@ -11,6 +11,7 @@ from astra_ep.measurement.flaws import Rays
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
 _AIR = 0.05  # of the top, and the least share of the rays
+_FLAT, _MOST_ROWS = 0.3, 32  # of the offsets: air that varies less has not drifted
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,22 @@ class Drift(Instrument):
         if not stands_out(self.offsets[live], residual.along(1.0)[1][live], least):
             return False
         air = residual.projected < _AIR * residual.top
+        if air.mean() < _AIR:
+            return True
         seen, errors = residual.along(air)
         pull = self.offsets / errors**2
-        return air.mean() < _AIR or bool(pull @ (seen + (applied - 0.5) * self.offsets) > 0)
+        if pull @ (seen + (applied - 0.5) * self.offsets) <= 0:
+            return False
+        # Streaks in the image can feign that, but not offsets of the recorded air itself.
+        levels = _levels(residual, air) + applied * self.offsets
+        shown = np.isfinite(levels)
+        return not shown.any() or bool(levels[shown].std() >= _FLAT * self.offsets[shown].std())
+
+
+def _levels(residual: Residual, air: np.ndarray) -> np.ndarray:
+    """Return the median of each view's corrected data in the air, or NaN if it has none."""
+    rows = slice(None, None, -(-len(air) // _MOST_ROWS))
+    data = (residual.projected[rows] + residual.values[rows]).swapaxes(0, 1)
+    used = (air[rows] & (residual.weights[rows] > 0)).swapaxes(0, 1)
+    views = zip(data, used, strict=True)
+    return np.array([np.median(view[own]) if own.any() else np.nan for view, own in views])
