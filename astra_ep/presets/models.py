@@ -22,7 +22,7 @@ from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.terms import TermPrior, Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
-TOLERANCE, VOLUME_TOLERANCE = 0.1, 0.15
+TOLERANCE, VOLUME_TOLERANCE, COARSE_VOLUME_TOLERANCE = 0.1, 0.15, 0.25
 COARSE_ITERATIONS = {2: 4, 3: 12}  # at most, by the grid's dimension
 LARGE_VOLUME, _THICK = 30_000, 8  # voxels, and those a side, from which a coarse start pays
 
@@ -134,5 +134,6 @@ def _coarse_model(inputs: Inputs, options: Options, priors: Sequence[TermPrior])
     if inputs.grid.ndim == 3:
         learned = next((prior for prior in priors if isinstance(prior, AdaptiveVolume)), None)
         plain = replace(plain, engine="lean", pair_prior=learned, noise_model=inputs.noise_model)
+        plain = replace(plain, tolerance=COARSE_VOLUME_TOLERANCE)
     coarse = inputs.coarser()
     return make_model(coarse, "EP_DIFF", plain) if coarse else None
