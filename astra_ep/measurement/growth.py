@@ -12,7 +12,7 @@ from astra_ep.notes import Note
 
 _EDGES = np.array([0.02, 0.1, 0.3, 0.55, 0.8])  # of the bins, over a high value of the signal
 _LEAST_RAYS, _SAMPLE = 200, 2**17  # in a bin, and in all
-_EVIDENT = 4  # the loudest bin's variance over the quietest's
+_EVIDENT = 2.5  # the loudest bin's variance over the quietest's
 _QUIETEST = 0.02  # of the loudest bin's variance
 _FIRST_ITERATION = 3  # earlier residuals hold more of the object than of the noise
 

@@ -22,7 +22,7 @@ from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.terms import TermPrior, Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
-TOLERANCE, VOLUME_TOLERANCE, COARSE_VOLUME_TOLERANCE = 0.1, 0.15, 0.25
+TOLERANCE, VOLUME_TOLERANCE, COARSE_VOLUME_TOLERANCE = 0.1, 0.2, 0.25
 COARSE_ITERATIONS = {2: 4, 3: 12}  # at most, by the grid's dimension
 LARGE_VOLUME, _THICK = 30_000, 8  # voxels, and those a side, from which a coarse start pays
 

@@ -1,5 +1,6 @@
 """What the network is told of the posterior, before it is turned into features."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from astra_ep.operators.local import LocalOperator
 from astra_ep.operators.response import PointResponse
 from astra_ep.priors.learned.volume import tensors
 from astra_ep.priors.terms import Context
+from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import LANES, WIDE
+from astra_ep.runtime.threads import current_pool, map_spans
 
 _GRAM_SCALE = 0.4  # the share of the rays' diagonal that holds when other voxels move too
 _REACH = 6.0  # voxels of the point response that tell which directions are measured
@@ -31,21 +34,25 @@ class Fields(NamedTuple):
     def of(
         cls, term: Term, gram: np.ndarray, before: np.ndarray | None, context: Context
     ) -> "Fields":
-        """Gather them, given the prior's term, the rays' diagonal as a box, and the last image."""
+        """Gather them, given the prior's term, the rays' diagonal as a box, and the last image.
+
+        That box is brought into their units too.
+        """
         assert isinstance(term.operator, LocalOperator)
         grid, unit = term.operator.grid, context.scales.pixel_noise
         image, force = box(grid, context.image), np.zeros(grid.shape, np.float32)
         add_product, spread = term.operator.box_matrix(term.site.precision)
         add_product(image, force)
-        image /= unit
-        force *= unit
-        spread *= unit**2
-        spread += _GRAM_SCALE * gram + 1e-3
-        np.divide(grid.mask, spread, out=spread)
-        motion = (
-            np.zeros_like(force) if before is None else box(grid, (context.image - before) / unit)
+        motion, bound_share = current_pool().map(
+            functools.partial(box, grid),
+            (context.image if before is None else before, context.bound_share),
         )
-        return cls(image, force, motion, spread, box(grid, context.bound_share), grid.mask)
+        fields = cls(image, force, motion, spread, bound_share, grid.mask)
+        flat = [each.reshape(-1) for each in (image, force, motion, spread, gram, grid.mask)]
+        map_spans(
+            lambda a, b: _to_units(*(x[a:b] for x in flat), np.float32(unit)), image.size, 2**16
+        )
+        return fields
 
     @property
     def width(self) -> int:
@@ -65,6 +72,26 @@ class Fields(NamedTuple):
             corner = z - slices.start + 1, y - rows.start + 1, 1
             target[tuple(slice(k, k + n) for k, n in zip(corner, part.shape, strict=True))] = part
         return tile
+
+
+@kernel
+def _to_units(
+    image: np.ndarray,
+    force: np.ndarray,
+    before: np.ndarray,
+    diagonal: np.ndarray,
+    gram: np.ndarray,
+    mask: np.ndarray,
+    unit: float,
+) -> None:
+    """Scale the boxes; the last image becomes the motion, and the prior's diagonal the spread."""
+    for k in range(len(image)):
+        before[k] = (image[k] - before[k]) / unit
+        image[k] /= unit
+        force[k] *= unit
+        gram[k] *= unit * unit
+        own = diagonal[k] * unit * unit + np.float32(_GRAM_SCALE) * gram[k] + np.float32(1e-3)
+        diagonal[k] = np.float32(mask[k]) / own
 
 
 def box(grid: Grid, values: np.ndarray) -> np.ndarray:

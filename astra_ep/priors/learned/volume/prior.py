@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from astra_ep.gaussians import Marginal, Site
-from astra_ep.operators import Differences, Grid, Term
+from astra_ep.operators import Differences, Grid, Operator, Term
 from astra_ep.priors.learned.cells import calibration
 from astra_ep.priors.learned.volume.coarse import Coarse, coarse_features
 from astra_ep.priors.learned.volume.fields import Fields, box, unmeasured_directions
@@ -46,6 +46,9 @@ class AdaptiveVolume(PairPrior):
     age: int = 0
     missing: tuple[float, ...] | None = None  # the unmeasured directions, once known
     image: np.ndarray | None = field(default=None, repr=False)  # the last that it saw
+    # The factors before last. Freed just as the network needs the room, their pages are used again;
+    # a virtual machine takes idle ones back, and is slow to return them.
+    retired: list[Operator] = field(default_factory=list, repr=False)
 
     damping = 0.2
 
@@ -62,10 +65,12 @@ class AdaptiveVolume(PairPrior):
         return _total_variation(term.operator.grid, image, 0.05 * scales.grey, scales.pixel_noise)
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
+        self.retired.clear()
         seen = self.look(term, context)
         evidence = -float(np.vdot(seen.fields.image, seen.fields.force)) / 2
         squares, error_model = self.respond(seen)
-        prior = replace(self, age=self.age + 1, missing=seen.missing, image=context.image)
+        known = {"missing": seen.missing, "image": context.image, "retired": [term.operator]}
+        prior = replace(self, age=self.age + 1, **known)
         return Update(term_of(squares), prior, evidence, 1 - seen.keep, error_model)
 
     def look(self, term: Term, context: Context) -> Seen:
@@ -74,7 +79,6 @@ class AdaptiveVolume(PairPrior):
         assert isinstance(operator, VoxelSquares | Differences)
         missing = self.missing or unmeasured_directions(rays, operator.grid)
         gram = box(operator.grid, rays.operator.gram_diagonal(rays.site.precision))
-        gram *= context.scales.pixel_noise**2
         fields = Fields.of(term, gram, self.image, context)
         step = (1 - context.tuning.damping_of(self)) * (
             1 if self.age < _FULL_STEPS else _LATER_STEP
