@@ -215,7 +215,7 @@ class Options:
         "Tolerance",
         _positive,
         "Movement in an iteration, in standard deviations, at which the run has converged.",
-        "0.1; 0.2 for joined slices",
+        "0.1; 0.15 for joined slices, or 0.2 after a coarse start",
     )
     max_iterations: int | None = _option(
         "MaxIterations",

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from flaw_tools import ANGLES, VIEWS, chords, frames, jitter, noisy, run, solid_operator
 from scipy import ndimage
-from volume_tools import ball_chords, grid
+from volume_tools import ball_chords, blobs, grid, scanned
 
 import astra_ep
 from astra_ep.cli import main
 from astra_ep.geometry import operator_for
+from astra_ep.phantoms import disc
 from astra_ep.scans.axis import find_axis
 from astra_ep.volumes.corrected import merged
 from astra_ep.volumes.slices import Slice
@@ -25,7 +26,6 @@ DRIFT = np.random.default_rng(5).normal(0.5, 0.4, VIEWS)
 def flawless():
     result, said = run(noisy(frames()), solid_operator())
     assert not result.calibration and not said
-    assert np.mean(result.ray_weights == 1) > 0.99
     return result.mean
 
 
@@ -57,6 +57,7 @@ def test_noise_that_grows_with_the_signal_is_weighed_as_if_it_were_known(flawles
     clean = frames()
     variance = 0.1 * np.exp(3.5 * clean / clean.max())
     data = noisy(clean, np.sqrt(variance))
+    assert run(noisy(clean, 0.5), solid_operator())[0].ray_weights.max() == 1
     learned, even, told = (
         run(data, solid_operator(), **options)[0]
         for options in ({}, {"noise_model": "gaussian"}, {"weights": 1 / variance})
@@ -67,6 +68,16 @@ def test_noise_that_grows_with_the_signal_is_weighed_as_if_it_were_known(flawles
     assert np.quantile(abs(np.log(stated / variance)), 0.97) < np.log(2)  # of a range of 33
     errors = [distance(each.mean, flawless) for each in (learned, even, told)]
     assert errors[0] < 0.97 * errors[1] and errors[0] < 1.05 * errors[2]
+
+
+@pytest.mark.parametrize("flicker", [0, 0.5])
+def test_what_lies_beyond_the_detector_is_no_drift_but_flicker_is(flicker):
+    views = astra.create_proj_geom("parallel3d", 1, 1, 6, 36, np.arange(24) * np.pi / 24)
+    data, operator = scanned((0.3 + blobs((6, 56, 56), 2)) * disc(56), views)
+    offsets = flicker * (-1.0) ** np.arange(24)
+    found = run(data + offsets[:, None], operator)[0].calibration
+    assert list(found) == ["drift"] * bool(flicker)
+    assert (found.get("drift", 0) - offsets).std() < 0.15
 
 
 def test_a_slab_wider_than_the_detector_is_aligned_view_by_view():

@@ -226,8 +226,9 @@ def test_nan_rays_are_counted_and_left_out():
     spoilt = script.sinogram.copy()
     spoilt[2, 10:13] = np.nan, np.inf, -np.inf
     astra.data2d.store(script.sinogram_id, spoilt)
-    with pytest.warns(UserWarning, match=r"\b3\b"):
+    with pytest.warns(UserWarning, match=r"\b3\b") as said:
         image = script.create().run()
+    assert not [each for each in said if "bad views" in str(each.message)]
     assert_same(image, script.expected(ray_mask=ray_mask))
     assert np.array_equal(astra.data2d.get(script.sinogram_id), spoilt, equal_nan=True)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from astra_ep.measurement.flaws import Fit, Flaw, Rays
+from astra_ep.measurement.resampling import filled
 from astra_ep.measurement.scatter import scatter
 from astra_ep.notes import Note, spans
 
@@ -30,7 +31,8 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
     if len(live) < _LEAST_VIEWS or values.shape[2] < 8:
         return live[:0]
     values = values[:, live]
-    means = np.nanmean(values, (0, 2), dtype=float)
+    known = np.isfinite(values)  # a gap in one view must not pass for a leap of its mean
+    means = filled(np.where(known, values, 0), known).mean((0, 2), dtype=float)
     gaps = means - ndimage.median_filter(means, max(5, len(live) // 2 | 1), mode="mirror")
     usual = values[:, abs(gaps) <= np.median(abs(gaps))]
     low, high = np.nanquantile(usual, [0.02, 0.995])

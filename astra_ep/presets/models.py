@@ -22,7 +22,8 @@ from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.terms import TermPrior, Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
-TOLERANCE, VOLUME_TOLERANCE, COARSE_VOLUME_TOLERANCE = 0.1, 0.2, 0.25
+TOLERANCE, VOLUME_TOLERANCE = 0.1, 0.15
+_AFTER_COARSE, _ON_COARSE = 0.2, 0.25  # the same for a volume with a coarse start
 COARSE_ITERATIONS = {2: 4, 3: 12}  # at most, by the grid's dimension
 LARGE_VOLUME, _THICK = 30_000, 8  # voxels, and those a side, from which a coarse start pays
 
@@ -70,7 +71,9 @@ def make_model(
     flaws += outliers
 
     start: Callable[[Model], State] = GuessStart(inputs.initial)
+    tolerance = VOLUME_TOLERANCE if inputs.grid.ndim == 3 else TOLERANCE
     if _starts_coarse(inputs, options, engine_kind, priors):
+        tolerance = _AFTER_COARSE if inputs.grid.ndim == 3 else tolerance
         iterations = COARSE_ITERATIONS[inputs.grid.ndim]
         start = CoarseStart(lambda: _coarse_model(inputs, options, priors), iterations)
         text = f"the run started from up to {iterations} iterations on each coarser grid"
@@ -85,7 +88,7 @@ def make_model(
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
         tuning=Tuning(options.damping, options.strength, fixed),
-        tolerance=options.tolerance or (VOLUME_TOLERANCE if inputs.grid.ndim == 3 else TOLERANCE),
+        tolerance=options.tolerance or tolerance,
         start=start,
         notes=tuple(notes),
     )
@@ -134,6 +137,6 @@ def _coarse_model(inputs: Inputs, options: Options, priors: Sequence[TermPrior])
     if inputs.grid.ndim == 3:
         learned = next((prior for prior in priors if isinstance(prior, AdaptiveVolume)), None)
         plain = replace(plain, engine="lean", pair_prior=learned, noise_model=inputs.noise_model)
-        plain = replace(plain, tolerance=COARSE_VOLUME_TOLERANCE)
+        plain = replace(plain, tolerance=_ON_COARSE)
     coarse = inputs.coarser()
     return make_model(coarse, "EP_DIFF", plain) if coarse else None

@@ -11,23 +11,34 @@ from astra_ep.measurement.flaws import Rays
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
 _AIR = 0.05  # of the top, and the least share of the rays
+_SLOW = 16  # cosines, at most
 _FLAT, _MOST_ROWS = 0.3, 32  # of the offsets: air that varies less has not drifted
 
 
 @dataclass(frozen=True, eq=False)
 class Drift(Instrument):
-    """``offsets`` vary about a ``level``, which only the air can tell from a bowl-shaped object."""
+    """``offsets`` vary about a ``level``, which only the air can tell from a bowl-shaped object.
+
+    They hold none of the ``slow`` first cosines over the views.
+    """
 
     offsets: np.ndarray
     level: float = 0.0
+    slow: int = 1
 
     name = "drift"
 
     @classmethod
-    def shown_by(cls, residual: Residual) -> "Drift | None":
-        """Return a first estimate, if the residual gives evidence of it."""
+    def shown_by(cls, residual: Residual, whole: bool) -> "Drift | None":
+        """Return a first estimate, if the residual gives evidence of it.
+
+        Unless the object is ``whole`` on the detector, what lies beyond explains any slow change.
+        """
         offsets, live = residual.along(1.0)[0], residual.live
-        found = cls((offsets - offsets[live].mean()) * live)
+        slow = 1 if whole else int(np.clip(live.sum() // 3, 1, _SLOW))
+        waves = _cosines(len(live), slow)
+        offsets = offsets - waves @ np.linalg.lstsq(waves[live], offsets[live], rcond=None)[0]
+        found = cls(offsets * live, slow=slow)
         return found if found._is_clear(residual, 0) else None
 
     def correct(self, rays: Rays) -> Rays:
@@ -36,7 +47,7 @@ class Drift(Instrument):
 
     def patterns(self, projected: np.ndarray, gain: np.ndarray | float) -> list[Pattern]:
         values = np.broadcast_to(np.asarray(gain, projected.dtype), projected.shape)
-        return [Pattern(values, np.ones((len(self.offsets), 1)))]
+        return [Pattern(values, _cosines(len(self.offsets), self.slow))]
 
     def moved(self, steps: Iterator[np.ndarray]) -> "Drift":
         return replace(self, offsets=self.offsets + next(steps))
@@ -45,7 +56,7 @@ class Drift(Instrument):
         return bool(self.level) or self._is_clear(residual, 1)
 
     def refined(self, rays_summed: float) -> "Drift":
-        return Drift(self.offsets / rays_summed, self.level / rays_summed)
+        return replace(self, offsets=self.offsets / rays_summed, level=self.level / rays_summed)
 
     def calibration(self) -> dict[str, Any]:
         return {"drift": self.offsets + self.level}
@@ -71,6 +82,10 @@ class Drift(Instrument):
         levels = _levels(residual, air) + applied * self.offsets
         shown = np.isfinite(levels)
         return not shown.any() or bool(levels[shown].std() >= _FLAT * self.offsets[shown].std())
+
+
+def _cosines(views: int, count: int) -> np.ndarray:
+    return np.cos(np.pi / views * np.outer(np.arange(views) + 0.5, np.arange(count)))
 
 
 def _levels(residual: Residual, air: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ class Watch:
         found, sought = dict(flaws), self.names - self.dropped
         sought |= {"roll"} - self.dropped if sought & {"axis", "shifts"} else set()
         if "drift" in sought - set(flaws):
-            drift = Drift.shown_by(residual)
+            drift = Drift.shown_by(residual, self.whole or self.asked)
             if drift := drift or (Drift(np.zeros(len(residual.live))) if self.asked else None):
                 found["drift"] = replace(drift, level=self._level(drift, {}))
         motion = self._motion(flaws, residual, sought)
