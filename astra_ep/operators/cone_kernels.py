@@ -118,6 +118,57 @@ def _exchange(
 
 
 @kernel
+def exchange_rays(
+    lines: np.ndarray,
+    margin: int,
+    falling: bool,
+    flat: np.ndarray,
+    inverse: np.ndarray,
+    rise: np.ndarray,
+    power: int,
+    views: tuple[int, int],
+    data: np.ndarray,
+) -> None:
+    """Copy some views to their lines, times the rays' lengths to a power; for 0, back, times them.
+
+    A ray's length between two planes is the root of its column's ``flat`` plus the square of its
+    column's ``inverse`` times its row's ``rise``.
+    """
+    rows, _, columns = data.shape
+    turned, lengths = np.empty((rows, columns), np.float32), np.empty(columns, np.float32)
+    for view in range(views[0], views[1]):
+        if not power:
+            _turn(advance(pointer(lines[view]), margin), lines.shape[2], turned, True)
+        for row in range(rows):
+            given, own = data[rows - 1 - row if falling else row, view], turned[row]
+            for c in range(columns):
+                squared = flat[view, c] + (rise[view, row] * inverse[view, c]) ** 2
+                lengths[c] = squared if power == 2 else np.sqrt(squared)
+            source, target = (given, own) if power else (own, given)
+            for c in range(columns):
+                target[c] = source[c] * lengths[c]
+        if power:
+            _turn(advance(pointer(lines[view]), margin), lines.shape[2], turned, False)
+
+
+@kernel
+def _turn(lines: Any, length: int, frame: np.ndarray, fetch: bool) -> None:
+    """Copy one view's lines to a (rows, columns) frame, or back."""
+    rows, columns = frame.shape
+    for row in range(0, rows, LANES):
+        for c in range(0, columns, LANES):
+            here, there = (
+                advance(lines, c * length + row),
+                advance(pointer(frame), row * columns + c),
+            )
+            high, wide = min(rows - row, LANES), min(columns - c, LANES)
+            if fetch:
+                copy_turned(here, length, there, columns, wide, high)
+            else:
+                copy_turned(there, columns, here, length, high, wide)
+
+
+@kernel
 def project(
     volume: np.ndarray,
     frames: np.ndarray,

@@ -29,14 +29,14 @@ class UprightCone(Operator):
         voxel: np.ndarray,
     ) -> None:
         super().__init__(shape, (detector[0], len(views), detector[1]))
-        self._views, self._voxel = views, voxel
-        self._axes = marching_axes(views, detector, True)
-        self._order = slice(None, None, int(np.sign(views[0, 3, 0])))  # the kernels' rows rise
+        self._views, axes = views, marching_axes(views, detector, True)
+        self._falling = bool(views[0, 3, 0] < 0)  # the kernels' rows rise
         rising = views.copy()
-        if self._order.step < 0:
+        if self._falling:
             rising[:, 1] += (detector[0] - 1) * views[:, 3]
             rising[:, 3] *= -1
-        self._frames = np.c_[rising.reshape(-1, 12), self._axes]
+        self._frames = np.c_[rising.reshape(-1, 12), axes]
+        self._slants = _slants(rising, axes, detector, voxel)
         stretch = _stretches(shape, views)
         self._margin = WIDE * (int(1.6 * max(stretch.max(), 1 / stretch.min())) + 4)
 
@@ -62,8 +62,7 @@ class UprightCone(Operator):
             cone_kernels.project(
                 volume, self._frames, (first, last), self._margin, len(data), lines
             )
-            for view in range(first, last):
-                np.multiply(self._view_of(lines, view), self._lengths(view), out=data[:, view])
+            self._exchange(lines, data, 0, (first, last))
 
         map_spans(project, len(self._views), 1)
         return data.ravel()
@@ -75,14 +74,9 @@ class UprightCone(Operator):
         return self._back_project(weights, 2)
 
     def _back_project(self, y: np.ndarray, power: int) -> np.ndarray:
-        data, lines = np.reshape(y, self.data_shape), self._lines()
-        volume = np.empty(self.image_shape, np.float32)
-
-        def weigh(first: int, last: int) -> None:
-            for view in range(first, last):
-                self._view_of(lines, view)[:] = data[:, view] * self._lengths(view) ** power
-
-        map_spans(weigh, len(self._views), 1)
+        data = np.require(np.reshape(y, self.data_shape), np.float32, "CW")
+        lines, volume = self._lines(), np.empty(self.image_shape, np.float32)
+        map_spans(lambda *views: self._exchange(lines, data, power, views), len(self._views), 1)
         arguments = lines, self._frames, self._margin, power, volume
         map_spans(lambda *rows: cone_kernels.back_project(*arguments, rows), self.image_shape[1], 4)
         return volume.ravel()
@@ -92,19 +86,24 @@ class UprightCone(Operator):
         rows, views, columns = self.data_shape
         return aligned((views, columns, -(-rows // WIDE) * WIDE + 2 * self._margin), np.float32, 0)
 
-    def _view_of(self, lines: np.ndarray, view: int) -> np.ndarray:
-        return lines[view, :, self._margin : self._margin + self.data_shape[0]].T[self._order]
-
-    def _lengths(self, view: int) -> np.ndarray:
-        """Return the length of each ray between two planes of its marching axis."""
-        (source, first, across, up), (rows, _, columns) = self._views[view], self.data_shape
-        level = first - source + np.arange(columns)[:, None] * across
-        rise = (level[0, 0] + np.arange(rows) * up[0]) * self._voxel[0]
-        steps = np.maximum(abs(level[:, self._axes[view]]), 1e-9)
-        flat = (np.square(level[:, 1:] * self._voxel[1:]).sum(1) / steps**2).astype(np.float32)
-        return np.sqrt(
-            flat + np.square(np.outer(rise.astype(np.float32), (1 / steps).astype(np.float32)))
+    def _exchange(
+        self, lines: np.ndarray, data: np.ndarray, power: int, views: tuple[int, int]
+    ) -> None:
+        cone_kernels.exchange_rays(
+            lines, self._margin, self._falling, *self._slants, power, views, data
         )
+
+
+def _slants(
+    views: np.ndarray, axes: np.ndarray, detector: tuple[int, int], voxel: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return ``flat``, ``inverse`` and ``rise``, as `cone_kernels.exchange_rays` takes them."""
+    source, first, across, up = views.swapaxes(0, 1)
+    level = (first - source)[:, None] + np.arange(detector[1])[:, None] * across[:, None]
+    rise = (level[:, :1, 0] + np.arange(detector[0]) * up[:, :1]) * voxel[0]
+    steps = np.maximum(abs(level[np.arange(len(views)), :, axes]), 1e-9)
+    flat = np.square(level[..., 1:] * voxel[1:]).sum(2) / steps**2
+    return tuple(np.ascontiguousarray(each, np.float32) for each in (flat, 1 / steps, rise))
 
 
 def _stretches(shape: tuple[int, int, int], views: np.ndarray) -> np.ndarray:
