@@ -24,18 +24,39 @@ from astra_ep.runtime.simd import (
 )
 
 _HIGH, _BROAD = 4, 2 * LANES  # a tile's rows and columns
+# Of a pixel's shadow: its first column and their count; that column's distance and the step to the
+# next, over the reach; the first row's z, the slices a row and the rows a slice; its rows' range.
+_FIRST, _COUNT, _SIDE, _SLOPE, _Z, _STEP, _ROWS, _LOW, _TOP = range(9)
+_NEAR = (2 * WIDE - 4) / (WIDE - 1)
 _RAMP = np.arange(WIDE, dtype=np.float32)
 
 
+@kernel
+def _shadows(frame: np.ndarray, top: int, left: int, slices: int, out: np.ndarray) -> None:
+    """Fill in a column for each pixel of a tile. Its rows are named above."""
+    sy, sx, (uy, ux) = frame[1], frame[2], (frame[7], frame[8])
+    oy, ox, sz, rise, up = frame[4] - sy, frame[5] - sx, frame[0], frame[3] - frame[0], frame[9]
+    along_y, depth = frame[12] == 1, 1 / (oy * ux - ox * uy)
+    for k in range(_HIGH * _BROAD):
+        ry, rx = top + k // _BROAD - sy, left + k % _BROAD - sx
+        shrink = (ry * ux - rx * uy) * depth
+        inverse = depth / shrink
+        column = (oy * rx - ox * ry) * inverse
+        reach = max(abs((ry if along_y else rx) * inverse / shrink), 1e-9)
+        z, rows = sz + rise * shrink, 1 / (up * shrink)
+        first = np.floor(column - reach) + 1
+        out[_FIRST, k], out[_COUNT, k] = first, np.ceil(column + reach) - first
+        out[_SIDE, k], out[_SLOPE, k] = (first - column) / reach, 1 / reach
+        out[_Z, k], out[_STEP, k], out[_ROWS, k] = z, up * shrink, rows
+        out[_LOW, k], out[_TOP, k] = (-1 - z) * rows, (slices - z) * rows
+
+
 @inlined
-def _shadow(frame: Any, y: int, x: int) -> tuple[float, float, float, float]:
-    """Return a pixel's place and reach in columns, the first row's z there, and the rows' step."""
-    ray, offset = (y - frame[1], x - frame[2]), (frame[4] - frame[1], frame[5] - frame[2])
-    inverse = 1 / (ray[0] * frame[8] - ray[1] * frame[7])
-    zoom = (offset[0] * frame[8] - offset[1] * frame[7]) * inverse
-    column = (offset[0] * ray[1] - offset[1] * ray[0]) * inverse
-    reach = abs(zoom * (ray[0] if frame[12] == 1 else ray[1]) * inverse)
-    return column, max(reach, 1e-9), frame[0] + (frame[3] - frame[0]) / zoom, frame[9] / zoom
+def _column(shadows: np.ndarray, k: int, nth: int, count: int) -> tuple[int, np.float32]:
+    """Return one of a pixel's columns and its weight, which is zero off the detector."""
+    column = int(shadows[_FIRST, k]) + nth
+    weight = max(1 - abs(shadows[_SIDE, k] + nth * shadows[_SLOPE, k]), 0.0)
+    return min(max(column, 0), count - 1), np.float32(weight * ((column >= 0) & (column < count)))
 
 
 @inlined
@@ -60,17 +81,15 @@ def _resample(
 ) -> None:
     """Fill whole vectors of ``out[k]`` with the line's sum under a tent at ``start + k * step``."""
     taps = int(np.ceil(2 * reach))
-    if power == 1 and step <= 2 and taps == 2:  # the two common cases, unrolled
+    if power == 1 and step <= _NEAR and taps <= 3:  # the common case: two vectors hold all taps
         for k in range(span.start, span.stop, WIDE):
             first, index, near = _places(start + k * step, step, reach)
-            a, b = _picked(advance(line, first), index), _picked(advance(line, first + 1), index)
-            store(out, k, a * _tent(near) + b * _tent(near + 1 / reach))
-    elif power == 1 and step <= 2 and taps == 3:
-        for k in range(span.start, span.stop, WIDE):
-            first, index, near = _places(start + k * step, step, reach)
-            a, b = _picked(advance(line, first), index), _picked(advance(line, first + 1), index)
-            far = _picked(advance(line, first + 2), index) * _tent(near + 2 / reach)
-            store(out, k, a * _tent(near) + b * _tent(near + 1 / reach) + far)
+            low, high = load_wide(line, first), load_wide(line, first + WIDE)
+            total = pick(low, high, index) * _tent(near)
+            total += pick(low, high, index + 1) * _tent(near + 1 / reach)
+            if taps == 3:
+                total += pick(low, high, index + 2) * _tent(near + 2 / reach)
+            store(out, k, total)
     else:
         for k in range(span.start, span.stop, WIDE):
             first, index, near = _places(start + k * step, step, reach)
@@ -180,30 +199,33 @@ def project(
     """Add the projections of a span of views to their lines."""
     slices, (_, columns, length) = len(volume), lines.shape
     tile, stretched = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(1, length)
+    shadows = np.empty((_TOP + 1, _HIGH * _BROAD))
     for top in range(0, volume.shape[1], _HIGH):
         for left in range(0, volume.shape[2], _BROAD):
             high, wide = min(_HIGH, volume.shape[1] - top), min(_BROAD, volume.shape[2] - left)
             _exchange(volume, (top, top + high, left), tile, margin, True)
-            filled = [(y, x) for y, x in np.ndindex(high, wide) if tile[y * _BROAD + x].any()]
-            for view in range(views[0], views[1]):
-                frame = advance(pointer(frames), view * frames.shape[1])
-                for y, x in filled:
-                    column, reach, z, step = _shadow(frame, top + y, left + x)
-                    first = max(int((-1 - z) / step), 0) // WIDE * WIDE
-                    last = min(int((slices - z) / step) + 1, rows)
-                    source = advance(pointer(tile), (y * _BROAD + x) * tile.shape[1] + margin)
-                    line = pointer(stretched)
-                    _resample(source, z, step, 1.0, 1, range(first, last), line)
-                    for c in _columns(column, reach, columns):
-                        target = advance(pointer(lines), (view * columns + c) * length + margin)
-                        weight = max(1 - abs(c - column) / reach, 0.0)
+            filled = [
+                k for k in range(high * _BROAD) if k % _BROAD < wide and tile[k, margin:].any()
+            ]
+            for view in range(views[0], views[1] if filled else 0):
+                _shadows(frames[view], top, left, slices, shadows)
+                frame = advance(pointer(lines), view * columns * length + margin)
+                for k in filled:
+                    first = max(int(shadows[_LOW, k]), 0) // WIDE * WIDE
+                    last = min(int(shadows[_TOP, k]) + 1, rows)
+                    source = advance(pointer(tile), k * tile.shape[1] + margin)
+                    z, step = shadows[_Z, k], shadows[_STEP, k]
+                    _resample(source, z, step, 1.0, 1, range(first, last), pointer(stretched))
+                    for nth in range(0, int(shadows[_COUNT, k]), 2):
+                        (c, a), (d, b) = (
+                            _column(shadows, k, nth, columns),
+                            _column(shadows, k, nth + 1, columns),
+                        )
+                        one, other = advance(frame, c * length), advance(frame, d * length)
                         for r in range(first, last, WIDE):
-                            store(target, r, load_wide(target, r) + weight * load_wide(line, r))
-
-
-@inlined
-def _columns(column: float, reach: float, count: int) -> range:
-    return range(max(int(column - reach + 1), 0), min(int(np.ceil(column + reach)), count))
+                            values = load_wide(pointer(stretched), r)
+                            store(one, r, load_wide(one, r) + a * values)
+                            store(other, r, load_wide(other, r) + b * values)
 
 
 @kernel
@@ -217,29 +239,41 @@ def back_project(
 ) -> None:
     """Fill a span of the volume's rows, with the weights raised to the power 1 or 2."""
     slices, (_, columns, length) = len(volume), lines.shape
-    tile, work = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(2, max(length, slices + WIDE))
+    tile, totals = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(_BROAD, length)
+    shadows, line = np.empty((_TOP + 1, _HIGH * _BROAD)), _lines(1, slices + WIDE)
     rows = length - 2 * margin
     for top in range(span[0], span[1], _HIGH):
         for left in range(0, volume.shape[2], _BROAD):
             high, wide = min(_HIGH, span[1] - top), min(_BROAD, volume.shape[2] - left)
             tile[:] = 0
-            for view, y, x in np.ndindex(len(lines), high, wide):
-                frame = advance(pointer(frames), view * frames.shape[1])
-                column, reach, z, step = _shadow(frame, top + y, left + x)
-                seen = _columns(column, reach, columns)
-                if not len(seen):
-                    continue
-                total, line = advance(pointer(work), margin), advance(pointer(work), work.shape[1])
-                for c in seen:
-                    source = advance(pointer(lines), (view * columns + c) * length + margin)
-                    weight = max(1 - abs(c - column) / reach, 0.0)
-                    weight, kept = weight * weight if power == 2 else weight, c != seen.start
-                    for r in range(0, rows, WIDE):
-                        share = weight * load_wide(source, r)
-                        store(total, r, load_wide(total, r) + share if kept else share)
-                first, last = max(int(z), 0) // WIDE * WIDE, min(int(z + rows * step) + 2, slices)
-                _resample(total, -z / step, 1 / step, 1 / step, power, range(first, last), line)
-                target = advance(pointer(tile), (y * _BROAD + x) * tile.shape[1] + margin)
-                for k in range(first, last, WIDE):
-                    store(target, k, load_wide(target, k) + load_wide(line, k))
+            for view, y in np.ndindex(len(lines), high):
+                if not y:
+                    _shadows(frames[view], top, left, slices, shadows)
+                frame = advance(pointer(lines), view * columns * length + margin)
+                # A row of sums comes first: vectors just stored are slow to read at an offset.
+                for x in range(wide):
+                    k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
+                    for nth in range(0, max(int(shadows[_COUNT, k]), 1), 2):
+                        (c, a), (d, b) = (
+                            _column(shadows, k, nth, columns),
+                            _column(shadows, k, nth + 1, columns),
+                        )
+                        a, b = (a * a, b * b) if power == 2 else (a, b)
+                        one, other = advance(frame, c * length), advance(frame, d * length)
+                        for r in range(0, rows, WIDE):
+                            share = a * load_wide(one, r) + b * load_wide(other, r)
+                            store(total, r, load_wide(total, r) + share if nth else share)
+                for x in range(wide):
+                    k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
+                    z, step, reach = shadows[_Z, k], shadows[_STEP, k], shadows[_ROWS, k]
+                    first, last = (
+                        max(int(z), 0) // WIDE * WIDE,
+                        min(int(z + rows * step) + 2, slices),
+                    )
+                    _resample(
+                        total, -z * reach, reach, reach, power, range(first, last), pointer(line)
+                    )
+                    target = advance(pointer(tile), k * tile.shape[1] + margin)
+                    for at in range(first, last, WIDE):
+                        store(target, at, load_wide(target, at) + load_wide(pointer(line), at))
             _exchange(volume, (top, top + high, left), tile, margin, False)

@@ -74,7 +74,7 @@ class UprightCone(Operator):
         return self._back_project(weights, 2)
 
     def _back_project(self, y: np.ndarray, power: int) -> np.ndarray:
-        data = np.require(np.reshape(y, self.data_shape), np.float32, "CW")
+        data = np.require(np.reshape(y, self.data_shape), np.float32, ("C", "W"))
         lines, volume = self._lines(), np.empty(self.image_shape, np.float32)
         map_spans(lambda *views: self._exchange(lines, data, power, views), len(self._views), 1)
         arguments = lines, self._frames, self._margin, power, volume

@@ -69,8 +69,8 @@ class AdaptiveVolume(PairPrior):
         seen = self.look(term, context)
         evidence = -float(np.vdot(seen.fields.image, seen.fields.force)) / 2
         squares, error_model = self.respond(seen)
-        known = {"missing": seen.missing, "image": context.image, "retired": [term.operator]}
-        prior = replace(self, age=self.age + 1, **known)
+        prior = replace(self, age=self.age + 1, missing=seen.missing, image=context.image)
+        prior = replace(prior, retired=[term.operator])
         return Update(term_of(squares), prior, evidence, 1 - seen.keep, error_model)
 
     def look(self, term: Term, context: Context) -> Seen:
