@@ -192,3 +192,13 @@ def test_a_halved_operator_gives_the_sums_of_four_rays(kind):
     sums = np.bincount(groups + 1, operator.forward(smooth))[1:]
     found = coarse.forward(np.where(members < 0, 0, smooth[members]).mean(1))
     assert np.linalg.norm(found - sums) < 0.08 * np.linalg.norm(sums)
+
+
+@given(st.integers(0, 2**16), st.floats(0.02, 0.9))
+def test_a_cone_within_a_mask_spares_nothing_that_is_inside(seed, share):
+    shape, rng = (3, 9, 37), np.random.default_rng(seed)
+    views = astra.create_proj_geom("cone", 2, 2, 6, 44, np.arange(5) * 1.2, 90, 90)
+    operator, mask = operator_for(views, grid(shape)), rng.random(shape) < share
+    data = rng.random(operator.data_shape)
+    inside = operator.restricted(np.flatnonzero(mask)).adjoint(data)
+    assert np.array_equal(inside, operator.adjoint(data)[mask])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable
@@ -55,6 +56,11 @@ class VolumeOperator(Operator):
         return self._apply(
             self._kernels.gram_diagonal, "weights", weights, self.data_shape, self.image_shape
         )
+
+    def sparing(self, mask: np.ndarray) -> Operator:
+        other = copy.copy(self)
+        other._kernels = self._kernels.sparing(mask)
+        return other
 
     def halved(self) -> tuple[Operator, np.ndarray] | None:
         if not self.halves:

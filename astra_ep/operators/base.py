@@ -103,6 +103,10 @@ class Operator(ABC):
         """Return ``A[:, pixels]``, for ascending indices into the flat image."""
         return Restricted(self, pixels)
 
+    def sparing(self, mask: np.ndarray) -> "Operator":
+        """Return an operator whose back projections need only be right inside a mask."""
+        return self
+
     def binned(self, members: np.ndarray) -> "tuple[Operator, np.ndarray] | None":
         """Return a cheaper operator for a coarse start, or None if there is none.
 
@@ -167,9 +171,10 @@ class Restricted(Operator):
 
     def __init__(self, whole: Operator, pixels: np.ndarray) -> None:
         super().__init__((len(pixels),), whole.data_shape, whole.axes)
-        self.whole, self.precision, self.halves = whole, whole.precision, whole.halves
+        self.precision, self.halves = whole.precision, whole.halves
         self._inside = np.zeros(whole.pixel_count, bool)
         self._inside[pixels] = True
+        self.whole = whole.sparing(self._inside.reshape(whole.image_shape))
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         image = np.zeros(self.whole.pixel_count, np.result_type(x, np.float32))

@@ -234,24 +234,31 @@ def back_project(
     frames: np.ndarray,
     margin: int,
     power: int,
+    wanted: np.ndarray,
     volume: np.ndarray,
     span: tuple[int, int],
 ) -> None:
-    """Fill a span of the volume's rows, with the weights raised to the power 1 or 2."""
+    """Fill a span of the volume's rows, with the weights raised to the power 1 or 2.
+
+    Columns of voxels beyond the last ``wanted`` ones of a tile's row get zeros.
+    """
     slices, (_, columns, length) = len(volume), lines.shape
     tile, totals = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(_BROAD, length)
     shadows, line = np.empty((_TOP + 1, _HIGH * _BROAD)), _lines(1, slices + WIDE)
-    rows = length - 2 * margin
+    rows, ends = length - 2 * margin, np.empty((_HIGH, 2), np.int64)
     for top in range(span[0], span[1], _HIGH):
         for left in range(0, volume.shape[2], _BROAD):
             high, wide = min(_HIGH, span[1] - top), min(_BROAD, volume.shape[2] - left)
             tile[:] = 0
-            for view, y in np.ndindex(len(lines), high):
+            for y in range(high):
+                own = np.flatnonzero(wanted[top + y, left : left + wide])
+                ends[y, 0], ends[y, 1] = (own[0], own[-1] + 1) if len(own) else (0, 0)
+            for view, y in np.ndindex(len(lines) * ends[:high].any(), high):
                 if not y:
                     _shadows(frames[view], top, left, slices, shadows)
                 frame = advance(pointer(lines), view * columns * length + margin)
                 # A row of sums comes first: vectors just stored are slow to read at an offset.
-                for x in range(wide):
+                for x in range(ends[y, 0], ends[y, 1]):
                     k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
                     for nth in range(0, max(int(shadows[_COUNT, k]), 1), 2):
                         (c, a), (d, b) = (
@@ -263,7 +270,7 @@ def back_project(
                         for r in range(0, rows, WIDE):
                             share = a * load_wide(one, r) + b * load_wide(other, r)
                             store(total, r, load_wide(total, r) + share if nth else share)
-                for x in range(wide):
+                for x in range(ends[y, 0], ends[y, 1]):
                     k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
                     z, step, reach = shadows[_Z, k], shadows[_STEP, k], shadows[_ROWS, k]
                     first, last = (

@@ -4,6 +4,8 @@ A column of voxels then falls on two or three of the detector's columns, stretch
 factor. So Joseph's weights separate, and each line is resampled in vectors.
 """
 
+import copy
+
 import numpy as np
 
 from astra_ep.operators import cone_kernels
@@ -36,6 +38,7 @@ class UprightCone(Operator):
             rising[:, 1] += (detector[0] - 1) * views[:, 3]
             rising[:, 3] *= -1
         self._frames = np.c_[rising.reshape(-1, 12), axes]
+        self._wanted = np.ones(shape[1:], bool)
         self._slants = _slants(rising, axes, detector, voxel)
         stretch = _stretches(shape, views)
         self._margin = WIDE * (int(1.6 * max(stretch.max(), 1 / stretch.min())) + 4)
@@ -73,11 +76,16 @@ class UprightCone(Operator):
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return self._back_project(weights, 2)
 
+    def sparing(self, mask: np.ndarray) -> Operator:
+        other = copy.copy(self)
+        other._wanted = np.ascontiguousarray(mask.any(0))
+        return other
+
     def _back_project(self, y: np.ndarray, power: int) -> np.ndarray:
         data = np.require(np.reshape(y, self.data_shape), np.float32, ("C", "W"))
         lines, volume = self._lines(), np.empty(self.image_shape, np.float32)
         map_spans(lambda *views: self._exchange(lines, data, power, views), len(self._views), 1)
-        arguments = lines, self._frames, self._margin, power, volume
+        arguments = lines, self._frames, self._margin, power, self._wanted, volume
         map_spans(lambda *rows: cone_kernels.back_project(*arguments, rows), self.image_shape[1], 4)
         return volume.ravel()
 
