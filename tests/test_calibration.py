@@ -18,6 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
+from astra_ep.measurement.calibration.air import find_air
 from astra_ep.measurement.calibration.base import Pattern
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.resampling import Warp
@@ -86,6 +87,19 @@ def test_an_axis_that_pushes_the_object_off_the_detector_is_found():
     assert result.calibration["axis"] == pytest.approx(3.5, abs=0.1)
 
 
+def test_an_interior_scan_is_not_straightened_unasked_and_says_what_drift_it_keeps():
+    wide = hardened(chords([(0, 0, 31, 0.3), (6, 4, 7, 1.0), (-9, -3, 5, 0.8)]))
+    result, said = run(noisy(wide + DRIFT[:, None] - 1), flat_operator(grid=72))
+    assert set(result.calibration) == {"drift"}
+    assert any("a slow one is left in" in text for text in said)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_flanks_of_a_plain_object_that_overfills_the_detector_are_no_background(seed):
+    data = chords([(0, 0, 40, 0.6)], np.arange(6) * np.pi / 6)
+    assert not find_air(np.random.default_rng(seed).normal(data, 0.7)[None]).evident
+
+
 def test_only_what_is_asked_for_is_learned_and_no_warning_is_given():
     result, said = run(noisy(chords(shifts=0.7) + 0.2 * DRIFT[:, None]), calibrate="Axis + rings")
     assert set(result.calibration) == {"axis", "rings"} and not said
@@ -117,6 +131,13 @@ def test_a_pipe_keeps_its_wall_under_true_rings():
     result, _ = run(noisy(chords(pipe) + RINGS))
     wall = picture(pipe) == 1
     assert "rings" in result.calibration and result.mean[wall].mean() == pytest.approx(1, abs=0.05)
+
+
+def test_rings_that_are_learned_cost_a_round_rim_less_than_rings_that_are_left_in():
+    tube = [(0, 0, 21, 1), (0, 0, 18.5, -0.6), (5, -4, 6, 0.4)]
+    data = noisy(chords(tube) + RINGS)
+    learned, left = (run(data, calibrate=wish)[0] for wish in ("rings", "none"))
+    assert decibels(learned, picture(tube)) > decibels(left, picture(tube)) + 0.5
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,7 @@ def test_each_thread_gets_a_slab_and_the_seams_do_not_show(client):
 
 def die_in_a_volume(record, mean):
     if layouts.used[-1].image_shape[0] == 10:
-        time.sleep(1)  # a nanny gives up on a worker that dies before it has heard of its start
+        time.sleep(3)  # a nanny gives up on a worker that dies before it has heard of its start
         os._exit(1)
 
 

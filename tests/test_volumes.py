@@ -5,6 +5,7 @@ import pickle
 import astra
 import numpy as np
 import pytest
+from flaw_tools import chords, noisy
 from volume_tools import ball, ball_chords, blobs, grid, parallel, psnr, scanned, turned
 
 from astra_ep import priors, reconstruct
@@ -154,6 +155,13 @@ def test_what_real_scans_add_does_not_part_their_slices():
     data[rng.random(data.shape) < 0.005] = 300  # zingers
     data[6, :, 9], data[8, 3] = 0, np.nan
     assert all(alike_links(data))
+
+
+def test_a_part_that_begins_within_a_faint_one_is_joined_to_it_and_a_stranger_is_not():
+    faint, strong, other = (
+        chords([disc]) for disc in ((-6, 2, 10, 0.4), (8, 7, 7, 0.75), (9, -12, 6, 1.0))
+    )
+    assert alike_links(noisy(np.array([faint, 1.3 * faint + strong, other]))) == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -95,6 +95,8 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
     whole = not truncation or truncation.may_be_the_axis
     if truncation and not (whole or truncation.padded or wish.asked):
         sought &= {"rings"}  # what lies outside the grid would pass for any of the others
+    elif not (whole or wish.asked):
+        sought -= {"hardening"}  # and what lies beyond the detector, for cupping
     watch = Watch(
         names=sought - {"rings"},
         asked=wish.asked,

@@ -13,7 +13,8 @@ from scipy import ndimage
 _WIDTHS = (1.5, 3.0, 6.0)  # detector columns, over which the slopes of a sinogram are taken
 _CLEAR = 4  # times the noise's energy; noise that is not white must not pass for a signal
 _FAINT = 1e-3  # of the stronger slices' energy: less is air, with its rings and stains
-_ALIKE = 0.4  # the least share of their energy that two slices have in common
+_ALIKE = 0.3  # the least correlation of two slices; from there on, generated ones gain by joining
+_FADE = 0.1  # of the stronger one's energy: the weaker one counts as no less
 _NOISE_RATIO = 3  # beyond which two slices cannot share one noise level
 
 
@@ -58,8 +59,9 @@ def alike_links(sinograms: Iterable[np.ndarray]) -> list[bool]:
 
 def _agree(pair: _Pair, clear: np.ndarray) -> bool:
     """Judge each kind of energy at the finest width at which either slice shows it clearly."""
+    own = np.maximum(pair.own, _FADE * pair.own.max(0))
     return all(
-        2 * pair.shared[kind, width] >= _ALIKE * pair.own[:, kind, width].sum()
+        pair.shared[kind, width] >= _ALIKE * np.sqrt(own[:, kind, width].prod())
         for kind, seen in enumerate(clear)
         for width in np.flatnonzero(seen)[:1]
     )

@@ -90,13 +90,26 @@ def _lifts(sums: np.ndarray, asked: bool) -> np.ndarray | None:
 def _learned(
     plan: Plan, source: Stack, sums: np.ndarray | None, usable: list[int], client: Any
 ) -> Slice | None:
-    """Return the slice that holds the calibration of a thin slab, or of one slice if need be."""
-    places = [source.indices.index(index) for index in usable]
-    if not places:
+    """Return the slice that holds the calibration of a thin slab."""
+    if not usable:
         return None
     ample = max(_SLICES, _RAYS // math.prod(plan.layout.lines))
-    for count in (ample, _SLICES, _SLICES // 2, 1):
-        count = min(count, len(places))
+    task = thin_slab(plan, source, usable, sums, ample)
+    task = replace(task, lifts=None)  # so that its calibration holds only what is left
+    plain = replace(plan, maker=plan.maker.plain(), iterations=_GLANCE, notes=(), warned=())
+    found: list[Slice] = []
+    run_tasks(plain, [task], 1, found.append, client=client, solve=_glance)
+    sound = (each for each in found if each.status in (CONVERGED, UNCONVERGED))
+    return next((each for each in sound if each.calibration), None)
+
+
+def thin_slab(
+    plan: Plan, source: Stack, usable: list[int], sums: np.ndarray | None, most: int
+) -> Task:
+    """Return up to ``most`` slices, as many as fit: the strongest, or else those in the middle."""
+    places = [source.indices.index(index) for index in usable]
+    for count in (most, _SLICES, _SLICES // 2, 1):
+        count = min(count, most, len(places))
         strengths = np.zeros(len(places)) if sums is None else np.nan_to_num(sums[places]).mean(1)
         strengths = np.convolve(strengths, np.ones(count), "valid")
         first = places[len(strengths) // 2 if sums is None else int(strengths.argmax())]
@@ -108,15 +121,8 @@ def _learned(
     )
     shares = tuple(float(first <= k < first + count) for k in span)
     if source.aligned and (count == 1 or len({each.center for each in source.read(members)}) > 1):
-        task = next(source.read([members[len(members) // 2]]))
-    else:
-        task = source.slab(Slab(members, shares))
-    task = replace(task, lifts=None)  # so that its calibration holds only what is left
-    plain = replace(plan, maker=plan.maker.plain(), iterations=_GLANCE, notes=(), warned=())
-    found: list[Slice] = []
-    run_tasks(plain, [task], 1, found.append, client=client, solve=_glance)
-    sound = (each for each in found if each.status in (CONVERGED, UNCONVERGED))
-    return next((each for each in sound if each.calibration), None)
+        return next(source.read([members[len(members) // 2]]))
+    return source.slab(Slab(members, shares))
 
 
 def _glance(plan: Plan, task: Task) -> list[Slice]:

@@ -49,9 +49,11 @@ def find_air(recorded: np.ndarray) -> Air:
     steady = level < _HIGH * top or np.ptp(np.quantile(levels, [0.05, 0.95])) < _STEADY * level
     least = np.mean(above < -6 * noise - 0.02 * abs(top)) < 0.01
     tilt, tilt_error = _tilt(values, rest, air, error)
-    plateau = bool(steady and least and tilt < _STEADY * abs(level) + 2 * tilt_error)
+    # The flanks of an object that is wider than the detector are high too, but they still rise.
+    flat = _STEADY * min(abs(level), _HIGH * abs(top))
+    plateau = bool(steady and least and tilt < flat + 2 * tilt_error)
     large = abs(level) > max(_SIGMAS * error, _FAINT * top, 0.1 * noise)
-    evident = bool(plateau and large and tilt < 2 * _STEADY * abs(level))
+    evident = bool(plateau and large and tilt < 2 * flat)
     chance = noise**2 / np.median(air.sum((0, 2)))
     if plateau and levels.var() > max(9 * chance, (_FAINT * top) ** 2):
         return Air(

@@ -62,9 +62,9 @@ class Drift(Instrument):
         return {"drift": self.offsets + self.level}
 
     def clause(self) -> str:
-        return (
-            f"drift (an offset of {self.level:.3g} +- {self.offsets.std():.3g} from view to view)"
-        )
+        size = f"an offset of {self.level:.3g} +- {self.offsets.std():.3g} from view to view"
+        kept = "; a slow one is left in, since what lies beyond the detector could explain it"
+        return f"drift ({size}{kept * (self.slow > 1)})"
 
     def _is_clear(self, residual: Residual, applied: int) -> bool:
         """Views whose sums vary for another reason, such as hardening, leave the air as it is."""

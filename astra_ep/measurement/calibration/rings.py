@@ -1,6 +1,6 @@
 """An offset of each detector pixel, which draws a ring about the axis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from astra_ep.measurement.resampling import filled
 from astra_ep.measurement.scatter import scatter
 
 _WIDTH = 4.0  # pixels; what is broader in the mean view is the object's
-_LEAST_WEIGHT = 0.012  # that the mean view keeps, or round edges would be the prior's to choose
+_WEIGHTS = 0.012, 0.5  # between which the mean view's stays
 _LEAST_COLUMNS, _LEAST_VIEWS, _MOST_ROWS = 24, 6, 48
 _CLEAR = 1.5  # times the scatter of other sums over the views
 _FAINT, _QUIET = 1e-3, 0.15  # of the top and of the noise
 _SYMMETRIC = 0.5
+_ALIKE_ROWS, _BY_CHANCE = 5, 3.0  # the latter times the mean detail of rings, pooled over those
 _DEAD = 0.3  # of the top: a pixel that is further off is better left out, as an outlier
 
 
@@ -29,7 +30,7 @@ class Rings(Flaw):
 
     offsets: np.ndarray
     stray: np.ndarray
-    share: float
+    share: np.ndarray | float
     size: float = 0.0  # of the others' offsets, as first seen
 
     name = "rings"
@@ -54,38 +55,76 @@ class Rings(Flaw):
         if not (asked or size or stray.any()):
             return None
         spread = size or asked * scatter(mean, 4)
-        kept = max(error**2 / (spread**2 + error**2 + 1e-300), _LEAST_WEIGHT) if spread else 1
-        found = cls(mean, stray, 1 - kept**0.5, spread)
         typical = ndimage.median_filter(mean, (1, 5), mode="nearest")
-        first = np.where(
-            stray, mean - typical, found.forgiven(np.where(stray, typical, mean), False)
-        )
-        return replace(found, offsets=first)
+        level, share = np.where(stray, typical, mean), np.zeros(mean.shape, mean.dtype)
+        if spread:
+            trust = _trust(level, _harmonics(values), np.hypot(spread, error))
+            kept = np.clip(error**2 / (spread**2 / trust + error**2), *_WEIGHTS)
+            share[:] = (1 - kept**0.5) * ~stray
+        return cls(np.where(stray, mean - typical, share * _fine(level)), stray, share, spread)
 
-    def forgiven(self, mean: np.ndarray, with_stray: bool = True) -> np.ndarray:
+    def forgiven(self, mean: np.ndarray) -> np.ndarray:
         """Return the part of (..., rows, columns) mean residuals that is put down to the pixels."""
-        rest, own = mean * ~self.stray if with_stray else mean, mean * self.stray * with_stray
-        if not self.share:
+        own = mean * self.stray
+        if not np.any(self.share):
             return own
-        fine = rest - ndimage.gaussian_filter(rest, (0,) * (mean.ndim - 2) + (_WIDTH, _WIDTH))
-        return own + mean.dtype.type(self.share) * fine * ~self.stray
+        root = np.sqrt(self.share, dtype=mean.dtype)  # on both sides, so that it is symmetric
+        return own + root * _fine(root * mean)
 
     def correct(self, rays: Rays) -> Rays:
         return Rays(rays.target - self.offsets[:, None].astype(rays.target.dtype), rays.weights)
 
     @property
     def dof(self) -> float:
-        return self.share * (2 - self.share) * np.sum(~self.stray) + np.sum(self.stray)
+        return float(np.sum(self.share * (2 - self.share) + self.stray))
 
     def calibration(self) -> dict[str, Any]:
         return {"rings": self.offsets}
 
     def clause(self) -> str:
         """Say what was found."""
-        if not self.share:
+        if not np.any(self.share):
             most = abs(self.offsets).max()
             return f"rings (offsets of up to {most:.3g}, at {self.stray.sum()} of the pixels)"
         return f"rings (the detector's pixels have offsets of {self.offsets.std():.3g})"
+
+
+def _fine(mean: np.ndarray) -> np.ndarray:
+    return mean - ndimage.gaussian_filter(mean, (0,) * (mean.ndim - 2) + (_WIDTH, _WIDTH))
+
+
+def _harmonics(values: np.ndarray) -> np.ndarray:
+    """Return three sums that change sign over the views, and have the mean view's noise."""
+    views = values.shape[1]
+    waves = np.cos(np.outer(np.arange(views) + 0.3, [1, 2, 3]) * 2 * np.pi / views)
+    waves = (waves / np.linalg.norm(waves, axis=0) / views**0.5).astype(values.dtype)
+    return np.einsum("rvc,vk->krc", values, waves)
+
+
+def _mirror_sums(detail: np.ndarray) -> np.ndarray:
+    """Return the sum of its products with its mirror image, about every half column."""
+    return signal.fftconvolve(detail, detail, axes=1).sum(0)
+
+
+def _trust(mean: np.ndarray, harmonics: np.ndarray, spread: float) -> np.ndarray:
+    """Return a factor on the precision of the mean view, which is large at round edges.
+
+    Only the mean view shows an edge that is centred on the axis, and does so on both sides of it.
+    Forgiven there, the prior would redraw it to its own taste, at more cost than the rings.
+    """
+    rows = min(len(mean), _ALIKE_ROWS)
+
+    def bends(values: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter1d(values, 1.0, order=2, mode="nearest")
+
+    chance = np.square(bends(np.eye(1, 9, 4)[0])).sum() * spread**2 / rows
+    detail = ndimage.uniform_filter1d(bends(np.array([mean, *harmonics])), rows, 1)
+    columns = mean.shape[1]
+    mirrored = _mirror_sums(detail[0])[columns // 2 : 3 * columns // 2].argmax() + columns // 2
+    opposite = mirrored - np.arange(columns)
+    partner = detail[0][:, opposite.clip(0, columns - 1)] * (opposite == opposite % columns)
+    own, *others = ndimage.gaussian_filter1d([detail[0] * partner, *detail[1:] ** 2], 1.5) / chance
+    return 2 + 3 * (own - _BY_CHANCE - 2 * np.mean(others, 0)).clip(0)
 
 
 def _common_size(values: np.ndarray, mean: np.ndarray, least: float, turns: Translations) -> float:
@@ -94,10 +133,7 @@ def _common_size(values: np.ndarray, mean: np.ndarray, least: float, turns: Tran
     An object leaves as much detail in sums that change sign over the views as in their mean,
     unless it is round, or turns too little. If it is round, the mean is its own mirror image.
     """
-    views = values.shape[1]
-    waves = np.cos(np.outer(np.arange(views) + 0.3, [1, 2, 3]) * 2 * np.pi / views)
-    waves = (waves / np.linalg.norm(waves, axis=0) / views**0.5).astype(values.dtype)
-    others = max(scatter(each, 4) for each in np.einsum("rvc,vk->krc", values, waves))
+    others = max(scatter(each, 4) for each in _harmonics(values))
     own, bends = scatter(mean, 4), abs(np.diff(mean, 4))
     everywhere = min(own, np.quantile(bends, 0.25) / 0.3186 / 70**0.5)
     size = np.sqrt(max(own**2 - others**2, 0))
@@ -106,7 +142,7 @@ def _common_size(values: np.ndarray, mean: np.ndarray, least: float, turns: Tran
     if len(mean) > 2 and scatter(np.diff(mean, axis=0), 4) > own:  # no object is so unlike itself
         return float(size)
     detail = np.diff(mean, 2).clip(-5 * own, 5 * own)
-    mirrored = signal.fftconvolve(detail, detail, axes=1).sum(0) / np.square(detail).sum()
+    mirrored = _mirror_sums(detail) / np.square(detail).sum()
     middle = mirrored[int(0.4 * len(mirrored)) : int(0.6 * len(mirrored)) + 1]
     unlike = middle.max() < _SYMMETRIC + 1 / mean.size**0.5
     return float(size) if unlike and turns.widest_gap < np.pi / 2 else 0.0
