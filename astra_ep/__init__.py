@@ -1,9 +1,10 @@
 """Expectation Propagation for tomography: an image and its standard deviation."""
 
 from astra_ep import plugin, priors
-from astra_ep.api import reconstruct
+from astra_ep.api import check_error_bars, reconstruct
 from astra_ep.geometry import parallel_matrix, random_ray_matrix
 from astra_ep.loop import ConvergenceWarning, Result
+from astra_ep.loop.reliability import ErrorBarCheck
 from astra_ep.plugin import bind
 from astra_ep.tomopy_api import ep_bin, ep_diff, ep_int, ep_sparse, recon
 
@@ -11,9 +12,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "ErrorBarCheck",
     "Result",
     "__version__",
     "bind",
+    "check_error_bars",
     "ep_bin",
     "ep_diff",
     "ep_int",

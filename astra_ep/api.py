@@ -18,7 +18,9 @@ from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import identify
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator, views_of_projector
+from astra_ep.held_out import check_held_out
 from astra_ep.loop import Result
+from astra_ep.loop.reliability import ErrorBarCheck
 from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm, checked_value, help_text
 from astra_ep.presets import make_solver
@@ -77,16 +79,7 @@ def reconstruct(
     """
     algorithm, options = check_algorithm(algorithm), Options(**keywords)
     iterations = checked_value("iterations", checks.integer(0), iterations)
-    sinogram_shape = checked_value("sinogram", checks.array, sinogram).shape
-    if shape is not None:
-        shape = checked_value("shape", _image_shape, shape)
-
-    if sparse.issparse(operator):
-        linear_map: Operator = _from_matrix(operator, shape, sinogram_shape)
-    else:
-        linear_map = _from_projector(operator, Recipe(algorithm, options))
-    if shape not in (None, linear_map.image_shape):
-        raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
+    linear_map = _operator(operator, sinogram, shape, Recipe(algorithm, options))
     if isinstance(linear_map, VolumeOperator):
         return _volume(sinogram, linear_map.views, Recipe(algorithm, options), iterations, client)
     if client is not None:
@@ -96,6 +89,50 @@ def reconstruct(
 
 if reconstruct.__doc__:
     reconstruct.__doc__ = f"{inspect.cleandoc(reconstruct.__doc__)}\n{help_text(astra=False)}\n"
+
+
+def check_error_bars(
+    sinogram: ArrayLike,
+    operator: Any,
+    algorithm: str = "EP_DIFF",
+    *,
+    views: ArrayLike | None = None,
+    iterations: int = 0,
+    shape: tuple[int, ...] | None = None,
+    **keywords: Any,
+) -> ErrorBarCheck:
+    """Hold some views out, predict them from the others, and see whether the intervals hold.
+
+    It takes the arguments of `reconstruct`, and about four times as long. A volume is done in one
+    piece, so choose a few slices of a large one.
+
+    Parameters
+    ----------
+    views : list of int, optional
+        The views to hold out; by default every sixth.
+
+    Returns
+    -------
+    ErrorBarCheck
+        Its ``coverage``, whether that ``holds``, a ``plot``, and the ``result`` from all views.
+    """
+    algorithm, options = check_algorithm(algorithm), Options(**keywords)
+    iterations = checked_value("iterations", checks.integer(0), iterations)
+    linear_map = _operator(operator, sinogram, shape, Recipe(algorithm, options))
+    return check_held_out(sinogram, linear_map, algorithm, options, iterations, views)
+
+
+def _operator(operator: Any, sinogram: Any, shape: Any, recipe: Recipe) -> Operator:
+    sinogram_shape = checked_value("sinogram", checks.array, sinogram).shape
+    if shape is not None:
+        shape = checked_value("shape", _image_shape, shape)
+    if sparse.issparse(operator):
+        linear_map: Operator = _from_matrix(operator, shape, sinogram_shape)
+    else:
+        linear_map = _from_projector(operator, recipe)
+    if shape not in (None, linear_map.image_shape):
+        raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
+    return linear_map
 
 
 def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int, client: Any) -> Result:

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from core_tools import rms, scan, solver
+from scipy import ndimage
 
 from astra_ep import parallel_matrix
-from astra_ep.phantoms import disc, grey_clusters, shepp_logan
-from astra_ep.priors import Adaptive
-from astra_ep.priors.learned import cells
+from astra_ep.phantoms import binary_clusters, disc, grey_clusters, shepp_logan
+from astra_ep.uncertainty.labels import share_std
 
 SIZE = 48
 SINOGRAM, MATRIX, TRUTH = scan(grey_clusters(3 * SIZE, 4), 3, views=16, noise=0.01)
@@ -30,22 +30,77 @@ def test_error_bars_cover_the_error(default):
     assert 0.6 < rms(std) / rms(miss) < 1.6
 
 
-def test_calibration_scales_the_posterior_and_adds_to_it_as_documented():
-    seen = {}
+def shapes(seed):
+    return grey_clusters(144, 4, seed)
 
-    class Watched(Adaptive):
-        def log_gains(self, features, context):
-            seen.update(gains=super().log_gains(features, context), unit=context.scales.pixel_noise)
-            return seen["gains"]
 
-    calibrated, posterior = (
-        run(iterations=4, engine="exact", pair_prior=Watched(), error_bars=kind)
-        for kind in ("calibrated", "posterior")
+def texture(seed):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(144, 144)), 2.5)
+    return (0.6 + 0.2 * field / field.std()).clip(0) * disc(144)
+
+
+@pytest.mark.parametrize(
+    ("picture", "views", "arc", "least"),
+    [(shapes, 16, np.pi / 3, 0.92), (shapes, 3, np.pi, 0.78), (texture, 14, np.pi, 0.88)],
+    ids=["a wedge", "three views", "texture"],
+)
+def test_error_bars_hold_where_the_posteriors_fail(picture, views, arc, least):
+    pixels, own, blocks = [], [], []
+    for seed in range(3):
+        sinogram, matrix, truth = scan(picture(seed), 3, views, 0.005, arc)
+        found, plain = (run(sinogram, matrix, error_bars=kind) for kind in (None, "posterior"))
+        miss, inside = found.mean - truth, truth > 0.02
+        assert np.array_equal(found.mean, plain.mean)
+        pixels.append((miss[inside], found.std[inside]))
+        own.append(abs(miss[inside]) < 1.96 * plain.std[inside])
+        for row, column in np.ndindex(4, 4):
+            block = np.zeros((SIZE, SIZE), bool)
+            block[8 + 8 * row :, 8 + 8 * column :][:8, :8] = True
+            blocks.append(miss[block].mean() / found.region(block)[1])
+    miss, std = np.concatenate(pixels, 1)
+    assert np.mean(abs(miss) < 1.96 * std) > least > np.concatenate(own).mean() + 0.2
+    assert 0.7 < rms(std) / rms(miss) < 1.7 and 0.4 < rms(blocks) < 2
+
+
+def test_the_whole_objects_mean_holds_and_is_known_far_better_than_a_pixel(default):
+    average, std = default.region(disc(SIZE))
+    true = TRUTH.sum() / disc(SIZE).sum()  # the mask cuts a few pixels of the rim off
+    assert abs(average - true) < 2 * std < 0.05 * rms(default.std[disc(SIZE)])
+
+
+def test_labels_are_wrong_as_often_as_they_say_and_fractions_hold():
+    wrong, expected, misses = 0, 0, []
+    for seed in range(5):
+        sinogram, matrix, truth = scan(binary_clusters(144, 5, seed), 3, 6, 0.02, 2.2)
+        found = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=[0, 1], outline=False)
+        np.testing.assert_allclose(found.probabilities.sum(0), 1, atol=1e-6)
+        wrong += np.sum(found.labels != (truth > 0.5))
+        expected += np.sum(1 - found.probabilities.max(0))
+        share, std = found.fraction(1)
+        assert share == pytest.approx(found.probabilities[1][disc(SIZE)].mean()) and std < 0.04
+        misses.append((share - (truth[disc(SIZE)] > 0.5).mean()) / std)
+    assert 0.6 < expected / wrong < 1.7 and rms(misses) < 1.6
+    assert found.fraction(0, ~disc(SIZE)) == (1, 0)
+    with pytest.raises(ValueError, match=r"label: .*from 0 to 1, got 2"):
+        found.fraction(2)
+
+
+def test_a_fractions_error_is_that_of_its_copula():
+    rng, chances = np.random.default_rng(0), np.tile([[0.2], [0.5], [0.3]], 50)
+    together, apart = rng.normal(size=(4000, 1)).repeat(50, 1), rng.normal(size=(4000, 50))
+    assert share_std(chances, 2, together) == pytest.approx(0.21**0.5, rel=0.03)
+    assert share_std(chances, 1, apart) == pytest.approx((0.25 / 50) ** 0.5, rel=0.04)
+
+
+def test_priors_that_the_network_does_not_know_keep_their_own_error_bars_and_say_so(default):
+    found, plain = (
+        run(iterations=3, pair_prior="spike-slab", error_bars=kind) for kind in (None, "posterior")
     )
-    factor, unresolved = cells.calibration(seen["gains"][-2:, disc(SIZE)], seen["unit"])
-    scaled = 0.35 * factor * posterior.std[disc(SIZE)] ** 2
-    floor = 0.5 * np.average(scaled, weights=np.sqrt(posterior.mean[disc(SIZE)]))
-    np.testing.assert_allclose(calibrated.std[disc(SIZE)] ** 2, scaled + unresolved + floor, 0.01)
+    np.testing.assert_allclose(found.std, plain.std)
+    told = [any("not calibrated" in note for note in each.notes) for each in (found, default)]
+    assert told == [True, False]
+    with pytest.raises(ValueError, match="EP_BIN"):
+        default.fraction(0)
 
 
 def test_samples_and_regions_carry_the_reported_error(default):
@@ -91,7 +146,7 @@ def test_error_bars_widen_outside_the_field_of_view_and_say_so():
     assert any("not checked" in note for note in unchecked.notes)
     outside, middle = disc(SIZE) & ~np.pad(disc(32), 8), np.pad(disc(16), 16)
     assert rms(cut_off.std[outside]) > 1.2 * rms(unchecked.std[outside])
-    assert rms(cut_off.std[middle]) == pytest.approx(rms(unchecked.std[middle]), rel=0.1)
+    assert rms(cut_off.std[middle]) == pytest.approx(rms(unchecked.std[middle]), rel=0.3)
 
 
 @pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "options", "presets", "recipe", "plugin", "tomopy_api", "cli"},
+    {"__init__", "api", "options", "presets", "recipe", "held_out", "plugin", "tomopy_api", "cli"},
     {"scans"},
     {"volumes"},
     {"geometry"},

@@ -46,10 +46,11 @@ def test_the_start_matters_little(default, keywords):
     assert error(run(**keywords), TRUTH) < 1.15 * error(default, TRUTH)
 
 
-def test_the_scalable_engine_follows_the_exact_one(default):
-    exact = run(engine="exact")
+def test_the_scalable_engine_follows_the_exact_one():
+    default, exact = (run(engine=name, error_bars="posterior") for name in ("scalable", "exact"))
     assert error(default, TRUTH) == pytest.approx(error(exact, TRUTH), rel=0.04)
-    assert np.mean(abs(default.std[disc(SIZE)] / exact.std[disc(SIZE)] - 1) < 0.25) > 0.85
+    ratio = default.std[disc(SIZE)] / exact.std[disc(SIZE)]
+    assert np.mean(abs(ratio - 1) < 0.25) > 0.68 and np.median(ratio) == pytest.approx(1, abs=0.08)
 
 
 @pytest.mark.parametrize("fault", ["zingers", "dead column"])

@@ -6,10 +6,12 @@ import argparse
 import collections
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from astra_ep.cli.check import run_check
 from astra_ep.cli.scan_flags import Selection
 from astra_ep.options import Options
 from astra_ep.recipe import Recipe
@@ -50,6 +52,10 @@ class Job:
             if self._sources:
                 plan = self._shared(store, client).applied_to(plan)
             self._reconstruct(plan, store, client)
+
+    def check(self, plot: Path) -> None:
+        """Try the error bars on views that are held out."""
+        run_check(self._plan, self._source({}), plot)
 
     def _shared(self, store: SliceStore, client: Any) -> Shared:
         """Return the stored parameters if their data are unchanged, and else learn new ones."""

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import astra_ep
+from astra_ep.cli.check import check_plot_path
 from astra_ep.cli.cone_flags import add_cone_flags
 from astra_ep.cli.cone_job import ConeJob
 from astra_ep.cli.cone_selection import ConeSelection
@@ -50,6 +51,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ROW",
         help="learn the parameters on one slice (default: a strong one) and use them on all",
     )
+    add(
+        "--check",
+        type=Path,
+        metavar="PLOT",
+        help="first try the error bars on held-out views of the middle slices, and draw this .png",
+    )
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     add_file_flags(parser)
     add_scan_flags(parser)
@@ -63,6 +70,9 @@ def run(args: argparse.Namespace) -> int:
     output = Output(args.output, args.algorithm == "EP_BIN" or options.pixel_prior == "binary")
     source = Source(args)
     output.check([*source.files, *option_files(args)], args.overwrite)
+    if args.check:
+        resuming = SliceStore.folder_for(output.path).exists()
+        check_plot_path(args.check, output.paths, args.overwrite or resuming)
     findings = _told(source.findings)
     selection = ConeSelection(args, source, source.cone) if source.cone else Selection(args, source)
     findings += _told(selection.findings)
@@ -82,6 +92,8 @@ def run(args: argparse.Namespace) -> int:
     }
     store = SliceStore(output.path, settings, args.overwrite)
     try:
+        if args.check:
+            job.check(args.check)
         job.run(store)
         record = Record(
             {**settings, "scan": str(args.scan)},

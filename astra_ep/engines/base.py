@@ -26,6 +26,8 @@ class Posterior:
         Of ``P``, or of what the engine puts in its place.
     warm
         What the engine needs to resume from here.
+    gram : array of the grid's shape, or None
+        The diagonal of the rays' term, if the engine has it at hand.
     """
 
     terms: tuple[Term, ...]
@@ -33,6 +35,7 @@ class Posterior:
     pixels: Marginal
     log_determinant: float
     warm: Any = None
+    gram: np.ndarray | None = None
 
     def dof(self, index: int) -> float:
         """Return the degrees of freedom that one term fixes. They add up to the pixels."""

@@ -13,7 +13,7 @@ from astra_ep.notes import Note
 from astra_ep.operators import Grid, Term
 from astra_ep.priors.matching import OnPixels
 from astra_ep.priors.terms import Context, Scales, TermPrior, Tuning
-from astra_ep.uncertainty.error_bars import Spread
+from astra_ep.uncertainty.ending import Spread
 
 RAYS, PIXELS = 0, 1
 """The places of these two terms in the posterior. The terms of the other priors follow."""

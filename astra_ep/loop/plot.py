@@ -72,6 +72,38 @@ def calibration_figure(calibration: Mapping[str, Any]) -> Figure:
     return figure
 
 
+def reliability_figure(
+    curve: tuple[np.ndarray, np.ndarray],
+    views: np.ndarray,
+    errors: np.ndarray,
+    std: np.ndarray,
+    verdict: str,
+) -> Figure:
+    """Draw nominal against true coverage, each view's coverage, and the worst view's errors."""
+    figure, (overall, each, worst) = pyplot.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
+    overall.plot([0, 1], [0, 1], "k:", *curve)
+    overall.set(xlabel="probability of the interval", ylabel="share of the rays within it")
+    if errors[0].size == 1:  # single rays, which are drawn as one line
+        views, errors, std = views[:1], errors.reshape(1, -1), std.reshape(1, -1)
+    counted, rest = np.isfinite(errors), tuple(range(1, errors.ndim))
+    within = (abs(errors) <= 1.96 * std).sum(rest) / counted.sum(rest).clip(1)
+    within[~counted.any(rest)] = np.nan
+    each.plot(views, within, "o")
+    each.axhline(0.95, color="k", linestyle=":")
+    each.set(xlabel="view", ylabel="share within the 95% interval", ylim=(0, 1.02))
+    view = np.nanargmin(within)
+    lines, bands = (np.atleast_2d(values[view]) for values in (errors, 1.96 * std))
+    row = np.isfinite(lines).sum(1).argmax()
+    worst.fill_between(
+        range(lines.shape[1]), -bands[row], bands[row], alpha=0.3, label="95% interval"
+    )
+    worst.plot(lines[row], "k.", markersize=4, label="predicted less measured")
+    worst.set(title=f"view {views[view]}, the least covered", xlabel="column")
+    worst.legend()
+    figure.suptitle(verdict, wrap=True)
+    return figure
+
+
 def _planes(values: np.ndarray) -> dict[str, np.ndarray]:
     if values.ndim != 3:
         return {"": np.atleast_2d(values[tuple(n // 2 for n in values.shape[:-2])])}

@@ -7,10 +7,11 @@ import numpy as np
 from astra_ep.gaussians import Marginal
 from astra_ep.loop import diagnosis, status
 from astra_ep.loop.contest import Contest
-from astra_ep.loop.model import Model
+from astra_ep.loop.model import PIXELS, RAYS, Model, State
 from astra_ep.loop.result import Result
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
+from astra_ep.uncertainty.ending import Ending
 from astra_ep.uncertainty.error_bars import ErrorBars
 
 
@@ -36,12 +37,15 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     if outcome == status.CONVERGED and not contest.finished:
         outcome = status.ITERATION_LIMIT
 
-    spread = error_bars.report(model.engine, last.posterior, last.estimate, last.spread)
-    variance, sampler = spread or (last.spread.variance, None)
-    probabilities = state.pixel_prior.prior.probabilities(last.cavity, Marginal(mean, variance))
+    errors = error_bars.report(_ending(state))
+    notes += errors.notes if errors else ()
+    probabilities = errors.probabilities if errors else None
+    if probabilities is None:
+        spread = Marginal(mean, errors.std**2 if errors else last.spread.variance)
+        probabilities = state.pixel_prior.prior.probabilities(last.cavity, spread)
     result = Result(
         mean=grid.image(mean),
-        std=grid.image(np.sqrt(variance)) if sampler else np.full(grid.shape, np.nan, mean.dtype),
+        std=grid.image(errors.std) if errors else np.full(grid.shape, np.nan, mean.dtype),
         converged=outcome == status.CONVERGED,
         iterations=len(contest.history),
         parameters=state.parameters(),
@@ -51,7 +55,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
         notes=tuple(map(str, notes)),
         calibration={**model.calibration, **measurement.calibration()},
         ray_weights=measurement.ray_weights(),
-        _sampler=sampler,
+        _sampler=errors.sampler if errors else None,
         **_label_images(grid, probabilities),
     )
     return result, notes, trouble if outcome in (status.COLLAPSED, status.DIVERGED) else None
@@ -75,6 +79,24 @@ def blank_result(model: Model) -> Result:
         notes=tuple(map(str, (*model.notes, empty))),
         ray_weights=model.measurement.rays.weights.copy(),
         **_label_images(grid, probabilities),
+    )
+
+
+def _ending(state: State) -> Ending:
+    last = state.last
+    assert last is not None
+    posterior = last.posterior
+    return Ending(
+        engine=state.model.engine,
+        posterior=posterior,
+        estimate=last.estimate,
+        spread=last.spread,
+        measurement=state.measurement,
+        projected=last.projected,
+        data_dof=posterior.dof(RAYS),
+        bound_share=posterior.terms[PIXELS].site.precision * posterior.pixels.variance,
+        change=state.change,
+        levels=tuple(state.pixel_prior.parameters().get("grey_levels", ())),
     )
 
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from astra_ep.loop import status as statuses
 from astra_ep.loop.step import Record
+from astra_ep.uncertainty.labels import share_std
 from astra_ep.uncertainty.sampler import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICKLE_VERSION = 2
+_DRAWS, _BATCH = 64, 2**21  # for the error of a fraction, and the pixels that are drawn at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +77,7 @@ class Result:
         return f"<Result {self.mean.shape}, {outcome} after {self.iterations} iterations>"
 
     def __getstate__(self) -> dict[str, Any]:
-        # The sampler's engine holds threads and a large factor.
+        # A sampler may hold an engine, with its threads and a large factor.
         return vars(self) | {"_sampler": None, "version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -90,7 +92,7 @@ class Result:
     def samples(self, count: int = 1, seed: int = 0) -> np.ndarray:
         """Draw (count, *image shape) Gaussian images with the reported mean and error bars.
 
-        They have the posterior's correlations, and may cross the bounds.
+        Their errors are correlated as `region` takes them to be. They may cross the bounds.
         """
         if not isinstance(count, numbers.Integral) or count < 1:
             raise ValueError(f"count: expected a whole number, 1 or more, got {count!r}")
@@ -100,16 +102,32 @@ class Result:
 
     def region(self, mask: np.ndarray) -> tuple[float, float]:
         """Return the mean and standard deviation of the average over ``mask != 0``."""
-        inside = np.asarray(mask) != 0
-        if inside.shape != self.mean.shape or not inside.any():
-            raise ValueError(
-                f"mask: expected shape {self.mean.shape} and at least one pixel, "
-                f"got shape {inside.shape} and {inside.sum()} pixels"
-            )
-        variance = 0.0
+        inside, variance = self._inside(mask), 0.0
         if self.std[inside].any():
             variance = self._correlations().variance_along(inside / inside.sum())
         return float(self.mean[inside].mean()), float(np.sqrt(max(variance, 0)))
+
+    def fraction(self, label: int, mask: np.ndarray | None = None) -> tuple[float, float]:
+        """Return the share of the pixels that truly have a label, and its standard deviation.
+
+        It is for EP_BIN, where the share of label 0 within the specimen is its porosity. It counts
+        the pixels of ``mask != 0``, or else all that were reconstructed.
+        """
+        if self.probabilities is None:
+            raise ValueError("fraction: it needs the probabilities of EP_BIN, and this has none")
+        if not isinstance(label, numbers.Integral) or not 0 <= label < len(self.probabilities):
+            most = len(self.probabilities) - 1
+            raise ValueError(f"label: expected a whole number from 0 to {most}, got {label!r}")
+        inside = self._inside(((self.std != 0) | ~self.std.any()) if mask is None else mask)
+        share, free = float(self.probabilities[label][inside].mean()), inside & (self.std != 0)
+        if not free.any():
+            return share, 0.0
+        sampler, rng, std = self._correlations(), np.random.default_rng(0), self.std[free]
+        batch = int(np.clip(_BATCH // self.mean.size, 1, _DRAWS))
+        batches = (sampler.draw(batch, rng) for _ in range(-(-_DRAWS // batch)))
+        errors = (draw[free] / std for draws in batches for draw in draws)
+        spread = share_std(self.probabilities[:, free], label, errors)
+        return share, spread * float(free.sum() / inside.sum())
 
     def plot(self) -> "Figure":
         """Return a Matplotlib figure of the mean, the standard deviation and the convergence.
@@ -125,6 +143,15 @@ class Result:
         from astra_ep.loop.plot import calibration_figure
 
         return calibration_figure(self.calibration)
+
+    def _inside(self, mask: np.ndarray) -> np.ndarray:
+        inside = np.asarray(mask) != 0
+        if inside.shape != self.mean.shape or not inside.any():
+            raise ValueError(
+                f"mask: expected shape {self.mean.shape} and at least one pixel, "
+                f"got shape {inside.shape} and {inside.sum()} pixels"
+            )
+        return inside
 
     def _correlations(self) -> Sampler:
         if self._sampler is None and np.isnan(self.std).all():

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from astra_ep import checks
 from astra_ep.loop import status
 from astra_ep.loop.contest import Contest, Trial
-from astra_ep.loop.model import Model
+from astra_ep.loop.model import Model, State
 from astra_ep.loop.report import blank_result, report
 from astra_ep.loop.result import Result
 from astra_ep.loop.status import ConvergenceWarning
@@ -39,12 +39,18 @@ class Solver:
         pool: ThreadPool,
         observers: Observers,
     ) -> None:
-        self.model, self._trials, self._error_bars = model, tuple(trials), error_bars
-        self._max_iterations, self._pool, self._observers = max_iterations, pool, observers
+        self.model, self._trials, self.error_bars = model, tuple(trials), error_bars
+        self._max_iterations, self.pool, self._observers = max_iterations, pool, observers
         self._contest: Contest | None = None
         self._result: Result | None = None
         self._told: set[str] = set()
         self._tell(model.notes)
+
+    @property
+    def state(self) -> State:
+        """That of the last result."""
+        assert self._contest is not None
+        return self._contest.state
 
     def run(self, iterations: int = 0) -> Result:
         """Do up to ``iterations`` more, stopping once converged; 0 runs to convergence."""
@@ -53,9 +59,9 @@ class Solver:
             return blank_result(self.model)
         if self._result and self._contest and self._contest.finished:
             return self._result
-        with self._pool.active():
+        with self.pool.active():
             contest = self._iterate(iterations)
-            self._result, notes, failure = report(contest, self._error_bars)
+            self._result, notes, failure = report(contest, self.error_bars)
         self._tell(notes)
         if failure:
             self._observers.warn(ConvergenceWarning(str(failure)))

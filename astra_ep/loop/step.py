@@ -11,7 +11,7 @@ from astra_ep.loop import stopping
 from astra_ep.loop.model import PIXELS, RAYS, LastIterate, State, Trail
 from astra_ep.operators.filtered import filtered
 from astra_ep.priors.matching import OnPixels
-from astra_ep.uncertainty.error_bars import calibrated_spread
+from astra_ep.uncertainty.ending import Spread
 
 
 def step(state: State) -> State:
@@ -28,7 +28,7 @@ def step(state: State) -> State:
     bound_share = state.terms[PIXELS].site.precision * posterior.pixels.variance
     context = model.context(
         measurement, iteration, posterior.pixels.mean, state.terms[RAYS], data_dof, bound_share
-    )
+    )._replace(gram=posterior.gram)
     pixels = state.pixel_prior.match(state.terms[PIXELS], posterior.pixels, context)
     others = zip(
         state.priors, state.terms[PIXELS + 1 :], posterior.marginals[PIXELS + 1 :], strict=True
@@ -46,7 +46,7 @@ def step(state: State) -> State:
         projected=projected,
         cavity=pixels.cavity,
         estimate=estimate,
-        spread=calibrated_spread(estimate, error_model, context.scales.grey),
+        spread=Spread.of(estimate, error_model, context.scales.grey),
         free_energy=-float(evidence + volume),
     )
     change = stopping.change(state, last, measurement)

@@ -40,6 +40,18 @@ class PointResponse:
             values = np.tensordot(values[near], waves, (0, 0))
         return values.real
 
+    def windowed(self, reach: float) -> np.ndarray:
+        """Return it within a Gaussian window of about ``reach`` pixels, centred in odd sides."""
+        values = self._image
+        for axis, centre in enumerate(self._centre):
+            half = min(int(3 * reach), centre, values.shape[axis] - 1 - centre)
+            offsets = np.arange(-half, half + 1)
+            window = np.exp(-((offsets / reach) ** 2) / 2, dtype=np.float32)
+            values = np.moveaxis(
+                np.moveaxis(values, axis, -1)[..., centre + offsets] * window, -1, axis
+            )
+        return values
+
 
 def _middle(weights: np.ndarray) -> tuple[int, ...]:
     """Return a pixel of positive weight, as the weighted median along one axis after another."""

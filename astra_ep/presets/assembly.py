@@ -20,15 +20,11 @@ from astra_ep.presets import noiseless, outline, sizes
 from astra_ep.presets.inputs import Inputs, check_inputs
 from astra_ep.presets.models import PRESETS, make_model
 from astra_ep.presets.screening import screened
+from astra_ep.priors import Adaptive, Interval, Laplacian, SoftLevels, Sparse
 from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
-from astra_ep.uncertainty.error_bars import (
-    CalibratedErrorBars,
-    ErrorBars,
-    PosteriorErrorBars,
-    PredictedErrorBars,
-)
+from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, PosteriorErrorBars
 from astra_ep.uncertainty.field_of_view import (
     blind_variance,
     blindness,
@@ -69,8 +65,8 @@ def make_solver(
         inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
         model = make_model(inputs, algorithm, options)
         model = replace(model, judged=_judged(inputs, blind, truncation))
-        if isinstance(error_bars, CalibratedErrorBars) and _predicts_its_error(model):
-            error_bars = PredictedErrorBars(error_bars.added)
+        if isinstance(error_bars, CalibratedErrorBars):
+            error_bars = replace(error_bars, trained=_has_default_priors(model, options))
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
@@ -91,9 +87,16 @@ def _judged(
     return None if guessed is None else guessed == guessed.min()
 
 
-def _predicts_its_error(model: Model) -> bool:
-    finals = (prior.final if isinstance(prior, Staged) else prior for prior in model.priors)
-    return any(isinstance(prior, AdaptiveVolume) for prior in finals)
+def _has_default_priors(model: Model, options: Options) -> bool:
+    """Return whether the error bars' network was trained with priors like these."""
+    pixels, pairs = model.pixel_prior.prior, model.priors
+    return (
+        options.preset is None
+        and model.grid.ndim in (2, 3)
+        and type(pixels) in (Interval, Sparse, SoftLevels)
+        and len(pairs) == 1
+        and isinstance(pairs[0], Adaptive | AdaptiveVolume | Laplacian | Staged)
+    )
 
 
 def _warn(warning: Warning) -> None:

@@ -44,6 +44,7 @@ class Context(NamedTuple):
     scales: Scales
     tuning: Tuning
     sharpest: float = 0.0  # the least share of its cavity's variance that a site may leave
+    gram: np.ndarray | None = None  # as `Posterior` has it
 
 
 class ErrorModel(NamedTuple):

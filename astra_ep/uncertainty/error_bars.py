@@ -6,89 +6,74 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astra_ep.engines import Engine, Posterior
-from astra_ep.gaussians import Marginal
-from astra_ep.priors.terms import ErrorModel
+from astra_ep.notes import Note
 from astra_ep.runtime.threads import current_pool
-from astra_ep.uncertainty.sampler import PosteriorSampler
+from astra_ep.uncertainty.ending import Ending, Spread
+from astra_ep.uncertainty.labels import level_probabilities
+from astra_ep.uncertainty.learned.evidence import Evidence
+from astra_ep.uncertainty.learned.features import Scene
+from astra_ep.uncertainty.learned.network import packaged_weights
+from astra_ep.uncertainty.learned.prediction import predict
+from astra_ep.uncertainty.sampler import PosteriorSampler, Sampler
+
+NOISELESS_BELOW = 3e-4  # the noise over the data's root mean square, where the training ends
 
 
-class Spread(NamedTuple):
-    """Each pixel's variance, in two parts."""
+class Report(NamedTuple):
+    """Each pixel's standard deviation, and the errors' joint distribution."""
 
-    correlated: np.ndarray
-    unresolved: np.ndarray | float = 0.0  # independent from pixel to pixel
-
-    @property
-    def variance(self) -> np.ndarray:
-        """The sum of both."""
-        return self.correlated + self.unresolved
-
-
-def calibrated_spread(estimate: Marginal, model: ErrorModel | None, grey_scale: float) -> Spread:
-    """Return the spread of EP's estimate under a prior's model of its own error."""
-    if model is None:
-        return Spread(estimate.variance)
-    correlated = estimate.variance * model.variance_scale
-    typical = np.average(correlated, weights=np.sqrt(abs(estimate.mean) + 1e-6 * grey_scale))
-    return Spread(correlated, model.unresolved_variance + model.variance_floor * typical)
-
-
-Report = tuple[np.ndarray, PosteriorSampler] | None
+    std: np.ndarray
+    sampler: Sampler
+    probabilities: np.ndarray | None = None  # of the grey levels, if not the prior's own
+    notes: tuple[Note, ...] = ()
 
 
 class ErrorBars:
     """None at all, which saves their cost."""
 
-    def report(
-        self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
-    ) -> Report:
-        """Return each pixel's variance and the errors' joint distribution."""
+    def report(self, ending: Ending) -> Report | None:
+        """Return the error bars of a run that ends here."""
         return None
 
 
 class PosteriorErrorBars(ErrorBars):
     """EP's own marginals, which are honest as far as the prior suits the object."""
 
-    def report(
-        self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
-    ) -> Report:
-        return _report(engine, posterior, Spread(estimate.variance), 0.0)
+    def report(self, ending: Ending) -> Report:
+        return _of_posterior(ending, Spread(ending.estimate.variance), 0.0)
 
 
 @dataclass(frozen=True)
 class CalibratedErrorBars(ErrorBars):
-    """A predictor of the true error. Each of ``added`` maps the image to more variance."""
+    """A prediction of the true error, by a network if that was ``trained`` with these priors.
+
+    Each of ``added`` maps the image to more variance.
+    """
 
     added: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
+    trained: bool = False
 
-    def report(
-        self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
-    ) -> Report:
-        return _report(engine, posterior, calibrated, sum(add(estimate.mean) for add in self.added))
-
-
-@dataclass(frozen=True)
-class PredictedErrorBars(CalibratedErrorBars):
-    """The same for a prior that is told which directions are measured: no samples correct it."""
-
-    def report(
-        self, engine: Engine, posterior: Posterior, estimate: Marginal, calibrated: Spread
-    ) -> Report:
-        correlated = calibrated.correlated + sum(add(estimate.mean) for add in self.added)
-        sampler = PosteriorSampler(
-            engine, posterior, current_pool(), correlated, calibrated.unresolved
-        )
-        return correlated + calibrated.unresolved, sampler
+    def report(self, ending: Ending) -> Report:
+        mean, measurement = ending.estimate.mean, ending.measurement
+        added = sum(add(mean) for add in self.added)
+        noisy = measurement.noise_std >= NOISELESS_BELOW * measurement.sinogram.signal
+        if not (self.trained and noisy):
+            unknown = "these priors" if noisy else "data with so little noise"
+            text = f"they are not calibrated for {unknown}, and rest on the posterior"
+            report = _of_posterior(ending, ending.spread, added)
+            return report._replace(notes=(Note("error_bars", text),))
+        weights = packaged_weights(ending.engine.grid.ndim)
+        std, doubt, sampler = predict(Scene.of(Evidence.of(ending), added), weights)
+        chances = level_probabilities(ending.levels, mean, doubt) if ending.levels else None
+        return Report(std, sampler, chances)
 
 
-def _report(
-    engine: Engine, posterior: Posterior, spread: Spread, added: np.ndarray | float
-) -> Report:
+def _of_posterior(ending: Ending, spread: Spread, added: np.ndarray | float) -> Report:
     """Carry a spread over from an iteration's variances to the engine's final ones."""
+    engine, posterior = ending.engine, ending.posterior
     final = engine.final_variance(posterior)
     correlated = spread.correlated * final / posterior.pixels.variance + added
     sampler = PosteriorSampler(
         engine, posterior, current_pool(), correlated, spread.unresolved, final
     )
-    return correlated + spread.unresolved, sampler
+    return Report(np.sqrt(correlated + spread.unresolved), sampler)

@@ -22,17 +22,14 @@ class Sampler(Protocol):
 
 @dataclass(frozen=True)
 class PosteriorSampler:
-    """Errors of which one part has the Gaussian posterior's correlations, and one is independent.
-
-    ``posterior_variance`` is the engine's final one, if that has been paid for already.
-    """
+    """Errors of which one part has the posterior's correlations, and one is independent."""
 
     engine: Engine
     posterior: Posterior
     pool: ThreadPool
     correlated_variance: np.ndarray
     unresolved_variance: np.ndarray | float
-    posterior_variance: np.ndarray | None = None
+    posterior_variance: np.ndarray
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         with self.pool.active():
@@ -49,8 +46,4 @@ class PosteriorSampler:
 
     @functools.cached_property
     def _std_scale(self) -> np.ndarray:
-        known = self.posterior_variance
-        return np.sqrt(
-            self.correlated_variance
-            / (self.engine.final_variance(self.posterior) if known is None else known)
-        )
+        return np.sqrt(self.correlated_variance / self.posterior_variance)

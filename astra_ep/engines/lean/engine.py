@@ -91,6 +91,7 @@ class LeanEngine(Engine):
             pixels=pixels,
             log_determinant=-float(np.log(pixels.variance).sum(dtype=float)),
             warm=Warm(mean.x, float(min(1.0, gram_scale * ratio**1.2)), age + 1),
+            gram=system.gram,
         )
 
     def solve(

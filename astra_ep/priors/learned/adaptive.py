@@ -36,8 +36,7 @@ class Adaptive(PairPrior):
     age: float = 0  # iterations under the trained rule
 
     damping = 0.2
-    # Real images have fewer errors at contours, and more in flat regions, than the generated ones
-    # that the network saw. These two even the error bars out; docs/error-bars.md has the method.
+    # These two even out the error that this prior expects, which is the stopping test's unit.
     variance_scale = 0.35
     variance_floor = 0.5
 

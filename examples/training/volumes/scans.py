@@ -1,5 +1,6 @@
 """Random scans of random objects, simulated on a finer grid than the reconstruction's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Lessons(NamedTuple):
     beams: tuple[float, float, float]  # the chances of a parallel, a cone and a tilted one
     views: tuple[float, ...]  # choices of their greatest number, over the width
     detail: bool  # fine detail in the objects, and noise that follows the signal
+    fewest: int = 5  # views
 
 
 BASIC = Lessons(
@@ -56,10 +58,10 @@ def grid(shape: tuple[int, int, int], thickness: float, zoom: int = 1) -> dict[s
 
 
 def random_views(
-    rng: Rng, shape: tuple[int, int, int], thickness: float, kind: str, most: float
+    rng: Rng, shape: tuple[int, int, int], thickness: float, kind: str, span: tuple[int, float]
 ) -> tuple[dict, str]:
     slices, _, width = shape
-    views = int(log_uniform(rng, 5, most * min(width, 80)))
+    views = int(log_uniform(rng, span[0], span[1] * min(width, 80)))
     arc = (
         180
         if rng.random() < 0.68
@@ -85,9 +87,12 @@ def random_views(
 
 
 def random_case(
-    rng: Rng, shape: tuple[int, int, int] | None = None, lessons: Lessons = ADVANCED
+    rng: Rng,
+    shape: tuple[int, int, int] | None = None,
+    lessons: Lessons = ADVANCED,
+    recast: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Case:
-    """Scan a random object."""
+    """Scan a random object, as `recast` leaves it."""
     if shape is None:
         shapes, chances = zip(*lessons.shapes.items(), strict=True)
         slices, width = shapes[rng.choice(len(shapes), p=chances)]
@@ -97,11 +102,12 @@ def random_case(
     exact = rng.random() < 0.14  # data that the model fits exactly, as in many a simulation
     sharp = exact and rng.random() < 0.4
     finish = laminated if kind == "tilted" else detailed
-    fine = random_object(rng, shape, thickness, sharp, finish if lessons.detail else None)
+    fine = recast(random_object(rng, shape, thickness, sharp, finish if lessons.detail else None))
     truth = fine.reshape(shape[0], ZOOM, shape[1], ZOOM, shape[2], ZOOM)
     truth = truth[:, 0, :, 0, :, 0] if sharp else truth.mean((1, 3, 5))
     kind = kind if shape[0] > 8 else "parallel"
-    geometry, name = random_views(rng, shape, thickness, kind, rng.choice(lessons.views))
+    span = lessons.fewest, rng.choice(lessons.views)
+    geometry, name = random_views(rng, shape, thickness, kind, span)
     operator = operator_for(geometry, grid(shape, thickness), threads=1)
     if exact:
         clean = operator.forward(truth)

@@ -78,7 +78,10 @@ class AdaptiveVolume(PairPrior):
         operator, rays = term.operator, context.rays
         assert isinstance(operator, VoxelSquares | Differences)
         missing = self.missing or unmeasured_directions(rays, operator.grid)
-        gram = box(operator.grid, rays.operator.gram_diagonal(rays.site.precision))
+        if context.gram is None:
+            gram = box(operator.grid, rays.operator.gram_diagonal(rays.site.precision))
+        else:
+            gram = context.gram.copy()
         fields = Fields.of(term, gram, self.image, context)
         step = (1 - context.tuning.damping_of(self)) * (
             1 if self.age < _FULL_STEPS else _LATER_STEP

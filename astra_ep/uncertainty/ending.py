@@ -1,0 +1,46 @@
+"""What a run hands to its error bars."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from astra_ep.engines import Engine, Posterior
+from astra_ep.gaussians import Marginal
+from astra_ep.measurement import Measurement
+from astra_ep.priors.terms import ErrorModel
+
+
+class Spread(NamedTuple):
+    """Each pixel's variance as the priors expect it, in two parts."""
+
+    correlated: np.ndarray
+    unresolved: np.ndarray | float = 0.0  # independent from pixel to pixel
+
+    @classmethod
+    def of(cls, estimate: Marginal, model: ErrorModel | None, grey_scale: float) -> "Spread":
+        """Return that of EP's estimate under a prior's model of its own error."""
+        if model is None:
+            return cls(estimate.variance)
+        correlated = estimate.variance * model.variance_scale
+        typical = np.average(correlated, weights=np.sqrt(abs(estimate.mean) + 1e-6 * grey_scale))
+        return cls(correlated, model.unresolved_variance + model.variance_floor * typical)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """The sum of both."""
+        return self.correlated + self.unresolved
+
+
+class Ending(NamedTuple):
+    """The last iteration."""
+
+    engine: Engine
+    posterior: Posterior
+    estimate: Marginal
+    spread: Spread
+    measurement: Measurement
+    projected: np.ndarray
+    data_dof: float
+    bound_share: np.ndarray  # of each pixel's precision, that the pixel prior gives
+    change: float  # as the stopping test measures it
+    levels: tuple[float, ...]  # the grey levels, if the prior has any

@@ -1,0 +1,1 @@
+"""A network that predicts the true error of a finished reconstruction, and its correlations."""

@@ -1,0 +1,64 @@
+"""All that the network may know of a reconstruction, as plain arrays that training can store."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from astra_ep.operators import Term
+from astra_ep.operators.filtered import unfiltered
+from astra_ep.operators.response import PointResponse
+from astra_ep.uncertainty.ending import Ending
+
+FLAWS = ("rings", "drift", "hardening", "axis", "shifts")
+
+
+class Evidence(NamedTuple):
+    """The first arrays hold a value for each pixel of the mask."""
+
+    mean: np.ndarray
+    variance: np.ndarray  # the Gaussian's
+    correlated: np.ndarray  # as in `Spread`
+    unresolved: np.ndarray | float
+    bound_share: np.ndarray
+    force: np.ndarray  # the weighted residual, projected back
+    gram: np.ndarray  # the rays' precision of each pixel, were all others known
+    mask: np.ndarray
+    response: PointResponse
+    residual: np.ndarray  # in the data's shape, over its noise; 0 where a ray is left out
+    projected: np.ndarray
+    grey_scale: float
+    pixel_noise: float
+    relative_noise: float
+    data_dof: float
+    change: float
+    levels: tuple[float, ...]
+    flaws: tuple[str, ...]
+
+    @classmethod
+    def of(cls, ending: Ending) -> "Evidence":
+        """Gather it. On a slice that takes the engine's final variances."""
+        engine, posterior, measurement = ending.engine, ending.posterior, ending.measurement
+        grid, sinogram, term = engine.grid, measurement.sinogram, measurement.term()
+        operator, precision = unfiltered(term.operator), term.site.precision
+        residual = measurement.rays.target.ravel() - ending.projected
+        variance = engine.final_variance(posterior) if grid.ndim == 2 else posterior.pixels.variance
+        return cls(
+            mean=ending.estimate.mean,
+            variance=variance,
+            correlated=ending.spread.correlated * (variance / posterior.pixels.variance),
+            unresolved=ending.spread.unresolved,
+            bound_share=ending.bound_share,
+            force=operator.adjoint(precision * residual),
+            gram=operator.gram_diagonal(precision),
+            mask=grid.mask,
+            response=PointResponse(Term(operator, term.site), grid),
+            residual=(residual * np.sqrt(precision)).reshape(operator.data_shape),
+            projected=ending.projected.reshape(operator.data_shape),
+            grey_scale=sinogram.grey_scale,
+            pixel_noise=measurement.pixel_noise(),
+            relative_noise=measurement.noise_std / sinogram.signal,
+            data_dof=ending.data_dof,
+            change=ending.change,
+            levels=ending.levels,
+            flaws=tuple(name for name in measurement.calibration() if name in FLAWS),
+        )

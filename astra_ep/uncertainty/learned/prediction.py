@@ -1,0 +1,110 @@
+"""Run the network over a reconstruction, a window at a time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from astra_ep.runtime.threads import current_pool
+from astra_ep.uncertainty.learned import bands
+from astra_ep.uncertainty.learned.bands import BandSampler
+from astra_ep.uncertainty.learned.features import DETAIL, MASK, Scene, Window
+from astra_ep.uncertainty.learned.network import HALO, Layers, Network
+
+LOGISTIC = 0.55  # the scale of a logistic distribution, over its standard deviation
+_WINDOW, _SLICES, _LEAST_ROWS = 2**15, 16, 16  # the first in voxels
+_WHOLE = 127  # what a loading of one is stored as
+
+
+class Prediction(NamedTuple):
+    """The error of each pixel of the mask, and how they hang together."""
+
+    std: np.ndarray
+    doubt: np.ndarray  # the scale of the logistic distribution that gives the labels' probabilities
+    sampler: BandSampler
+
+
+def attention_of(local: Any, layers: Any = Layers) -> Any:
+    """Return the weight of each block in the summary, which is low in empty space."""
+    return layers.averaged(local[MASK : MASK + 1] * (abs(local[3:4] + 1) + 0.05)) + 1e-6
+
+
+def scales_of(outputs: Any, library: Any = np) -> Any:
+    """Return the factors on the base deviation, and on that for the labels."""
+    return library.exp(5 * library.tanh(outputs[:2] / 5))
+
+
+def sum_deviation(output: Any, pixels: Any, exp: Callable[[Any], Any] = np.exp) -> Any:
+    """Return the deviation of the sum of so many pixels, in the scene's unit."""
+    return pixels**0.5 * exp(2 * output)
+
+
+def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
+    """Return the error. The variance that the scene adds goes into the broadest band."""
+    mask, shape = scene.mask, scene.evidence.mask.shape
+    network, windows = Network(weights, len(shape)), _windows(mask.shape)
+    surroundings, summary = _surroundings(scene, network, windows)
+    std, shares = np.zeros(mask.shape, np.float32), np.zeros((bands.BANDS, *mask.shape), np.int8)
+    doubt, seen = np.empty(scene.starts[-1], np.float32), mask.copy()
+
+    def finish(window: Window) -> None:
+        z, y = (
+            slice(max(span.start - HALO, 0), min(span.stop + HALO, n))
+            for span, n in zip(window, mask.shape, strict=False)
+        )
+        inner = (
+            slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, (z, y), strict=True)
+        )
+        local, own_part = scene.local((z, y)), (slice(None), *inner)
+        around = np.ascontiguousarray(surroundings[_halved((z, y))])
+        outputs = network.outputs(network.embedded(local, scene.overall)[0], around, summary)
+        outputs, inside, pixels = outputs[own_part], mask[window], scene.pixels(window)
+        base, added = scene.base_variance(pixels), scene.added_variance(pixels)
+        scale, factor = (each[inside] for each in scales_of(outputs))
+        own = np.square(scale) * base
+        std[window][inside] = found = np.sqrt(own + added)
+        doubt[pixels] = LOGISTIC * factor * found
+        loadings = bands.loadings(outputs[2:], local[own_part][DETAIL])
+        if added.any():
+            seen[window][inside], kept = added < base, np.ones(inside.shape, np.float32)
+            kept[inside] = own / (own + added)
+            loadings *= np.sqrt(kept)
+            loadings[bands.BROADEST] = np.sqrt(loadings[bands.BROADEST] ** 2 + (1 - kept))
+        shares[:, window[0], window[1]] = np.rint(_WHOLE * loadings)
+
+    current_pool().map(finish, [window for window in windows if mask[window].any()])
+    whole = network.of_whole(summary)
+    total = float(sum_deviation(whole[0], np.count_nonzero(seen)))
+    errors = bands.Bands(std, shares, bands.persistence(whole[1:]), scene.near.sum(0))
+    sampler = BandSampler(shape, errors, seen, total, scene.unit)
+    unit = scene.evidence.mean.dtype.type(scene.unit)
+    return Prediction(unit * std[mask], unit * doubt, sampler)
+
+
+def _surroundings(scene: Scene, network: Network, windows: list[Window]) -> tuple[Any, Any]:
+    half = tuple((n + 1) // 2 for n in scene.mask.shape)
+    blocks, attention = (np.empty((count, *half), np.float32) for count in (network.channels, 1))
+
+    def embed(window: Window) -> None:
+        local, place = scene.local(window), _halved(window)
+        blocks[place] = network.embedded(local, scene.overall)[1]
+        attention[place] = attention_of(local)
+
+    current_pool().map(embed, windows)
+    return network.surroundings(blocks, attention, scene.overall)
+
+
+def _windows(shape: tuple[int, ...]) -> list[Window]:
+    """Return windows that begin at even slices and rows."""
+    slices, rows, columns = shape
+    step = max(_WINDOW // (min(slices, _SLICES) * columns) // 2 * 2, _LEAST_ROWS)
+    return [
+        (slice(z, min(z + _SLICES, slices)), slice(y, min(y + step, rows)))
+        for z in range(0, slices, _SLICES)
+        for y in range(0, rows, step)
+    ]
+
+
+def _halved(window: Window) -> tuple[slice, ...]:
+    """Return the place of a window's blocks in a hidden layer."""
+    return slice(None), *(slice(span.start // 2, (span.stop + 1) // 2) for span in window)

@@ -1,0 +1,134 @@
+"""Fit the network that predicts a reconstruction's error, on generated scans. Needs PyTorch.
+
+    python -m examples.training.errors.train 2 astra_ep/uncertainty/learned/weights2d.npz
+    python -m examples.training.errors.train 3 astra_ep/uncertainty/learned/weights3d.npz
+
+Each takes one core. It first reconstructs its scans with the priors as they stand, into --scans.
+Empty that folder when a prior changes. The same command resumes either stage.
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+import torch
+from scipy import special
+from tqdm import tqdm
+
+from astra_ep.runtime.threads import ThreadPool
+from astra_ep.uncertainty.error_bars import NOISELESS_BELOW
+
+from .gather import TEXTURES_FROM, gathered
+from .trainable import Lesson, Weights, least_factors, random_weights, scores
+
+SCANS, UPDATES = {2: 3200, 3: 1250}, {2: 7000, 3: 4000}
+BATCH, RATE, DECAY = 4, 3e-3, 0.05
+SET_ASIDE = 12  # one scan in so many is only watched
+WIDEST = 1.5  # std over error, beyond which error bars are too cautious to be of use
+
+
+def lessons_of(folder: Path, ndim: int, count: int) -> dict[int, Lesson]:
+    """Return the scans that the network would be asked about, by number."""
+    folder.mkdir(parents=True, exist_ok=True)
+    examples = ((k, gathered(folder, ndim, k)) for k in tqdm(range(count), "scans", disable=None))
+    return {
+        number: Lesson.of(example)
+        for number, example in examples
+        if example and example.evidence.relative_noise >= NOISELESS_BELOW
+    }
+
+
+def watch(weights: Weights, ndim: int, lessons: list[Lesson]) -> str:
+    """Say how the weights do on these lessons."""
+    rng = np.random.default_rng(0)
+    with torch.no_grad():
+        found = np.array([scores(weights, ndim, lesson, rng) for lesson in lessons])
+    pixels, _, regions, total, labels = found.mean(0)
+    low, middle, high = np.exp(np.quantile(found[:, 1], [0.1, 0.5, 0.9]))
+    return (
+        f"pixels {pixels:.3f}, regions {regions:.3f}, sum {total:.3f}, labels {labels:.3f}, "
+        f"std/error {low:.2f} {middle:.2f} {high:.2f}"
+    )
+
+
+def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -> Weights:
+    """Return the running average of the weights, going on from a checkpoint if there is one."""
+    aside = [lesson for number, lesson in lessons.items() if not number % SET_ASIDE]
+    taught = [lesson for number, lesson in lessons.items() if number % SET_ASIDE]
+    basic = sum(number < TEXTURES_FROM for number in lessons if number % SET_ASIDE)
+    weights = {name: value.requires_grad_() for name, value in random_weights(ndim, 0).items()}
+    optimiser = torch.optim.AdamW(
+        weights.values(), RATE, (0.9, 0.99), weight_decay=DECAY, fused=True
+    )
+    average = {name: value.detach().clone() for name, value in weights.items()}
+    first, usual = 0, 3.0
+    if checkpoint.exists():
+        saved, moments, average, first, usual = torch.load(checkpoint)
+        optimiser.load_state_dict(moments)
+        for name, value in saved.items():
+            weights[name].data.copy_(value)
+    for update in range(first + 1, updates + 1):
+        rng, total = np.random.default_rng([ndim, update]), 0
+        for index in rng.choice(len(taught) if update > updates * 5 // 8 else basic, BATCH):
+            loss = scores(weights, ndim, taught[index].mirrored(rng), rng).loss
+            parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
+            slope = torch.cat([part.flatten() for part in parts])
+            size = float(slope.norm())
+            usual *= 1.01 if size > usual else 1 / 1.01  # the running median
+            total = total + slope * min(1, 3 * usual / size)
+        for value, part in zip(
+            weights.values(), total.split([w.numel() for w in weights.values()]), strict=True
+        ):
+            value.grad = part.view_as(value)
+        optimiser.param_groups[0]["lr"] = RATE * min(update / 100, 1.03 - update / updates)
+        optimiser.step()
+        for name, value in weights.items():
+            average[name].lerp_(value.detach(), max(0.004, 5 / (update + 4)))
+        if not update % max(updates // 8, 1):
+            print(f"{update}: {watch(average, ndim, aside)}", flush=True)
+            torch.save((weights, optimiser.state_dict(), average, update, usual), checkpoint)
+    return average
+
+
+def centred(weights: Weights, ndim: int, lessons: list[Lesson]) -> Weights:
+    """Scale the error bars so that the most scans are covered, and not by too much."""
+    with torch.no_grad():
+        covering, equal, total = np.log([least_factors(weights, ndim, x) for x in lessons]).T
+    shifts = np.linspace(-0.3, 0.3, 61)[:, None]
+    margins = shifts - covering, equal + np.log(WIDEST) - shifts
+    suited = np.nanmean(special.expit(np.minimum(*margins) / 0.03), 1)
+    shift = shifts[suited.argmax(), 0]
+    print(f"times {np.exp(shift):.2f}, which suits {suited.max():.0%} of the scans")
+    bias = weights["exit_bias"].clone()
+    bias[:2] += torch.tensor([shift, -shift])  # the labels' doubt stays
+    whole = weights["whole_bias"].clone()
+    whole[0] += np.nanquantile(total, 0.95) / 2
+    return weights | {"exit_bias": bias, "whole_bias": whole}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("ndim", type=int, choices=(2, 3), help="2 for slices, 3 for volumes")
+    parser.add_argument("output", type=Path, help="the .npz file to write")
+    parser.add_argument(
+        "--scans", type=Path, default=Path("error-scans"), help="a folder to work in"
+    )
+    parser.add_argument("--count", type=int, help=f"of the scans; by default {SCANS}")
+    parser.add_argument("--updates", type=int, help=f"by default {UPDATES}")
+    arguments = parser.parse_args()
+    ndim, folder = arguments.ndim, arguments.scans
+    torch.set_num_threads(1)
+    with ThreadPool(1).active():
+        lessons = lessons_of(folder, ndim, arguments.count or SCANS[ndim])
+        torch.set_flush_denormal(True)
+        checkpoint = folder / f"{arguments.output.stem}.pt"
+        weights = fit(lessons, ndim, arguments.updates or UPDATES[ndim], checkpoint)
+        weights = centred(weights, ndim, list(lessons.values()))
+    np.savez(arguments.output, **{name: value.half().numpy() for name, value in weights.items()})
+
+
+if __name__ == "__main__":
+    main()
