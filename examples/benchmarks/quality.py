@@ -107,8 +107,9 @@ def engine_row(case: Case) -> list:
     """Compare the two engines' images and error bars."""
     scan, operator, cells = prepared(case)
     mask = phantoms.disc(scan.size)
+    options = {"mask": mask, "error_bars": "posterior", "threads": 1}
     exact, scalable = (
-        astra_ep.reconstruct(scan.sinogram, operator, mask=mask, engine=engine, threads=1)
+        astra_ep.reconstruct(scan.sinogram, operator, engine=engine, **options)
         for engine in ("exact", "scalable")
     )
     close = np.mean(abs(scalable.std[mask] / exact.std[mask] - 1) < 0.25)

@@ -54,6 +54,8 @@ def picture(subject: str, size: int) -> np.ndarray:
         from skimage import data
 
         image = getattr(data, subject)()
+        image = image[0] if isinstance(image, tuple) else image
+        image = image.mean(2) if image.ndim == 3 else image
         image = image[: min(image.shape), : min(image.shape)] / image.max()
     image = ndimage.zoom(image, size / len(image), grid_mode=True, mode="grid-constant").clip(0)
     return image * np.pad(phantoms.disc(size - 4 * FINER), 2 * FINER)
@@ -63,7 +65,12 @@ def simulated(
     subject: str, size: int, views: int, noise: float = NOISE, arc: float = 180, fan: bool = False
 ) -> Scan:
     """Scan a finer copy of a `picture`, so that no method's model fits exactly."""
-    fine = picture(subject, FINER * size)
+    return scanned(picture(subject, FINER * size), views, noise, arc, fan)
+
+
+def scanned(fine: np.ndarray, views: int, noise: float, arc: float, fan: bool = False) -> Scan:
+    """Scan a picture that is `FINER` times as fine as the image."""
+    size = len(fine) // FINER
     angles = np.radians(np.arange(views) * arc / views)
     proj_geom = astra.create_proj_geom("parallel", 1.0, size, angles)
     if fan:

@@ -76,7 +76,12 @@ def subject(name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 def simulated(name: str, shape: tuple[int, ...], proj_geom: dict, noise: float) -> VolumeScan:
     """Scan a finer copy of a `subject` with finer rays, so that no method's model fits exactly."""
-    fine = subject(name, tuple(FINER * n for n in shape))
+    return scanned(subject(name, tuple(FINER * n for n in shape)), proj_geom, noise)
+
+
+def scanned(fine: np.ndarray, proj_geom: dict, noise: float) -> VolumeScan:
+    """Scan a volume that is `FINER` times as fine as the grid."""
+    shape = tuple(n // FINER for n in fine.shape)
     window = [sign * n / 2 for n in shape[::-1] for sign in (-1, 1)]
     views = Views.create(proj_geom, astra.create_vol_geom(*fine.shape[1:], len(fine), *window))
     clean = VolumeOperator(replace(views, rays_a_side=FINER)).forward(fine)
