@@ -117,13 +117,14 @@ def test_an_image_that_contradicts_the_stated_noise_is_reported():
 
 RAYS, VIEWS = random_ray_matrix(24, 140, seed=1), parallel_matrix(24, np.linspace(0.1, 3, 6))
 GREY = grey_clusters(24, 4, seed=1)
+STIFF = {"parameters": {"coupling": 1e6}, "bounds": (0, 1)}
 
 
 @pytest.mark.parametrize(
     ("truth", "noise", "keywords"),
     [
-        (GREY, 1.5, {"preset": "paper", "bounds": (0, 1)}),
-        (0.8 * disc(24) + 0.1 * GREY, 0.15, {"preset": "paper", "bounds": (0, 1)}),
+        (GREY, 1.5, STIFF),
+        (0.8 * disc(24) + 0.1 * GREY, 0.15, STIFF),
         (-GREY, 0.1, {}),
     ],
 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from astra_ep.engines import Engine, Posterior
 from astra_ep.loop import stopping
-from astra_ep.loop.model import PIXELS, RAYS, LastIterate, State, Trail
+from astra_ep.loop.model import PIXELS, RAYS, LastIterate, State, Trail, scales_of
 from astra_ep.operators.filtered import filtered
 from astra_ep.priors.matching import OnPixels
 from astra_ep.uncertainty.ending import Spread
@@ -21,21 +21,24 @@ def step(state: State) -> State:
     projected, data_dof = posterior.marginals[RAYS].mean, posterior.dof(RAYS)
     if (operator := state.measurement.sinogram.operator) is not state.terms[RAYS].operator:
         projected = operator.forward(posterior.pixels.mean)  # the term's was filtered
-    measurement = state.measurement.learn(
-        projected, data_dof, iteration, functools.partial(_unexplained, model.engine, posterior)
-    )
-
+    measurement, image = state.measurement, posterior.pixels.mean
     bound_share = state.terms[PIXELS].site.precision * posterior.pixels.variance
-    context = model.context(
-        measurement, iteration, posterior.pixels.mean, state.terms[RAYS], data_dof, bound_share
-    )._replace(gram=posterior.gram)
+    context = model.context(measurement, iteration, image, state.terms[RAYS], data_dof, bound_share)
     pixels = state.pixel_prior.match(state.terms[PIXELS], posterior.pixels, context)
+    estimate = pixels.estimate
+
+    compared = operator.forward(estimate.mean) if measurement.rule.of_estimate else projected
+    measurement = measurement.learn(
+        compared, data_dof, iteration, functools.partial(_unexplained, model.engine, posterior)
+    )
+    context = context._replace(
+        scales=scales_of(measurement), gram=posterior.gram, estimate=estimate.mean
+    )
     others = zip(
         state.priors, state.terms[PIXELS + 1 :], posterior.marginals[PIXELS + 1 :], strict=True
     )
     updates = [pixels.update, *(prior.update(term, seen, context) for prior, term, seen in others)]
 
-    estimate = pixels.estimate
     if not all(np.isfinite(values).all() for values in estimate):
         raise FloatingPointError(f"EP diverged in iteration {iteration}; try a higher damping")
     error_model = next((update.error_model for update in updates if update.error_model), None)

@@ -28,6 +28,8 @@ class Measurement:
         The sinogram's, times the noise law's.
     rays : Rays
         After the correction of all flaws.
+    noise_is_held, noise_is_capped : bool
+        Whether the rule's patience, or its ceiling, keeps ``noise_std`` from rising.
     """
 
     sinogram: Sinogram
@@ -37,6 +39,8 @@ class Measurement:
     noise_std: float
     weights: np.ndarray
     rays: Rays
+    noise_is_held: bool = False
+    noise_is_capped: bool = False
 
     @classmethod
     def first(
@@ -52,7 +56,7 @@ class Measurement:
     @property
     def settled(self) -> bool:
         """Whether no judgement of the noise or of a flaw is still to come."""
-        return self.law.settled and self._calibrated
+        return self.law.settled and self._calibrated and not self.noise_is_held
 
     @property
     def _calibrated(self) -> bool:
@@ -104,9 +108,15 @@ class Measurement:
             squares, count = squares * noisy, float(np.square(noisy).sum())
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
         seen = np.sqrt(squares.sum() / residual_dof)
-        noise_std = self.rule.next(self.noise_std, seen)
+        learned = replace(self, law=law, flaws=tuple(flaws), weights=weights, rays=rays)
+        return learned._with_noise(self.rule.next(self.noise_std, seen), iteration)
+
+    def _with_noise(self, wanted: float, iteration: int) -> "Measurement":
+        held = iteration <= self.rule.patience and wanted > self.noise_std
+        most = self.noise_std if held else self.rule.ceiling(self.sinogram, self.weights)
+        capped = wanted > most and not held
         return replace(
-            self, law=law, flaws=tuple(flaws), noise_std=noise_std, weights=weights, rays=rays
+            self, noise_std=min(wanted, most), noise_is_held=held, noise_is_capped=capped
         )
 
     def misfit(self, projected: np.ndarray) -> float:
@@ -143,7 +153,14 @@ class Measurement:
 
     def notes(self) -> list[Note]:
         """Return what the noise and the flaws have to say."""
-        return list(filter(None, [self.law.note(), *(flaw.note() for flaw in self.flaws)]))
+        notes = [self.law.note(), *(flaw.note() for flaw in self.flaws)]
+        if self.noise_is_capped:
+            text = (
+                f"it was kept at {self.noise_std:.3g}, the most that the rays through empty space "
+                "allow, though the image misses the data by more; give noise_std to overrule that"
+            )
+            notes.append(Note("noise_std", text))
+        return list(filter(None, notes))
 
 
 def _uncorrected(sinogram: Sinogram, weights: np.ndarray) -> Rays:

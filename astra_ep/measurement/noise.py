@@ -12,6 +12,9 @@ from astra_ep.notes import Note
 _MOST_ATTENUATION = 30.0
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
 _BACKGROUND = 0.1  # counts on an empty ray, over those on a typical one
+_FEW, _ENOUGH = 3, 8  # rays below zero, that give a hint of the noise and a measure of it
+_LEEWAY = 1.5  # the most noise, over the scatter of those
+_UNSHOWN = 0.05, 0.02  # of the signal: a misfit that few such rays, or enough, need not show
 
 
 class NoiseLaw:
@@ -100,6 +103,9 @@ class LearnedNoise:
 
     floor: float
 
+    of_estimate = False  # whether the residual is the reported image's, and not the Gaussian mean's
+    patience = 0  # iterations in which the noise may only fall
+
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
         """Start from the scatter between neighbouring detectors, erring on the large side."""
         std, values = 0.01 * sinogram.signal, sinogram.lines(sinogram.values, 8)
@@ -109,6 +115,10 @@ class LearnedNoise:
         usable = (roots[:, 2:] > 0) & (roots[:, 1:-1] > 0) & (roots[:, :-2] > 0)
         bends = (np.diff(values, 2) * roots[:, 1:-1])[usable]
         return max(std, float(np.median(abs(bends)) / 0.6745 / np.sqrt(6))) if bends.size else std
+
+    def ceiling(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+        """Return the largest standard deviation that may be learned."""
+        return np.inf
 
     def residual_dof(self, ray_count: int, data_dof: float) -> float:
         """Return the number of rays among which the squared residual is shared."""
@@ -121,10 +131,40 @@ class LearnedNoise:
 
 @dataclass(frozen=True)
 class ResidualNoise(LearnedNoise):
-    """The paper's rule for beta: the variance is the mean squared residual."""
+    """The paper's rule for beta: the variance is the reconstruction's mean squared residual.
+
+    Left free, it slides: a misfit taken for noise lets the prior flatten the image, which raises
+    the misfit. So the noise may only fall for ``patience`` iterations, and never rises far above
+    what the rays through empty space show. ``lower`` is the least value of a pixel.
+    """
+
+    patience: int = 0
+    lower: float = -np.inf
+
+    of_estimate = True
+
+    def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+        """Start from the emptiest rays: detail that a large noise smooths away does not return."""
+        scatter, below = self._emptiest_rays(sinogram, weights)
+        usual = super().first(sinogram, weights)
+        return max(scatter if below >= _FEW else min(scatter, usual), self.floor)
+
+    def ceiling(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+        scatter, below = self._emptiest_rays(sinogram, weights)
+        most = max(_LEEWAY * scatter, _UNSHOWN[below >= _ENOUGH] * sinogram.signal)
+        return most if below >= _FEW else np.inf
 
     def residual_dof(self, ray_count: int, data_dof: float) -> float:
         return ray_count
+
+    def _emptiest_rays(self, sinogram: Sinogram, weights: np.ndarray) -> tuple[float, int]:
+        """Return their rms distance from the least feasible value, and how many lie below it."""
+        if not np.isfinite(self.lower):
+            return np.inf, 0
+        above = ((sinogram.values - self.lower * sinogram.lengths) * weights**0.5)[weights > 0]
+        below = int(np.sum(above < 0))
+        lowest = np.sort(above)[: below if below >= _FEW else max(len(above) // 100, _FEW)]
+        return float(np.sqrt(np.mean(np.square(lowest)))), below
 
 
 @dataclass(frozen=True)

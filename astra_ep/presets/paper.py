@@ -12,6 +12,17 @@ from astra_ep.priors import Interval, Laplacian, Levels, Prior, Sparse, SpikeSla
 from astra_ep.priors.rules import GradientSteps
 from astra_ep.priors.terms import PairPrior
 
+# rho is held. A grid has two edges a pixel, so their spikes count flatness twice, and the free
+# energy's gradient drives rho up until the image is flat.
+_FLAT_FRACTION = 0.45
+_LOOSEST_SITE = 0.2  # over the squared grey scale; a higher floor blurs the edges
+_PATIENCE = 80  # iterations in which beta may not fall: the sites take that long to find the edges
+_GROWTH = 2  # of J, at most: a higher J smooths the image, which raises J
+
+
+class _LooseSpikeSlab(SpikeSlab):
+    min_site_precision = _LOOSEST_SITE
+
 
 class Paper(Preset):
     """Moment matching throughout: no cooled bound, network, outlier or trial."""
@@ -21,7 +32,7 @@ class Paper(Preset):
     holds_trials = False
 
     def learned_noise(self, floor: float) -> LearnedNoise:
-        return ResidualNoise(floor)
+        return ResidualNoise(floor, _PATIENCE, float(np.min(self.inputs.lower)))
 
     def outliers(self) -> tuple[Flaw, ...]:
         return ()
@@ -37,10 +48,14 @@ class Paper(Preset):
         return Levels(levels, [1 / len(levels)] * len(levels), GradientSteps())
 
     def laplacian(self, pixel_prior: Prior) -> PairPrior:
-        return Laplacian(counting="pixels")
+        return Laplacian(counting="pixels", growth=_GROWTH)
 
     def spike_slab(self) -> Prior:
-        return SpikeSlab(0.5, 1 / self.inputs.sinogram.grey_scale**2, GradientSteps())
+        """Start lambda where the paper's slab is normalised, in units of the bounds' span."""
+        span = float(np.mean(self._finite_top() - self.inputs.lower))
+        span = span if 0 < span < np.inf else 4 * self.inputs.sinogram.grey_scale
+        rule = GradientSteps(weight_rate=0)
+        return _LooseSpikeSlab(_FLAT_FRACTION, 2 * np.pi / span**2, rule)
 
     def pair_prior(self, algorithm: str, pixel_prior: Prior) -> Prior | PairPrior:
         return self.spike_slab() if algorithm == "EP_DIFF" else self.laplacian(pixel_prior)

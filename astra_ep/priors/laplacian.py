@@ -21,11 +21,16 @@ class Laplacian(PairPrior):
     - "data": the degrees of freedom that the data fix. Pixels held at a bound are not counted,
       or an empty background would pass for evidence that the object is smooth.
     - "priors": those, and the ones that the pixel prior fixes. It suits grey levels.
-    - "pixels": all pixels, as in the paper.
+    - "pixels": all pixels, as in the paper. The mean is then the reported image.
+
+    The ``ceiling`` on J is set to ``growth`` times its first value. The edges get a ``share`` of J.
     """
 
     coupling: float = 0.0
     counting: Literal["data", "priors", "pixels"] = "data"
+    growth: float = np.inf
+    ceiling: float = np.inf
+    share: float = 1.0
 
     learned = ("coupling",)
     damping = 0.5
@@ -36,13 +41,17 @@ class Laplacian(PairPrior):
         if self.counting == "priors":
             count -= (term.site.precision * marginal.variance).sum()
         count = max(count, 1.0)
-        roughness = np.square(marginal.mean[edges.along_axes]).sum()
+        steps = marginal.mean
+        if self.counting == "pixels" and context.estimate is not None:
+            steps = edges.forward(context.estimate)
+        roughness = np.square(steps[edges.along_axes]).sum()
         target = count / (roughness + count * context.scales.grey**2 / _STIFFEST)
         keep = tuning.damping_of(self)
         coupling = (self.coupling or target) ** keep * target ** (1 - keep)
-        prior = replace(self, coupling=float(coupling)).with_fixed(tuning.fixed)
-        precision = np.multiply(
-            tuning.strength * prior.coupling, edges.along_axes, dtype=term.site.shift.dtype
-        )
+        ceiling = self.ceiling if self.ceiling < np.inf else self.growth * coupling
+        prior = replace(self, coupling=float(min(coupling, ceiling)), ceiling=float(ceiling))
+        prior = prior.with_fixed(tuning.fixed)
+        applied = tuning.strength * self.share * prior.coupling
+        precision = np.multiply(applied, edges.along_axes, dtype=term.site.shift.dtype)
         site = Site(precision, term.site.shift)
         return Update(Term(edges, site), prior, gaussian_evidence(term.site, marginal), 1 - keep)

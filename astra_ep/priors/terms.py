@@ -45,6 +45,7 @@ class Context(NamedTuple):
     tuning: Tuning
     sharpest: float = 0.0  # the least share of its cavity's variance that a site may leave
     gram: np.ndarray | None = None  # as `Posterior` has it
+    estimate: np.ndarray | None = None  # the image that is reported, once it is known
 
 
 class ErrorModel(NamedTuple):
