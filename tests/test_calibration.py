@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from core_tools import solver
 from flaw_tools import (
     NOISE,
     SIZE,
@@ -17,11 +18,13 @@ from flaw_tools import (
 from hypothesis import given
 from hypothesis import strategies as st
 
+from astra_ep import random_ray_matrix
 from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
 from astra_ep.measurement.calibration.air import find_air
 from astra_ep.measurement.calibration.base import Pattern
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.resampling import Warp
+from astra_ep.phantoms import shepp_logan
 
 CLEAN, FINE = chords(), np.radians(np.arange(0, 180, 2))
 RINGS = np.random.default_rng(2).normal(0, 0.4, SIZE)
@@ -249,3 +252,10 @@ def test_the_absorber_is_least_squares_within_the_gauge_and_has_its_transpose():
     warp = Warp(rng.normal(size=(6, 2)), 0.1)
     both = Absorber(patterns, weights, 1, RingFilter(rings, weights, warp, common))
     assert np.vdot(both.apply(a), b) == pytest.approx(np.vdot(a, both.transposed(b)))
+
+
+def test_views_of_one_ray_are_not_blamed_for_gaps():
+    matrix = random_ray_matrix(32, 150)
+    data = np.random.default_rng(0).normal(matrix @ shepp_logan(32).ravel(), 0.1)
+    notes = solver(data[:, None], matrix).run().notes
+    assert not any(note.startswith("projector") for note in notes)

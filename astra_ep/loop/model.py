@@ -8,6 +8,7 @@ import numpy as np
 
 from astra_ep.engines import Engine, Posterior
 from astra_ep.gaussians import Marginal
+from astra_ep.loop.refinement import Refined
 from astra_ep.measurement import Measurement
 from astra_ep.notes import Note
 from astra_ep.operators import Grid, Term
@@ -24,7 +25,7 @@ class Model:
     """One posterior to approximate. Its measurement and priors are the ones to start from.
 
     ``notes`` and ``calibration`` tell what was chosen in making it. ``judged`` marks the pixels
-    that the stopping test looks at, if not all.
+    that the stopping test looks at, if not all. ``refinement`` may improve on a converged image.
     """
 
     grid: Grid
@@ -39,6 +40,7 @@ class Model:
     notes: tuple[Note, ...] = ()
     calibration: Mapping[str, Any] = field(default_factory=dict)
     judged: np.ndarray | None = None
+    refinement: Callable[["State"], Refined | None] | None = None
 
     def context(
         self,

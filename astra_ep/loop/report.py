@@ -11,7 +11,7 @@ from astra_ep.loop.model import PIXELS, RAYS, Model, State
 from astra_ep.loop.result import Result
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
-from astra_ep.uncertainty.ending import Ending
+from astra_ep.uncertainty.ending import Ending, Spread
 from astra_ep.uncertainty.error_bars import ErrorBars
 
 
@@ -37,9 +37,16 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     if outcome == status.CONVERGED and not contest.finished:
         outcome = status.ITERATION_LIMIT
 
-    errors = error_bars.report(_ending(state))
+    ending, probabilities = _ending(state), None
+    if outcome == status.CONVERGED and model.refinement and (refined := model.refinement(state)):
+        mean, probabilities = refined.mean, refined.probabilities
+        notes.append(refined.note)
+        if refined.variance is not None:
+            ending = ending._replace(spread=Spread(refined.variance))
+    errors = error_bars.report(ending)
     notes += errors.notes if errors else ()
-    probabilities = errors.probabilities if errors else None
+    if probabilities is None and errors:
+        probabilities = errors.probabilities
     if probabilities is None:
         spread = Marginal(mean, errors.std**2 if errors else last.spread.variance)
         probabilities = state.pixel_prior.prior.probabilities(last.cavity, spread)

@@ -42,7 +42,8 @@ def gaps_between_rays(sinogram: Sinogram, grid: Grid) -> Note | None:
     operator = sinogram.operator
     views = operator.data_shape[-2]
     coverage = float((sinogram.lengths * (sinogram.weights > 0)).sum(dtype=float)) / grid.size
-    if views * sinogram.pixel_energy < _GAPPY * coverage**2:  # as for weights that are even
+    even = views * sinogram.pixel_energy < _GAPPY * coverage**2
+    if even or operator.data_shape[-1] == 1:  # a single ray has no neighbour to leave a gap to
         return None
     some: np.ndarray = np.zeros(operator.data_shape, operator.precision)
     shares = []

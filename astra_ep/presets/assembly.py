@@ -10,17 +10,18 @@ import numpy as np
 
 from astra_ep.loop import Solver
 from astra_ep.loop.contest import Trial
-from astra_ep.loop.model import Model
+from astra_ep.loop.model import Model, State
+from astra_ep.loop.refinement import Refined
 from astra_ep.loop.solver import Observers
 from astra_ep.measurement.truncation import Truncation
 from astra_ep.notes import Note
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm
-from astra_ep.presets import noiseless, outline, sizes
+from astra_ep.presets import detail, noiseless, outline, sizes, unseen
 from astra_ep.presets.inputs import Inputs, check_inputs
 from astra_ep.presets.models import PRESETS, make_model
 from astra_ep.presets.screening import screened
-from astra_ep.priors import Adaptive, Interval, Laplacian, SoftLevels, Sparse
+from astra_ep.priors import Adaptive, Interval, Laplacian, Levels, SoftLevels, Sparse
 from astra_ep.priors.learned.volume.prior import AdaptiveVolume
 from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
@@ -64,7 +65,8 @@ def make_solver(
         kind, truncation = options.error_bars or preset.error_bars, inputs.truncation
         inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
         model = make_model(inputs, algorithm, options)
-        model = replace(model, judged=_judged(inputs, blind, truncation))
+        refinement = _refinement(model, inputs, options)
+        model = replace(model, judged=_judged(inputs, blind, truncation), refinement=refinement)
         if isinstance(error_bars, CalibratedErrorBars):
             error_bars = replace(error_bars, trained=_has_default_priors(model, options))
         trials: list[Trial] = []
@@ -85,6 +87,24 @@ def _judged(
     if truncation and inputs.grid.ndim == 3:
         guessed = missing_views(inputs.grid, inputs.sinogram) + (0 if blind is None else blind)
     return None if guessed is None else guessed == guessed.min()
+
+
+def _refinement(
+    model: Model, inputs: Inputs, options: Options
+) -> Callable[[State], Refined | None] | None:
+    """Return the last step that the default priors allow on exact data."""
+    if options.preset or options.pixel_prior or options.pair_prior or options.transforms:
+        return None
+    pixels = type(model.pixel_prior.prior)
+    if pixels is Levels:
+        return unseen.labelled
+    suited = pixels is Interval and isinstance(model.priors[0], Adaptive) and inputs.grid.ndim == 2
+    few_rays = inputs.sinogram.ray_count < inputs.grid.size
+    return (
+        detail.restored
+        if suited and few_rays and noiseless.may_try(model, inputs, options)
+        else None
+    )
 
 
 def _has_default_priors(model: Model, options: Options) -> bool:

@@ -61,6 +61,9 @@ class Preset:
         return SoftLevels(lower, self.inputs.top, grey_levels=levels, levels_are_bounds=known)
 
     def laplacian(self, pixel_prior: Prior) -> PairPrior:
+        if self.noiseless and isinstance(pixel_prior, Levels):
+            # At full strength, smooth contours freeze before they fit the data.
+            return Laplacian(counting="priors", share=0.5)
         return Laplacian(
             counting="priors" if isinstance(pixel_prior, Levels | SoftLevels) else "data"
         )

@@ -30,13 +30,18 @@ _MISFIT = 3e-3  # of the data's root mean square
 _RAYS_A_REGION = 4
 
 
+def may_try(model: Model, inputs: Inputs, options: Options) -> bool:
+    """Return whether the options leave it open that the data are exact."""
+    undecided = options.noise_std is None and "noise_std" not in model.tuning.fixed
+    counts = inputs.noise_model == "emission"  # which are quiet where empty, too
+    return options.noiseless_trial and undecided and not counts
+
+
 def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> list[Trial]:
     """Return the trial, if the options allow it and it is cheap."""
     sinogram, entries = inputs.sinogram, inputs.sinogram.operator.stored_entries
-    undecided = options.noise_std is None and "noise_std" not in model.tuning.fixed
-    undecided &= inputs.noise_model != "emission"  # counts are quiet where empty, too
-    allowed = options.noiseless_trial and options.engine != "scalable" and entries
-    if not (undecided and allowed and any(isinstance(prior, Adaptive) for prior in model.priors)):
+    allowed = may_try(model, inputs, options) and options.engine != "scalable" and entries
+    if not (allowed and any(isinstance(prior, Adaptive) for prior in model.priors)):
         return []
     cost = costs(inputs.grid.size, sinogram.ray_count, entries or 0)["exact"]
     if cost.operations > _MOST_OPERATIONS or cost.memory > options.memory_bytes:

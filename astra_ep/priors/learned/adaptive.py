@@ -21,6 +21,7 @@ from astra_ep.priors.terms import (
 
 _FULL_STEPS, _LATER_STEP = 5, 0.65  # full steps would keep cycling
 _NOISELESS_BELOW, _NOISY_ABOVE = 1.2e-4, 3e-4  # relative noise between which the two rules blend
+_SBL_WARM_UP = 10  # iterations, in which the variances are so wide that any movement looks small
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,16 @@ class Adaptive(PairPrior):
     """
 
     age: float = 0  # iterations under the trained rule
+    sbl_age: int = 0  # iterations in a row under SBL
 
     damping = 0.2
     # These two even out the error that this prior expects, which is the stopping test's unit.
     variance_scale = 0.35
     variance_floor = 0.5
+
+    @property
+    def settled(self) -> bool:  # type: ignore[override]
+        return not 0 < self.sbl_age < _SBL_WARM_UP
 
     def on(self, grid: Grid) -> PairPrior:
         if grid.ndim not in (2, 3):
@@ -80,7 +86,7 @@ class Adaptive(PairPrior):
         site = Site(cells.to_edges(edges, weights), term.site.shift)
         return Update(
             term=Term(edges, site, CellSquares(edges.grid, weights)),
-            prior=replace(self, age=age),
+            prior=replace(self, age=age, sbl_age=(self.sbl_age + 1) * (sbl_weight > 0.5)),
             log_evidence=gaussian_evidence(term.site, marginal),
             step_length=step,
             error_model=error_model,
