@@ -130,7 +130,7 @@ class Options:
     noiseless_trial: bool = _option(
         "NoiselessTrial",
         checks.flag,
-        "Whether a small problem whose data show no noise may be tried as noiseless.",
+        "Whether a slice whose data show no noise may be tried as noiseless.",
         "True",
         True,
     )

@@ -89,8 +89,9 @@ def test_gradient_histograms_from_the_shell(tmp_path, phantom_slices):
 def test_quick_runs_count_towards_the_full_mode(paper):
     assert list(paper.figures.NAMES) == FIGURES
     for name in FIGURES:
-        quick, full = (set(paper.figures.figure(name, mode).cases()) for mode in ("quick", "full"))
-        assert quick < full
+        modes = "quick", "manual", "full"
+        quick, manual, full = (set(paper.figures.figure(name, mode).cases()) for mode in modes)
+        assert quick < manual < full
         assert len({case.image for case in full}) == 50
 
 
@@ -173,3 +174,10 @@ def test_weight_search_leaves_its_first_range(paper, best):
         octaves=2,
     )
     assert abs(np.log2(weight / best)) <= 1 / 8
+
+
+def test_the_interval_of_a_mean_is_its_standard_errors(paper):
+    values = np.random.default_rng(0).normal(3, 2, 400)
+    mean, low, high = paper.plots.mean_interval(values)
+    half = 1.96 * values.std() / 20
+    assert (mean - low, high - mean) == pytest.approx((half, half), rel=0.06)

@@ -97,6 +97,9 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
         sought &= {"rings"}  # what lies outside the grid would pass for any of the others
     elif not (whole or wish.asked):
         sought -= {"hardening"}  # and what lies beyond the detector, for cupping
+    if skipped := "+".join(sorted(wish.sought - sought)):
+        text = f"{skipped!r} was not sought, since what lies outside the field of view can feign it"
+        inputs = replace(inputs, notes=(*inputs.notes, Note("calibrate", text)))
     watch = Watch(
         names=sought - {"rings"},
         asked=wish.asked,

@@ -1,6 +1,7 @@
 """EP_DIFF's defaults beside TV and svmbir at their best settings, on a range of scans.
 
-python -m examples.benchmarks.quality            # the table of docs/quality.md
+python -m examples.benchmarks.quality unseen     # pictures that played no part in development
+python -m examples.benchmarks.quality            # those that did
 python -m examples.benchmarks.quality engines    # the scalable engine beside the exact one
 """
 
@@ -16,7 +17,7 @@ import numpy as np
 import astra_ep
 from astra_ep import baselines, geometry, phantoms
 
-from .scans import Scan, simulated
+from .scans import UNSEEN_PICTURES, Scan, simulated
 
 Case = tuple[str, int, int, float, float, bool]  # picture, size, views, noise, arc, fan beam
 CASES: list[Case] = [
@@ -36,6 +37,11 @@ CASES: list[Case] = [
     ("gravel", 128, 40, 0.005, 180, False),
     ("cell", 128, 16, 0.02, 180, False),
     ("moon", 128, 24, 0.01, 180, False),
+]
+UNSEEN_CASES: list[Case] = [
+    (name, 128, *setting, False)
+    for setting in ((20, 0.005, 180), (40, 0.01, 100), (120, 0.05, 180))
+    for name in UNSEEN_PICTURES
 ]
 ENGINE_CASES: list[Case] = [
     ("head80", 128, 20, 0.01, 180, False),
@@ -116,8 +122,10 @@ def engine_row(case: Case) -> list:
     return [*cells, *(f"{scan.psnr(each.mean):.2f}" for each in (exact, scalable)), f"{close:.0%}"]
 
 
+_QUALITY = "TV dB|svmbir dB|EP dB|EP - TV|coverage|std / error"
 TABLES = {
-    "images": (quality_row, CASES, "TV dB|svmbir dB|EP dB|EP - TV|coverage|std / error"),
+    "images": (quality_row, CASES, _QUALITY),
+    "unseen": (quality_row, UNSEEN_CASES, _QUALITY),
     "engines": (engine_row, ENGINE_CASES, "exact dB|scalable dB|std within 25%"),
 }
 

@@ -20,7 +20,6 @@ from astra_ep import geometry, phantoms
 from . import scans, volume_scans
 
 SIZE, SHAPE, BLOCK = 96, (16, 64, 64), 8
-PICTURES = "coffee", "rocket", "retina", "hubble_deep_field", "microaneurysms", "stereo_motorcycle"
 SETTINGS = {  # views, noise and arc
     "30 views": (30, 0.005, 180),
     "90 degrees": (30, 0.005, 90),
@@ -70,7 +69,7 @@ def blobs(shape: tuple[int, ...], seed: int, grey: bool) -> np.ndarray:
 
 
 def grey_cases() -> Iterator[tuple[str, list[Case]]]:
-    pictures = [scans.picture(name, 2 * SIZE) for name in PICTURES]
+    pictures = [scans.picture(name, 2 * SIZE) for name in scans.UNSEEN_PICTURES]
     for setting in SETTINGS:
         yield setting, [slice_case(fine, setting) for fine in pictures]
     solids = [np.float32(blobs(SHAPE, seed, grey=True)) for seed in range(4)]

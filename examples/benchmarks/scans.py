@@ -17,6 +17,14 @@ from ..paper.cases import HEAD_SIZE, MissingDataError, head_slice
 
 NOISE = 0.005  # of the sinogram's maximum
 FINER = 2
+UNSEEN_PICTURES = (
+    "coffee",
+    "rocket",
+    "retina",
+    "hubble_deep_field",
+    "microaneurysms",
+    "stereo_motorcycle",
+)
 
 
 @dataclass

@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     add("figure", choices=[*figures.NAMES, "gradients"])
     add("--mode", choices=figures.MODES, default="quick", help="default: quick")
     add("--out", type=Path, default=Path("paper-results"), help="default: paper-results")
-    add("--images", type=_at_least(1, int), help="images a point (quick: 1, full: 50)")
+    add("--images", type=_at_least(1, int), help="images a point (quick: 1, manual: 10, full: 50)")
     add("--methods", nargs="+", default=["*"], metavar="PATTERN", help="compute only these")
     add("--subjects", nargs="+", default=["*"], metavar="PATTERN", help="compute only these")
     add("--alphas", nargs="+", type=_at_least(0.001), help="compute these sampling rates")
@@ -117,16 +117,16 @@ def _compute(figure: Figure, chosen: list[str], results: Results, seconds: float
 
 def _print_table(figure: Figure, results: Results) -> None:
     perfect = 0 if next(figure.cases()).binary else plots.PERFECT_E2
-    row = "{:<12}{:<18}{:>7}{:>8}{:>12}{:>8}{:>9}{:>11}".format
-    print(
-        row("subject", "method", "alpha", "noise", "mean error", "images", "perfect", "converged")
-    )
+    row = "{:<12}{:<18}{:>7}{:>8}{:>12}{:>10}{:>10}{:>8}{:>9}{:>11}".format
+    errors_and_counts = "mean error", "2.5%", "97.5%", "images", "perfect", "converged"
+    print(row("subject", "method", "alpha", "noise", *errors_and_counts))
     for subject in figure.subjects:
         for method in figure.methods:
             for point, group in plots.points(figure, results, subject, method).items():
                 errors = np.array([outcome.error for outcome in group])
                 counts = len(group), np.sum(errors <= perfect), sum(run.converged for run in group)
-                print(row(subject, method, *point, f"{errors.mean():.2e}", *counts))
+                interval = (f"{each:.2e}" for each in plots.mean_interval(errors.tolist()))
+                print(row(subject, method, *point, *interval, *counts))
 
 
 def _save(picture: Picture, path: Path) -> None:

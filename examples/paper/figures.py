@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from .cases import HEAD_SLICES, Case
 from .methods import CONVEX, DEFAULT, PAPER
 
-MODES = ("tiny", "quick", "full")
+MODES = ("tiny", "quick", "manual", "full")
 GALLERY_SUBJECT = "head-100"
 
 
@@ -92,14 +92,22 @@ _FULL = {
     "binary-phase": _FULL_PHASE,
     "grey-phase": _FULL_PHASE,
 }
+_MANUAL_PHASE = {"alphas": (0.075, 0.125, 0.175, 0.255, 0.4), "noises": _NOISES, "images": 3}
+_MANUAL = {
+    "shepp-logan": {"alphas": (0.12, 0.15, 0.18, 0.2, 0.24)},
+    "binary-phase": _MANUAL_PHASE,
+    "grey-phase": _MANUAL_PHASE,
+}
 NAMES = tuple(_QUICK)
 
 
 def figure(name: str, mode: str) -> Figure:
-    """Return a figure's grid. Every quick point is a point of the full grid too."""
+    """Return a figure's grid. Each mode's runs, but for the tiny one's, count towards the next."""
     quick = _QUICK[name]
     if mode == "full":
         return replace(quick, images=50, **_FULL[name])
+    if mode == "manual":
+        return replace(quick, **{"images": 10} | _MANUAL.get(name, {}))
     if mode == "tiny":
         last = {axis: getattr(quick, axis)[-1:] for axis in ("subjects", "alphas", "noises")}
         return replace(quick, size=16, **last)

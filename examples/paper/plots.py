@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colors
@@ -20,6 +21,7 @@ from .results import Results
 
 PERFECT_E2 = 1e-4
 _FLOOR_E2 = 1e-7
+_RESAMPLES = 4000
 _TITLES = {PAPER: 'preset="paper"', DEFAULT: "defaults"}
 _LABELS = {"alpha": r"rays per pixel, $\alpha$", "noise": r"noise, $\sigma / L$"}
 _STYLES = {
@@ -46,8 +48,15 @@ def points(figure: Figure, results: Results, subject: str, method: str) -> Point
     return dict(sorted(groups.items()))
 
 
+def mean_interval(values: Sequence[float]) -> tuple[float, float, float]:
+    """Return the mean, and the ends of its 95% bootstrap interval."""
+    means = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))).mean(1)
+    low, high = np.quantile(means, [0.025, 0.975])
+    return float(np.mean(values)), float(low), float(high)
+
+
 def curves(figure: Figure, results: Results) -> Picture:
-    """Plot the mean error, and its standard deviation over images, along the swept axis."""
+    """Plot the mean error over images, with its 95% interval, along the swept axis."""
     (swept,) = figure.swept
     picture = Picture((10, 0.9 + 2.7 * len(figure.subjects)), layout="constrained")
     grid = picture.subplots(len(figure.subjects), 2, sharex=True, sharey="row", squeeze=False)
@@ -62,7 +71,10 @@ def curves(figure: Figure, results: Results) -> Picture:
         _error_axis(row, figure)
     for axes in grid[-1]:
         axes.set(xlabel=_LABELS[swept], xscale="log" if swept == "noise" else "linear")
-    picture.supxlabel("(images); hollow: at least one run did not converge", fontsize=8)
+    picture.supxlabel(
+        "(images); bars: 95% intervals of the mean; hollow: at least one run did not converge",
+        fontsize=8,
+    )
     return picture
 
 
@@ -70,13 +82,11 @@ def _curve(axes: Axes, name: str, found: Points, swept: str) -> None:
     colour, marker = _STYLES[name]
     x = np.array([noise if swept == "noise" else alpha for alpha, noise in found])
     errors = [[outcome.error for outcome in group] for group in found.values()]
-    mean, spread = (np.array([moment(each) for each in errors]) for moment in (np.mean, np.std))
-    mean = np.maximum(mean, _FLOOR_E2)
+    mean, low, high = np.maximum(np.transpose([mean_interval(each) for each in errors]), _FLOOR_E2)
     counts = sorted({min(map(len, errors)), max(map(len, errors))})
     label = f"{name} ({' to '.join(map(str, counts))})"
     style = {"color": colour, "marker": marker, "markersize": 5}
-    # On a logarithmic axis, a bar that reaches zero would run off the plot.
-    bars = np.where(spread < mean, spread, 0), spread
+    bars = abs(mean - low), abs(high - mean)
     axes.errorbar(x, mean, bars, label=label, linewidth=1.2, elinewidth=0.6, **style)
     failed = [not all(outcome.converged for outcome in group) for group in found.values()]
     axes.plot(x[failed], mean[failed], linestyle="", markerfacecolor="white", zorder=3, **style)
