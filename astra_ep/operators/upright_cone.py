@@ -12,9 +12,10 @@ from astra_ep.operators import cone_kernels
 from astra_ep.operators.base import Operator
 from astra_ep.operators.joseph import marching_axes
 from astra_ep.runtime.simd import WIDE, aligned
-from astra_ep.runtime.threads import map_spans
+from astra_ep.runtime.threads import current_pool, map_spans
 
 _SLACK = 0.01  # of a voxel, by which the detector may lean
+_STRIP = 4  # rows in one task; small ones keep every thread busy to the end
 _MOST_STRETCH = 8  # detector pixels a voxel, or voxels a pixel
 
 
@@ -86,7 +87,9 @@ class UprightCone(Operator):
         lines, volume = self._lines(), np.empty(self.image_shape, np.float32)
         map_spans(lambda *views: self._exchange(lines, data, power, views), len(self._views), 1)
         arguments = lines, self._frames, self._margin, power, self._wanted, volume
-        map_spans(lambda *rows: cone_kernels.back_project(*arguments, rows), self.image_shape[1], 4)
+        height = self.image_shape[1]
+        strips = [(top, min(top + _STRIP, height)) for top in range(0, height, _STRIP)]
+        current_pool().map(lambda rows: cone_kernels.back_project(*arguments, rows), strips)
         return volume.ravel()
 
     def _lines(self) -> np.ndarray:
