@@ -31,7 +31,7 @@ def cavity_of(marginal: Marginal, site: Site) -> Marginal:
 
 
 def matching_site(
-    cavity: Marginal, target: Marginal, least: float, most: float | np.ndarray
+    cavity: Marginal, target: Marginal, least: float | np.ndarray, most: float | np.ndarray
 ) -> Site:
     """Return the site that turns the cavity into the target.
 

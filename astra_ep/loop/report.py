@@ -29,7 +29,8 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
             if trouble and cause
             else trouble or cause
         )
-    notes = [*model.notes, *contest.notes, *measurement.notes(), *([trouble] if trouble else [])]
+    notes = [*model.notes, *contest.notes, *measurement.notes()]
+    notes += filter(None, [*(prior.note() for prior in state.priors), trouble])
     if contest.rival:
         notes.append(
             Note(contest.trials[0].name, "the run stopped during this trial, so it had no effect")

@@ -30,6 +30,8 @@ class Measurement:
         After the correction of all flaws.
     noise_is_held, noise_is_capped : bool
         Whether the rule's patience, or its ceiling, keeps ``noise_std`` from rising.
+    least_misfit : float
+        The smallest noise that any iteration's residual has shown.
     """
 
     sinogram: Sinogram
@@ -41,6 +43,7 @@ class Measurement:
     rays: Rays
     noise_is_held: bool = False
     noise_is_capped: bool = False
+    least_misfit: float = np.inf
 
     @classmethod
     def first(
@@ -109,14 +112,21 @@ class Measurement:
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
         seen = np.sqrt(squares.sum() / residual_dof)
         learned = replace(self, law=law, flaws=tuple(flaws), weights=weights, rays=rays)
-        return learned._with_noise(self.rule.next(self.noise_std, seen), iteration)
+        return learned._with_noise(float(seen), iteration)
 
-    def _with_noise(self, wanted: float, iteration: int) -> "Measurement":
-        held = iteration <= self.rule.patience and wanted > self.noise_std
-        most = self.noise_std if held else self.rule.ceiling(self.sinogram, self.weights)
-        capped = wanted > most and not held
+    def _with_noise(self, seen: float, iteration: int) -> "Measurement":
+        wanted, least = self.rule.next(self.noise_std, seen), min(seen, self.least_misfit)
+        if early := iteration <= self.rule.patience:
+            lowest, most = self.rule.early_limits(self.sinogram, self.weights)
+            wanted = max(wanted, lowest)
+        else:
+            most = self.rule.ceiling(self.sinogram, self.weights, least)
         return replace(
-            self, noise_std=min(wanted, most), noise_is_held=held, noise_is_capped=capped
+            self,
+            noise_std=min(wanted, most),
+            noise_is_held=wanted > most and early,
+            noise_is_capped=wanted > most and not early,
+            least_misfit=least,
         )
 
     def misfit(self, projected: np.ndarray) -> float:
@@ -156,8 +166,9 @@ class Measurement:
         notes = [self.law.note(), *(flaw.note() for flaw in self.flaws)]
         if self.noise_is_capped:
             text = (
-                f"it was kept at {self.noise_std:.3g}, the most that the rays through empty space "
-                "allow, though the image misses the data by more; give noise_std to overrule that"
+                f"it was kept at {self.noise_std:.3g}, the most that the emptiest rays and the "
+                "best fit allow, though the image misses the data by more; give noise_std to "
+                "overrule that"
             )
             notes.append(Note("noise_std", text))
         return list(filter(None, notes))

@@ -13,8 +13,11 @@ _MOST_ATTENUATION = 30.0
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
 _BACKGROUND = 0.1  # counts on an empty ray, over those on a typical one
 _FEW, _ENOUGH = 3, 8  # rays below zero, that give a hint of the noise and a measure of it
-_LEEWAY = 1.5  # the most noise, over the scatter of those
+_LEEWAY = 1.5  # the most noise, over the scatter of those or the least misfit
 _UNSHOWN = 0.05, 0.02  # of the signal: a misfit that few such rays, or enough, need not show
+_UNSHOWN_IF_CLEAN = 0.001  # the same, if the emptiest rays do not scatter at all
+_DIP = 0.6  # the least noise at first, over the scatter of the rays below zero
+_RISE = 1.2  # of the paper's noise, in one iteration: a jump throws the sites off
 
 
 class NoiseLaw:
@@ -104,7 +107,7 @@ class LearnedNoise:
     floor: float
 
     of_estimate = False  # whether the residual is the reported image's, and not the Gaussian mean's
-    patience = 0  # iterations in which the noise may only fall
+    patience = 0  # iterations in which `early_limits` hold
 
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
         """Start from the scatter between neighbouring detectors, erring on the large side."""
@@ -116,8 +119,12 @@ class LearnedNoise:
         bends = (np.diff(values, 2) * roots[:, 1:-1])[usable]
         return max(std, float(np.median(abs(bends)) / 0.6745 / np.sqrt(6))) if bends.size else std
 
-    def ceiling(self, sinogram: Sinogram, weights: np.ndarray) -> float:
-        """Return the largest standard deviation that may be learned."""
+    def early_limits(self, sinogram: Sinogram, weights: np.ndarray) -> tuple[float, float]:
+        """Return the least and the most that may be learned in the first ``patience`` steps."""
+        return 0.0, np.inf
+
+    def ceiling(self, sinogram: Sinogram, weights: np.ndarray, least_misfit: float) -> float:
+        """Return the most that may be learned, given the best fit of any iteration."""
         return np.inf
 
     def residual_dof(self, ray_count: int, data_dof: float) -> float:
@@ -134,8 +141,9 @@ class ResidualNoise(LearnedNoise):
     """The paper's rule for beta: the variance is the reconstruction's mean squared residual.
 
     Left free, it slides: a misfit taken for noise lets the prior flatten the image, which raises
-    the misfit. So the noise may only fall for ``patience`` iterations, and never rises far above
-    what the rays through empty space show. ``lower`` is the least value of a pixel.
+    the misfit. So the noise stays near its start for ``patience`` iterations, and never rises far
+    above what the rays through empty space, or the best fit so far, show. ``lower`` is the least
+    value of a pixel.
     """
 
     patience: int = 0
@@ -149,22 +157,41 @@ class ResidualNoise(LearnedNoise):
         usual = super().first(sinogram, weights)
         return max(scatter if below >= _FEW else min(scatter, usual), self.floor)
 
-    def ceiling(self, sinogram: Sinogram, weights: np.ndarray) -> float:
+    def early_limits(self, sinogram: Sinogram, weights: np.ndarray) -> tuple[float, float]:
+        """Loose sites fit the noise too, and the image then freezes around it."""
+        above, first = self._above_least(sinogram, weights), self.first(sinogram, weights)
+        shown = _rms(above[above < 0]) if (above < 0).any() else 0.0
+        return _DIP * min(shown, first), first
+
+    def ceiling(self, sinogram: Sinogram, weights: np.ndarray, least_misfit: float) -> float:
         scatter, below = self._emptiest_rays(sinogram, weights)
-        most = max(_LEEWAY * scatter, _UNSHOWN[below >= _ENOUGH] * sinogram.signal)
-        return most if below >= _FEW else np.inf
+        if scatter <= self.floor:  # there is no noise, but the model may be wrong
+            return max(_LEEWAY * least_misfit, _UNSHOWN_IF_CLEAN * sinogram.signal)
+        return max(_LEEWAY * scatter, _UNSHOWN[below >= _ENOUGH] * sinogram.signal)
 
     def residual_dof(self, ray_count: int, data_dof: float) -> float:
         return ray_count
 
+    def next(self, old: float, seen: float) -> float:
+        return min(super().next(old, seen), _RISE * old)
+
     def _emptiest_rays(self, sinogram: Sinogram, weights: np.ndarray) -> tuple[float, int]:
         """Return their rms distance from the least feasible value, and how many lie below it."""
-        if not np.isfinite(self.lower):
+        above = self._above_least(sinogram, weights)
+        if not above.size:
             return np.inf, 0
-        above = ((sinogram.values - self.lower * sinogram.lengths) * weights**0.5)[weights > 0]
         below = int(np.sum(above < 0))
         lowest = np.sort(above)[: below if below >= _FEW else max(len(above) // 100, _FEW)]
-        return float(np.sqrt(np.mean(np.square(lowest)))), below
+        return _rms(lowest), below
+
+    def _above_least(self, sinogram: Sinogram, weights: np.ndarray) -> np.ndarray:
+        if not np.isfinite(self.lower):
+            return np.empty(0)
+        return ((sinogram.values - self.lower * sinogram.lengths) * weights**0.5)[weights > 0]
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
 @dataclass(frozen=True)

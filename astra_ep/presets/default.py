@@ -68,7 +68,7 @@ class Preset:
             counting="priors" if isinstance(pixel_prior, Levels | SoftLevels) else "data"
         )
 
-    def spike_slab(self) -> Prior:
+    def spike_slab(self) -> Prior | PairPrior:
         return SpikeSlab(0.5, 1 / self.inputs.sinogram.grey_scale**2)
 
     def pair_prior(self, algorithm: str, pixel_prior: Prior) -> Prior | PairPrior:

@@ -13,7 +13,7 @@ from astra_ep.priors.aliases import Alias, WithAliases
 
 Self = TypeVar("Self", bound="Learner")
 
-_MAX_SITE_PRECISION = 1e10  # over the squared grey scale
+MAX_SITE_PRECISION = 1e10  # over the squared grey scale
 
 
 class Tilted(NamedTuple):
@@ -87,6 +87,6 @@ class Prior(Learner):
         self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, scale: float
     ) -> Site:
         """Return the damped site that matches the tilted moments; ``scale`` is the grey scale."""
-        limits = self.min_site_precision / scale**2, _MAX_SITE_PRECISION / scale**2
+        limits = self.min_site_precision / scale**2, MAX_SITE_PRECISION / scale**2
         new = matching_site(cavity, Marginal(tilted.mean, tilted.variance), *limits)
         return blend_variances(old, new, damping)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.gaussians import Marginal, Site
+from astra_ep.notes import Note
 from astra_ep.operators import Differences, Grid, Operator, Term
 from astra_ep.priors.terms import Context, ErrorModel, Scales, TermPrior, Update
 from astra_ep.runtime.threads import current_pool
@@ -38,6 +39,9 @@ class EachSlice(TermPrior):
             for prior, plane, own in zip(self.priors, planes, guesses, strict=True)
         ]
         return _Edges(grid, [term.operator for term in terms]).joined(terms)
+
+    def note(self) -> Note | None:
+        return next(filter(None, (prior.note() for prior in self.priors)), None)
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         edges = term.operator

@@ -14,12 +14,14 @@ from astra_ep.priors.rules import EM, LearningRule
 class SpikeSlab(Mixture):
     """Zero with probability ``flat_fraction`` (the paper's rho), else Gaussian.
 
-    ``slab_precision`` is the paper's lambda; the slab is normalised.
+    ``slab_precision`` is the paper's lambda; the slab is normalised. ``spike_width`` is the
+    standard deviation of the differences that count as zero.
     """
 
     flat_fraction: float = 0.5
     slab_precision: float = 10.0
     learning_rule: LearningRule = EM
+    spike_width: float = 0.0
 
     learned = ("flat_fraction", "slab_precision")
     min_site_precision = 1.0
@@ -44,4 +46,5 @@ class SpikeSlab(Mixture):
         return np.array([self.flat_fraction, 1 - self.flat_fraction])
 
     def _parts(self, cavity: Marginal) -> list[Tilted]:
-        return [gaussian_part(cavity, 0.0, spread) for spread in (0.0, 1 / self.slab_precision)]
+        variances = self.spike_width**2, 1 / self.slab_precision
+        return [gaussian_part(cavity, 0.0, variance) for variance in variances]

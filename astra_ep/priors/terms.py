@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from astra_ep.gaussians import Marginal, Site
+from astra_ep.notes import Note
 from astra_ep.operators import Differences, Grid, Term
 from astra_ep.priors.base import Learner
 
@@ -82,6 +83,10 @@ class TermPrior(Learner):
     ) -> Term:
         """Improve the first term, given a rough solution and its edges' variance at each pixel."""
         return term
+
+    def note(self) -> Note | None:
+        """Say how the prior has departed from what was asked for, if it has."""
+        return None
 
 
 class PairPrior(TermPrior):

@@ -21,7 +21,6 @@ from .cases import Case
 
 BOUNDS = (0, 1)
 PAPER, DEFAULT = "paper", "default"
-_COSTLY_ITERATIONS = 150  # for the preset on the larger images, where one takes up to seconds
 CONVEX = {
     "TV": baselines.anisotropic_tv,
     "TV-iso": baselines.isotropic_tv,
@@ -49,7 +48,6 @@ def run(method: str, case: Case) -> tuple[Outcome, np.ndarray]:
         algorithm, variant = method.split("/")
         if variant == PAPER:
             setting["preset"] = "paper"
-            setting["max_iterations"] = _COSTLY_ITERATIONS if case.size > 50 else None
         if algorithm == "EP_BIN":
             setting["grey_levels"] = BOUNDS
         with warnings.catch_warnings():
