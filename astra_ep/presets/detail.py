@@ -52,8 +52,8 @@ def restored(state: State) -> Refined | None:
     if left > _REPRODUCED or _rms(image - start) > _MOST_CHANGE * np.sqrt(spread.mean()):
         return None
     text = (
-        f"the surest rays show no noise, and detail within the error bars explains all but "
-        f"{left:.0%} of the residual, so the data are taken as exact and that detail is added; "
+        f"the surest rays show no noise, and detail within the error bars explains "
+        f"{1 - left:.1%} of the residual, so the data are taken as exact and that detail is added; "
         "noiseless_trial=False turns that off"
     )
     return Refined(image.astype(start.dtype), Note("noiseless_trial", text, warns=True))

@@ -16,7 +16,8 @@ from astra_ep.operators.response import PointResponse
 
 _FIRST_GRAM_SCALE = 0.4
 _LOOSE_NEIGHBOURS = 0.7  # the share of a prior's diagonal that holds when neighbours move too
-_MEAN, _PROBE = Effort(30, 0.03), Effort(5, 0.05)  # in each iteration
+_MEAN = Effort(30, 0.03)  # in each iteration
+_PROBE, _VOLUME_PROBE = Effort(5, 0.05), Effort(3, 0.05)  # further steps leave a volume as it is
 _FULL, _ROUGH = Effort(500, 1e-4), Effort(80, 0.003)
 _SAMPLES = 4
 _POOLING = 2.0  # pixels over which samples correct the variances
@@ -131,7 +132,8 @@ class LeanEngine(Engine):
     def _probed_dof(self, system: System, precision: np.ndarray) -> float:
         signs = np.random.default_rng(self.seed).integers(2, size=len(precision), dtype=np.int8)
         noise = np.sqrt(precision, dtype=np.float32) * (2 * signs - 1)
-        return max(boxes.dot(noise, system.solve(None, noise, None, _PROBE).projected), 1e-6)
+        effort = _VOLUME_PROBE if self.grid.ndim == 3 else _PROBE
+        return max(boxes.dot(noise, system.solve(None, noise, None, effort).projected), 1e-6)
 
     def _mean(
         self, system: System, shift: np.ndarray, ray_shift: np.ndarray, start: np.ndarray | None

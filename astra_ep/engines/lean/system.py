@@ -121,16 +121,18 @@ class System:
         direction = self.smoothed(residual, self.scale)
         energy, strides = boxes.dot(residual, direction), []
         while energy > 0:
+            # The length comes from the projection alone, so the last step needs no back projection.
             moved = self.project(direction)
-            change = self.product(direction, moved)
-            length = energy / boxes.dot(direction, change)
+            pull, held = self._precision * moved, self._with_priors(np.zeros_like(x), direction)
+            length = energy / (boxes.dot(moved, pull) + boxes.dot(direction, held))
             boxes.combine(length, direction, x, x)
             boxes.combine(length, moved, projected, projected)
-            boxes.combine(-length, change, residual, residual)
-            del change
             strides.append(length * boxes.dot(direction, direction) ** 0.5)
             if effort.spent(strides):
                 break
+            boxes.combine(-length, held, residual, residual)
+            del held
+            boxes.combine(-length, self.back_project(pull), residual, residual)
             smoothed = self.smoothed(residual, self.scale)
             before, energy = energy, boxes.dot(residual, smoothed)
             boxes.combine(energy / before, direction, smoothed, direction)
