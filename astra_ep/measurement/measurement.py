@@ -166,9 +166,8 @@ class Measurement:
         notes = [self.law.note(), *(flaw.note() for flaw in self.flaws)]
         if self.noise_is_capped:
             text = (
-                f"it was kept at {self.noise_std:.3g}, the most that the emptiest rays and the "
-                "best fit allow, though the image misses the data by more; give noise_std to "
-                "overrule that"
+                f"it was kept at {self.noise_std:.3g}, the most that the data give evidence of, "
+                "though the image misses them by more; give noise_std to overrule that"
             )
             notes.append(Note("noise_std", text))
         return list(filter(None, notes))

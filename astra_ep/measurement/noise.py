@@ -17,6 +17,7 @@ _LEEWAY = 1.5  # the most noise, over the scatter of those or the least misfit
 _UNSHOWN = 0.05, 0.02  # of the signal: a misfit that few such rays, or enough, need not show
 _UNSHOWN_IF_CLEAN = 0.001  # the same, if the emptiest rays do not scatter at all
 _DIP = 0.6  # the least noise at first, over the scatter of the rays below zero
+_ABOVE_BEST = 1.2  # the most noise under grey levels, over the least misfit
 _RISE = 1.2  # of the paper's noise, in one iteration: a jump throws the sites off
 
 
@@ -134,6 +135,18 @@ class LearnedNoise:
     def next(self, old: float, seen: float) -> float:
         """Return the next standard deviation, given the one that the residual shows."""
         return max(float(np.clip(seen**0.7 * old**0.3, old / 2, 1.5 * old)), self.floor)
+
+
+@dataclass(frozen=True)
+class CappedNoise(LearnedNoise):
+    """For grey levels: the noise stays near the least that any iteration has shown.
+
+    Wrong labels miss the data. Taken for noise, that lets the levels pull harder, until the image
+    is empty.
+    """
+
+    def ceiling(self, sinogram: Sinogram, weights: np.ndarray, least_misfit: float) -> float:
+        return max(_ABOVE_BEST * least_misfit, self.floor)
 
 
 @dataclass(frozen=True)

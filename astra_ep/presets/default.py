@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.measurement import Flaw
-from astra_ep.measurement.noise import LearnedNoise
+from astra_ep.measurement.noise import CappedNoise, LearnedNoise
 from astra_ep.measurement.outliers import Outliers
 from astra_ep.presets.inputs import Inputs
 from astra_ep.priors import (
@@ -41,8 +41,8 @@ class Preset:
     error_bars = "calibrated"
     holds_trials = True
 
-    def learned_noise(self, floor: float) -> LearnedNoise:
-        return LearnedNoise(floor)
+    def learned_noise(self, floor: float, pixel_prior: Prior) -> LearnedNoise:
+        return (CappedNoise if isinstance(pixel_prior, SoftLevels) else LearnedNoise)(floor)
 
     def outliers(self) -> tuple[Flaw, ...]:
         return () if self.noiseless else (Outliers(),)

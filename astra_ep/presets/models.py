@@ -50,7 +50,7 @@ def make_model(
     adaptive = any(isinstance(prior, Adaptive) for prior in priors)
 
     floor = engine_kind.least_noise * sinogram.signal
-    rule = preset.learned_noise(floor)
+    rule = preset.learned_noise(floor, pixel_prior.prior)
     if stated is not None:
         rule = NoNoise(floor) if preset.noiseless else StatedNoise(floor, stated)
         if stated < floor:

@@ -28,7 +28,7 @@ class Paper(Preset):
     error_bars = "posterior"
     holds_trials = False
 
-    def learned_noise(self, floor: float) -> LearnedNoise:
+    def learned_noise(self, floor: float, pixel_prior: Prior) -> LearnedNoise:
         return ResidualNoise(floor, _PATIENCE, float(np.min(self.inputs.lower)))
 
     def outliers(self) -> tuple[Flaw, ...]:
