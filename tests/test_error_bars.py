@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from astra_ep import parallel_matrix
 from astra_ep.phantoms import binary_clusters, disc, grey_clusters, shepp_logan
-from astra_ep.uncertainty.labels import share_std
+from astra_ep.uncertainty.labels import filled_share, share_std
 
 SIZE = 48
 SINOGRAM, MATRIX, TRUTH = scan(grey_clusters(3 * SIZE, 4), 3, views=16, noise=0.01)
@@ -77,12 +77,42 @@ def test_labels_are_wrong_as_often_as_they_say_and_fractions_hold():
         wrong += np.sum(found.labels != (truth > 0.5))
         expected += np.sum(1 - found.probabilities.max(0))
         share, std = found.fraction(1)
-        assert share == pytest.approx(found.probabilities[1][disc(SIZE)].mean()) and std < 0.04
+        assert share + found.fraction(0)[0] == pytest.approx(1) and std < 0.04
         misses.append((share - (truth[disc(SIZE)] > 0.5).mean()) / std)
     assert 0.6 < expected / wrong < 1.7 and rms(misses) < 1.6
     assert found.fraction(0, ~disc(SIZE)) == (1, 0)
     with pytest.raises(ValueError, match=r"label: .*from 0 to 1, got 2"):
         found.fraction(2)
+
+
+def spots(seed, levels):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(144, 144)), 6)
+    cuts = field.std() * np.linspace(1, 0, len(levels) - 1)[::-1]
+    return np.array(levels, float)[np.digitize(field, cuts)] * disc(144)
+
+
+@pytest.mark.parametrize(("levels", "views"), [([0, 1], 3), ([0, 0.5, 1], 4)])
+def test_a_porosity_holds_where_few_views_leave_broad_areas_grey(levels, views):
+    errors, stds = [], []
+    for seed in range(5):
+        sinogram, matrix, truth = scan(spots(seed, levels), 3, views, 0.005)
+        share, std = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=levels).fraction(0)
+        errors.append(share - (truth[disc(SIZE)] < levels[1] / 2).mean())
+        stds.append(std)
+    assert 0.2 < max(abs(np.divide(errors, stds))) < 1.96
+    assert len(levels) > 2 or rms(errors) < 0.02
+
+
+def test_pixels_between_two_levels_count_towards_both():
+    mean = np.array([-1, 0.02, 0.5, 0.99, 2, 3.5])
+    shares = [filled_share([0, 1, 3], label, mean) for label in range(3)]
+    np.testing.assert_allclose(shares, np.array([2.5, 2, 1.5]) / 6)
+
+
+def test_grey_levels_do_not_empty_an_image_from_few_views():
+    sinogram, matrix, truth = scan(spots(1, [0, 1]), 3, views=6, noise=0.01)
+    found = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=[0, 1])
+    assert found.converged and rms(found.mean - truth) < 0.3 * rms(truth)
 
 
 def test_a_fractions_error_is_that_of_its_copula():

@@ -8,7 +8,7 @@ import numpy as np
 
 from astra_ep.loop import status as statuses
 from astra_ep.loop.step import Record
-from astra_ep.uncertainty.labels import share_std
+from astra_ep.uncertainty.labels import filled_share, reconciled, share_std
 from astra_ep.uncertainty.sampler import Sampler
 
 if TYPE_CHECKING:
@@ -126,8 +126,11 @@ class Result:
         batch = int(np.clip(_BATCH // self.mean.size, 1, _DRAWS))
         batches = (sampler.draw(batch, rng) for _ in range(-(-_DRAWS // batch)))
         errors = (draw[free] / std for draws in batches for draw in draws)
-        spread = share_std(self.probabilities[:, free], label, errors)
-        return share, spread * float(free.sum() / inside.sum())
+        chances, part = self.probabilities[:, free], free.sum() / inside.sum()
+        labelled, levels = float(chances[label].mean()), self.parameters.get("grey_levels")
+        filled = labelled if levels is None else filled_share(levels, label, self.mean[free])
+        best, spread = reconciled(chances, label, share_std(chances, label, errors), filled)
+        return float(share + part * (best - labelled)), float(part * spread)
 
     def plot(self) -> "Figure":
         """Return a Matplotlib figure of the mean, the standard deviation and the convergence.

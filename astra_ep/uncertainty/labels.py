@@ -1,9 +1,13 @@
 """The doubt about a discrete image's labels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import special
+
+_SCATTER = 0.05  # of the gap: a pixel this near a level is wholly of it
+# With these, a share's 95% interval holds about that often on generated objects.
+_WIDENING, _CONFOUNDED = 1.2, 0.35
 
 
 def level_probabilities(
@@ -13,6 +17,27 @@ def level_probabilities(
     cuts = np.convolve(levels, [0.5, 0.5], "valid").astype(mean.dtype)[:, None]
     zero, one = mean.dtype.type(0), mean.dtype.type(1)
     return np.diff(special.expit((cuts - mean) / doubt), axis=0, prepend=zero, append=one)
+
+
+def filled_share(levels: Sequence[float], label: int, mean: np.ndarray) -> float:
+    """Return the share of a level in some pixels, if each is a mix of the two around its value."""
+    place = np.interp(mean, levels, np.arange(len(levels)))
+    return float(np.interp(abs(place - label), [_SCATTER, 1 - _SCATTER], [1, 0]).mean())
+
+
+def reconciled(
+    probabilities: np.ndarray, label: int, std: float, filled: float
+) -> tuple[float, float]:
+    """Return a label's share and its standard deviation, given `share_std` and `filled_share`.
+
+    Where few views leave broad areas grey, the labels all lean one way. The grey values keep the
+    mass that the views have measured, but they count pores that no label would. Neither can tell
+    a middle level from a fine mix of those around it, so doubtful pixels then err together.
+    """
+    labelled = float(probabilities[label].mean())
+    doubt = (1 - probabilities.max(0)).mean() * (len(probabilities) > 2)
+    spread = np.hypot(_WIDENING * np.hypot(std, (filled - labelled) / 2), _CONFOUNDED * doubt)
+    return (labelled + filled) / 2, float(spread)
 
 
 def share_std(probabilities: np.ndarray, label: int, errors: Iterable[np.ndarray]) -> float:
