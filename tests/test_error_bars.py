@@ -85,22 +85,35 @@ def test_labels_are_wrong_as_often_as_they_say_and_fractions_hold():
         found.fraction(2)
 
 
-def spots(seed, levels):
+def spots(seed, levels, top_cut=1):
     field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(144, 144)), 6)
-    cuts = field.std() * np.linspace(1, 0, len(levels) - 1)[::-1]
+    cuts = field.std() * np.linspace(top_cut, 0, len(levels) - 1)[::-1]
     return np.array(levels, float)[np.digitize(field, cuts)] * disc(144)
 
 
 @pytest.mark.parametrize(("levels", "views"), [([0, 1], 3), ([0, 0.5, 1], 4)])
 def test_a_porosity_holds_where_few_views_leave_broad_areas_grey(levels, views):
-    errors, stds = [], []
+    errors, stds, of_labels = [], [], []
     for seed in range(5):
         sinogram, matrix, truth = scan(spots(seed, levels), 3, views, 0.005)
-        share, std = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=levels).fraction(0)
-        errors.append(share - (truth[disc(SIZE)] < levels[1] / 2).mean())
+        found = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=levels)
+        (share, std), true = found.fraction(0), (truth[disc(SIZE)] < levels[1] / 2).mean()
+        errors.append(share - true)
+        of_labels.append(found.probabilities[0][disc(SIZE)].mean() - true)
         stds.append(std)
     assert 0.2 < max(abs(np.divide(errors, stds))) < 1.96
-    assert len(levels) > 2 or rms(errors) < 0.02
+    assert len(levels) > 2 or rms(errors) < 0.7 * rms(of_labels)
+
+
+def test_labels_that_hold_the_noise_at_its_ceiling_are_wrong_as_often_as_they_say():
+    wrong, expected = 0, 0
+    for seed in range(4):
+        sinogram, matrix, truth = scan(spots(seed, [0, 1], seed % 2), 3, 3, 0.005)
+        found = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=[0, 1])
+        assert any(note.startswith("noise_std: it was kept at") for note in found.notes)
+        wrong += np.sum(found.labels != (truth > 0.5))
+        expected += np.sum(1 - found.probabilities.max(0))
+    assert 0.7 < expected / wrong < 1.4
 
 
 def test_pixels_between_two_levels_count_towards_both():

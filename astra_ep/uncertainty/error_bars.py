@@ -18,6 +18,10 @@ from astra_ep.uncertainty.sampler import PosteriorSampler, Sampler
 
 NOISELESS_BELOW = 3e-4  # the noise over the data's root mean square, where the training ends
 
+# Labels that hold the noise at its ceiling are at odds with the data. The networks were trained
+# without that ceiling, so the error, and then the labels' doubt, get factors from generated scans.
+_AT_CEILING = 1.2, 1.7
+
 
 class Report(NamedTuple):
     """Each pixel's standard deviation, and the errors' joint distribution."""
@@ -63,8 +67,10 @@ class CalibratedErrorBars(ErrorBars):
             report = _of_posterior(ending, ending.spread, added)
             return report._replace(notes=(Note("error_bars", text),))
         weights = packaged_weights(ending.engine.grid.ndim)
-        std, doubt, sampler = predict(Scene.of(Evidence.of(ending), added), weights)
-        chances = level_probabilities(ending.levels, mean, doubt) if ending.levels else None
+        wider, softer = _AT_CEILING if measurement.noise_is_capped else (1.0, 1.0)
+        std, doubt, sampler = predict(Scene.of(Evidence.of(ending), added), weights, wider)
+        levels = ending.levels
+        chances = level_probabilities(levels, mean, softer * doubt) if levels else None
         return Report(std, sampler, chances)
 
 

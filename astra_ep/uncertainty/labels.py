@@ -7,7 +7,7 @@ from scipy import special
 
 _SCATTER = 0.05  # of the gap: a pixel this near a level is wholly of it
 # With these, a share's 95% interval holds about that often on generated objects.
-_WIDENING, _CONFOUNDED = 1.2, 0.35
+_WIDENING, _CONFOUNDED = 1.2, 0.25
 
 
 def level_probabilities(
