@@ -103,8 +103,8 @@ def check_error_bars(
 ) -> ErrorBarCheck:
     """Hold some views out, predict them from the others, and see whether the intervals hold.
 
-    It takes the arguments of `reconstruct`, and about four times as long. A volume is done in one
-    piece, so choose a few slices of a large one.
+    It takes the arguments of `reconstruct`, which it runs twice. A volume is done in one piece, so
+    choose a few slices of a large one.
 
     Parameters
     ----------

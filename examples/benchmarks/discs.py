@@ -71,7 +71,7 @@ def scores(disc: Disc, data: np.ndarray) -> tuple[float, float, float]:
     problem = baselines.Problem(data, operator.matrix(), mask.shape, mask=mask, bounds=(0, 1))
     estimate, best = None, 0.0
     for weight in TV_WEIGHTS:
-        estimate = baselines.isotropic_tv(problem, weight, iterations=600, start=estimate)
+        estimate = baselines.isotropic_tv(problem, weight, tolerance=1e-4, start=estimate)
         best = max(best, disc.correlation(estimate.image))
     return disc.correlation(with_outline.mean), disc.correlation(without.mean), best
 

@@ -69,7 +69,9 @@ def best_tv(scan: Scan, matrix: object, noise: float) -> float:
 
     def score(weight: float) -> float:
         nonlocal estimate
-        estimate = baselines.isotropic_tv(problem, weight, iterations=400, start=estimate)
+        estimate = baselines.isotropic_tv(problem, weight, tolerance=1e-4, start=estimate)
+        if not estimate.converged:
+            raise RuntimeError(f"TV did not converge at weight {weight:.3g}")
         return scan.psnr(estimate.image)
 
     heaviest = 5 * max(noise, 0.002) * scan.sinogram.max() * np.sqrt(len(scan.sinogram))
