@@ -108,7 +108,8 @@ def quality_row(case: Case) -> list:
     inside = scan.truth > 0.02 * scan.truth.max()
     error, std = (result.mean - scan.truth)[inside], result.std[inside]
     honesty = np.mean(abs(error) < 1.96 * std), np.linalg.norm(std) / np.linalg.norm(error)
-    return [*cells, f"{tv:.1f}", rival, f"{ep:.1f}", f"{ep - tv:+.1f}", *np.round(honesty, 2)]
+    scores = f"{tv:.1f}", rival, f"{ep:.1f}", f"{ep - tv:+.1f}"
+    return [*cells, *scores, *(f"{each:.2f}" for each in honesty)]
 
 
 def engine_row(case: Case) -> list:
