@@ -14,16 +14,19 @@ MISMATCHED, VIEWS, TRUTH = scan(FINE, 3, views=16, noise=0)
 EXACT = (VIEWS @ TRUTH.ravel()).reshape(MISMATCHED.shape)
 
 
-def with_and_without(data, **keywords):
+def with_and_without(data, views=VIEWS, **keywords):
     said, keywords = [], {"engine": "scalable"} | keywords
-    tried = solver(data, VIEWS, warn=said.append, **keywords).run()
-    plain = solver(data, VIEWS, noiseless_trial=False, **keywords).run()
+    tried = solver(data, views, warn=said.append, **keywords).run()
+    plain = solver(data, views, noiseless_trial=False, **keywords).run()
     return tried, plain, [str(each) for each in said]
 
 
-def test_exact_data_get_their_detail_and_a_warning():
-    tried, plain, said = with_and_without(EXACT)
-    misfits = [rms(VIEWS @ each.mean.ravel() - EXACT.ravel()) for each in (tried, plain)]
+@pytest.mark.parametrize("count", [14, 16, 20])
+def test_exact_data_get_their_detail_and_a_warning(count):
+    views = scan(FINE, 3, views=count, noise=0)[1]
+    exact = views @ TRUTH.ravel()
+    tried, plain, said = with_and_without(exact.reshape(count, -1), views)
+    misfits = [rms(views @ each.mean.ravel() - exact) for each in (tried, plain)]
     assert error(tried, TRUTH) < 0.8 * error(plain, TRUTH) and misfits[0] < 0.04 * misfits[1]
     assert len(said) == 1 and "that detail is added" in said[0] and said[0] in tried.notes
     assert tried.mean.min() >= 0 and np.array_equal(tried.std, plain.std)
@@ -35,9 +38,10 @@ def test_exact_data_get_their_detail_and_a_warning():
         (MISMATCHED, {}),
         (np.random.default_rng(0).normal(EXACT, 0.05), {}),
         (EXACT * np.random.default_rng(0).normal(1, 0.01, EXACT.shape), {}),
+        (EXACT * np.random.default_rng(0).normal(1, 0.004, EXACT.shape), {}),
         (EXACT, {"noise_std": 0.05}),
     ],
-    ids=["model error", "noise", "noise on the object alone", "stated noise"],
+    ids=["model error", "noise", "noise on the object alone", "a little of it", "stated noise"],
 )
 def test_other_data_do_not(data, keywords):
     tried, plain, said = with_and_without(data, **keywords)
