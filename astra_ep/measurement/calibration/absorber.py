@@ -84,7 +84,7 @@ class Absorber:
             return
         views = weights.shape[1]
         ties = [np.ones((views, 1)) if p.gauge is None else sparse.identity(views) for p in flat]
-        self._tie, sizes = sparse.block_diag(ties, "csr"), [tie.shape[1] for tie in ties]
+        self._tie, sizes = _block_diagonal(ties), [tie.shape[1] for tie in ties]
         self._cuts = np.cumsum(sizes)[:-1]
         products = [
             [
@@ -100,7 +100,7 @@ class Absorber:
         scale = sparse.diags(self._scale)
         matrix = scale @ gram @ scale + _RIDGE * sparse.identity(len(self._scale))
         live = np.reshape(weights.any((0, 2)), (-1, 1))
-        gauge = scale @ sparse.block_diag([_conditions(own, live) for own in patterns if own])
+        gauge = scale @ _block_diagonal([_conditions(own, live) for own in patterns if own])
         if gauge.shape[1]:
             gauge = gauge @ sparse.diags(sparse.linalg.norm(gauge, axis=0) ** -1)
             matrix = sparse.bmat([[matrix, gauge], [gauge.T, None]])
@@ -141,6 +141,11 @@ class Absorber:
         by_view = (self._tie @ steps).astype(dtype).reshape(len(self._values), -1, steps.shape[1])
         parts = zip(by_view, self._values, strict=True)
         return np.sum([step.T[:, None, :, None] * values for step, values in parts], axis=0)
+
+
+def _block_diagonal(blocks: Sequence[np.ndarray | sparse.spmatrix]) -> sparse.csr_matrix:
+    """SciPy 1.18 warns about dense blocks."""
+    return sparse.block_diag([sparse.coo_matrix(block) for block in blocks], "csr")
 
 
 def _conditions(patterns: Sequence[Pattern], live: np.ndarray) -> np.ndarray:
