@@ -6,7 +6,7 @@ from core_tools import scan, started
 from scipy import special, stats
 
 from astra_ep.loop.step import step
-from astra_ep.measurement.noise import ResidualNoise
+from astra_ep.measurement import noise
 from astra_ep.phantoms import grey_clusters
 from astra_ep.presets import paper
 from astra_ep.priors import Levels, Marginal, SpikeSlab
@@ -33,7 +33,8 @@ def roughness(mean):
 @pytest.mark.parametrize("preset", [None, "paper"])
 def test_the_noise_is_the_residual_over_its_degrees_of_freedom(preset, monkeypatch):
     monkeypatch.setattr(paper, "_PATIENCE", 0)
-    monkeypatch.setattr(ResidualNoise, "ceiling", lambda *_: np.inf)
+    monkeypatch.setattr(noise.ResidualNoise, "ceiling", lambda *_: np.inf)
+    monkeypatch.setattr(noise, "_RISE", 1.5)
     before, after, mean, dof = third_iteration("EP_INT", preset=preset)
     count, mean = (len(DATA), after.last.estimate.mean) if preset else (len(DATA) - dof[0], mean)
     seen, old = np.sqrt(np.square(DATA - A @ mean).sum() / count), before.measurement.noise_std
