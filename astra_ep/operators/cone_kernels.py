@@ -28,6 +28,7 @@ _HIGH, _BROAD = 4, 2 * LANES  # a tile's rows and columns
 # next, over the reach; the first row's z, the slices a row and the rows a slice; its rows' range.
 _FIRST, _COUNT, _SIDE, _SLOPE, _Z, _STEP, _ROWS, _LOW, _TOP = range(9)
 _NEAR = (2 * WIDE - 4) / (WIDE - 1)
+_BAND = 4  # the most shifts that `_resample_banded` takes
 _RAMP = np.arange(WIDE, dtype=np.float32)
 
 
@@ -76,12 +77,32 @@ def _picked(line: Any, index: Any) -> Any:
 
 
 @inlined
+def _resample_banded(
+    line: Any, start: float, step: float, reach: float, taps: int, span: range, out: Any
+) -> None:
+    """For a step near 1, a vector's tents cover the same few shifts of the line."""
+    drift, inverse = load_wide(pointer(_RAMP), 0) * ((step - 1) / reach), 1 / reach
+    lowest = min((WIDE - 1) * (step - 1), 0.0) + 1 - reach
+    for k in range(span.start, span.stop, WIDE):
+        place = start + k * step
+        first = np.floor(place + lowest)
+        near, own = (first - place) * inverse - drift, advance(line, int(first))
+        total = load_wide(own, 0) * _tent(near) + load_wide(own, 1) * _tent(near + inverse)
+        total += load_wide(own, 2) * _tent(near + 2 * inverse)
+        if taps > 3:
+            total += load_wide(own, 3) * _tent(near + 3 * inverse)
+        store(out, k, total)
+
+
+@inlined
 def _resample(
     line: Any, start: float, step: float, reach: float, power: int, span: range, out: Any
 ) -> None:
     """Fill whole vectors of ``out[k]`` with the line's sum under a tent at ``start + k * step``."""
-    taps = int(np.ceil(2 * reach))
-    if power == 1 and step <= _NEAR and taps <= 3:  # the common case: two vectors hold all taps
+    taps, band = int(np.ceil(2 * reach)), 2 * reach + (WIDE - 1) * abs(step - 1)
+    if power == 1 and WIDE == LANES and band <= _BAND:  # narrow vectors pick slowly
+        _resample_banded(line, start, step, reach, int(np.ceil(band)), span, out)
+    elif power == 1 and step <= _NEAR and taps <= 3:  # the common case: two vectors hold all taps
         for k in range(span.start, span.stop, WIDE):
             first, index, near = _places(start + k * step, step, reach)
             low, high = load_wide(line, first), load_wide(line, first + WIDE)
