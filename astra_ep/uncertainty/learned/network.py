@@ -45,29 +45,32 @@ class Layers:
 
 
 class Network:
-    """Its three parts are called in their order. The first and last can take a window."""
+    """Its parts are called in their order. All but `surroundings` can take a window."""
 
     def __init__(self, weights: Mapping[str, Any], ndim: int, layers: Any = Layers) -> None:
         self._weights, self._layers = weights, layers
-        self._second, self.channels = LINE if ndim == 3 else PLANE, len(weights["entry"])
+        self._second, self.channels = LINE if ndim == 3 else PLANE, len(weights["half"])
 
-    def embedded(self, local: Any, overall: Any) -> tuple[Any, Any]:
-        """Return the first hidden layer of the pixels, and of their blocks."""
-        fine = self._layer("entry", local, POINT, self._mixed("entry", overall), rectify=False)
-        return fine, self._layers.averaged(fine)
+    def embedded(self, local: Any, overall: Any) -> Any:
+        """Return the first hidden layer of the pixels."""
+        return self._layer("entry", local, POINT, self._mixed("entry", overall), rectify=False)
+
+    def blocks(self, fine: Any, overall: Any) -> Any:
+        """Return the first hidden layer of their 2 x 2 x 2 blocks."""
+        means = self._layers.averaged(fine)
+        return self._layer("half", means, POINT, self._mixed("half", overall), rectify=False)
 
     def surroundings(self, blocks: Any, attention: Any, overall: Any) -> tuple[Any, Any]:
         """Return what the blocks tell their pixels, and a summary of the whole image.
 
-        ``attention`` is (1, *blocks) and positive.
+        ``attention`` is (1, *blocks) and positive. It overwrites ``blocks``.
         """
-        half = self._layer("half", blocks, POINT, self._mixed("half", overall), rectify=False)
-        grids = [self._block("half_down", half)]
+        grids = [self._block("half_down", blocks)]
         while max(grids[-1].shape[2:]) > _COARSEST or len(grids) < 2:
             grids.append(self._block("down", self._layer("pool", self._layers.averaged(grids[-1]))))
         summary = self._mixed("summary", overall) + self._weights["summary_bias"]
         for name, grid in zip(("seen_half", "seen_quarter"), grids, strict=False):
-            seen = (attention * grid.clip(0)).sum((1, 2, 3)) / attention.sum()
+            seen = _attended(grid, attention)
             summary, attention = summary + self._mixed(name, seen), self._layers.averaged(attention)
         summary = summary.clip(0)
         hidden = grids.pop()
@@ -104,3 +107,10 @@ class Network:
 
     def _mixed(self, name: str, values: Any) -> Any:
         return self._weights[f"{name}_mix"] @ values
+
+
+def _attended(grid: Any, attention: Any) -> Any:
+    """Return each channel's weighted mean of its positive parts."""
+    weighted = grid.clip(0)
+    weighted *= attention
+    return weighted.sum((1, 2, 3)) / attention.sum()

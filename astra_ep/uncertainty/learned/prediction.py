@@ -57,7 +57,7 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray], widening: float = 1
         )
         local, own_part = scene.local((z, y)), (slice(None), *inner)
         around = np.ascontiguousarray(surroundings[_halved((z, y))])
-        outputs = network.outputs(network.embedded(local, scene.overall)[0], around, summary)
+        outputs = network.outputs(network.embedded(local, scene.overall), around, summary)
         outputs, inside, pixels = outputs[own_part], mask[window], scene.pixels(window)
         base, added = scene.base_variance(pixels), scene.added_variance(pixels)
         scale, factor = (each[inside] for each in scales_of(outputs))
@@ -87,7 +87,7 @@ def _surroundings(scene: Scene, network: Network, windows: list[Window]) -> tupl
 
     def embed(window: Window) -> None:
         local, place = scene.local(window), _halved(window)
-        blocks[place] = network.embedded(local, scene.overall)[1]
+        blocks[place] = network.blocks(network.embedded(local, scene.overall), scene.overall)
         attention[place] = attention_of(local)
 
     current_pool().map(embed, windows)

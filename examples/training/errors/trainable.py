@@ -144,7 +144,8 @@ def _run(weights: Weights, ndim: int, lesson: Lesson):
     """Return the lesson's boxes, and the network's outputs for its pixels and for the whole."""
     boxes, overall = torch.from_numpy(lesson.boxes).float(), torch.from_numpy(lesson.overall)
     net, local = Network(weights, ndim, Layers), boxes[:LOCAL]
-    fine, blocks = net.embedded(local, overall)
+    fine = net.embedded(local, overall)
+    blocks = net.blocks(fine, overall)
     surroundings, summary = net.surroundings(blocks, attention_of(local, Layers), overall)
     return boxes, net.outputs(fine, surroundings, summary), net.of_whole(summary)
 

@@ -112,6 +112,7 @@ class AdaptiveVolume(PairPrior):
             sweep(tile, own, layers, surroundings, blend, squares.packed, errors)
 
         current_pool().map(fill, [tile for tile in _tiles(grid.shape) if grid.mask[tile].any()])
+        surroundings = None  # this is a volume's peak of memory
         return squares, ErrorModel(*calibration(errors.values, unit))
 
 
