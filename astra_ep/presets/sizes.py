@@ -12,7 +12,7 @@ from astra_ep.priors.learned.volume.prior import tile_bytes
 from astra_ep.runtime.threads import usable_cores
 
 # Peak bytes, as tests/test_volume_slabs.py holds them to be.
-_A_VOXEL = {"learned": 160, "edges": 300, "each slice": 560}
+_A_VOXEL = {"learned": 180, "edges": 300, "each slice": 560}
 _A_RAY, _A_LEVEL, _CHUNKS = 80, 40, 2**24
 
 
