@@ -24,8 +24,7 @@ TOMO, THETA = disc_stack(10, views=8, columns=12)
 LIMIT, APART = 2**31, {"couple_slices": False}
 
 
-@pytest.fixture(scope="module")
-def client():
+def served():
     with (
         distributed.LocalCluster(
             n_workers=2,
@@ -38,6 +37,17 @@ def client():
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    yield from served()
+
+
+@pytest.fixture
+def own_client():
+    """For a test after which Dask may not bring every worker back."""
+    yield from served()
 
 
 @pytest.fixture(scope="module")
@@ -148,12 +158,11 @@ def die_in_a_volume(record, mean):
         os._exit(1)
 
 
-def test_a_slab_that_kills_its_workers_is_done_slice_by_slice(client, local):
-    client.register_worker_callbacks(record_operators)
+def test_a_slab_that_kills_its_workers_is_done_slice_by_slice(own_client, local):
+    own_client.register_worker_callbacks(record_operators)
     with pytest.warns(RuntimeWarning, match="Slices 0-9: It was reconstructed alone.* died"):
-        found = astra_ep.recon(TOMO, THETA, client=client, callback=die_in_a_volume)
+        found = astra_ep.recon(TOMO, THETA, client=own_client, callback=die_in_a_volume)
     assert np.array_equal(found, local[0])
-    client.wait_for_workers(2, timeout=120)
 
 
 def test_worker_killed_midway(client, local):
