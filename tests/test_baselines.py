@@ -52,7 +52,8 @@ def test_convex_methods_reach_cvxpys_minimum(method, weight, bounds):
     else:
         objective, constraints = penalty, [*constraints, residual == 0]
     reference = cp.Problem(cp.Minimize(objective), constraints)
-    least = reference.solve(solver="SCIPY" if reference.is_lp() else "CLARABEL")
+    linear = method is baselines.anisotropic_tv and not weight
+    least = reference.solve(solver="SCIPY" if linear else "CLARABEL")
 
     found = method(Problem(sinogram, matrix, mask.shape, mask=mask, bounds=bounds), weight)
     x.value = found.image

@@ -131,16 +131,15 @@ def die_on_a_bright_slice(record, mean):
         os._exit(1)
 
 
-def test_a_slice_that_kills_its_worker_costs_that_slice_alone(client, local):
-    tomo, before = TOMO.copy(), len(client.get_events("all"))
+def test_a_slice_that_kills_its_worker_costs_that_slice_alone(own_client, local):
+    tomo, client = TOMO.copy(), own_client
     tomo[:, 1] *= 100
     with pytest.warns(RuntimeWarning, match="Slice 1 could not .* died"):
         found = astra_ep.recon(tomo, THETA, client=client, callback=die_on_a_bright_slice, **APART)
     assert np.isnan(found[1]).all()
     assert np.array_equal(np.delete(found, 1, 0), np.delete(local[0], 1, 0))
-    actions = [event["action"] for _, event in client.get_events("all")[before:]]
+    actions = [event["action"] for _, event in client.get_events("all")]
     assert actions.count("remove-worker") == 2
-    client.wait_for_workers(2, timeout=120)
 
 
 def test_each_thread_gets_a_slab_and_the_seams_do_not_show(client):

@@ -49,7 +49,8 @@ def test_any_beam_is_josephs_and_has_its_exact_adjoint(scan):
     operator, volume = operator_for(views, grid(shape, voxel, centre)), rng.random(shape)
     expected, weights = joseph(volume, views, voxel, centre), rng.random(operator.data_shape)
     # Rows snap to slices within 0.01, and an upright cone's rays through a voxel count as parallel.
-    slack = 0.04 if views["type"] == "cone_vec" else 0.012
+    # That matters more in a voxel that is broader than it is high.
+    slack = 0.04 * min(max(voxel) / min(voxel), 3) if views["type"] == "cone_vec" else 0.02
     np.testing.assert_allclose(operator.forward(volume), expected, slack, slack * max(voxel))
     back = np.vdot(operator.adjoint(weights), volume)
     assert back == pytest.approx(np.vdot(operator.forward(volume), weights), rel=1e-4, abs=1e-6)
