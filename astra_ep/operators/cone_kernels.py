@@ -8,28 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.operators.tents import add_resampled, interpolate
 from astra_ep.runtime.blocks import copy_turned, on_line
-from astra_ep.runtime.formulas import clip, floor, magnitude, positive
 from astra_ep.runtime.jit import inlined, kernel
-from astra_ep.runtime.simd import (
-    LANES,
-    WIDE,
-    advance,
-    first_of,
-    load_wide,
-    pick,
-    pointer,
-    splat,
-    store,
-)
+from astra_ep.runtime.simd import LANES, WIDE, advance, load_wide, pointer, store
 
 _HIGH, _BROAD = 4, 2 * LANES  # a tile's rows and columns
 # Of a pixel's shadow: its first column and their count; that column's distance and the step to the
 # next, over the reach; the first row's z, the slices a row and the rows a slice; its rows' range.
 _FIRST, _COUNT, _SIDE, _SLOPE, _Z, _STEP, _ROWS, _LOW, _TOP = range(9)
-_NEAR = (2 * WIDE - 4) / (WIDE - 1)
-_BAND = 4  # the most shifts that `_resample_banded` takes
-_RAMP = np.arange(WIDE, dtype=np.float32)
 
 
 @kernel
@@ -58,76 +45,6 @@ def _column(shadows: np.ndarray, k: int, nth: int, count: int) -> tuple[int, np.
     column = int(shadows[_FIRST, k]) + nth
     weight = max(1 - abs(shadows[_SIDE, k] + nth * shadows[_SLOPE, k]), 0.0)
     return min(max(column, 0), count - 1), np.float32(weight * ((column >= 0) & (column < count)))
-
-
-@inlined
-def _places(start: float, step: float, reach: float) -> tuple[int, Any, Any]:
-    """Return the first element under a vector of tents, and each one's own first and its distance.
-
-    The tents lie at ``start`` and each ``step`` on. Distances are signed, and in units of `reach`.
-    """
-    places = step * load_wide(pointer(_RAMP), 0) + start
-    first = floor(places + (1 - reach))
-    return int(first_of(first)), first - first_of(first), (first - places) * (1 / reach)
-
-
-@inlined
-def _picked(line: Any, index: Any) -> Any:
-    return pick(load_wide(line, 0), load_wide(line, WIDE), index)
-
-
-@inlined
-def _resample_banded(
-    line: Any, start: float, step: float, reach: float, taps: int, span: range, out: Any
-) -> None:
-    """For a step near 1, a vector's tents cover the same few shifts of the line."""
-    drift, inverse = load_wide(pointer(_RAMP), 0) * ((step - 1) / reach), 1 / reach
-    lowest = min((WIDE - 1) * (step - 1), 0.0) + 1 - reach
-    for k in range(span.start, span.stop, WIDE):
-        place = start + k * step
-        first = np.floor(place + lowest)
-        near, own = (first - place) * inverse - drift, advance(line, int(first))
-        total = load_wide(own, 0) * _tent(near) + load_wide(own, 1) * _tent(near + inverse)
-        total += load_wide(own, 2) * _tent(near + 2 * inverse)
-        if taps > 3:
-            total += load_wide(own, 3) * _tent(near + 3 * inverse)
-        store(out, k, total)
-
-
-@inlined
-def _resample(
-    line: Any, start: float, step: float, reach: float, power: int, span: range, out: Any
-) -> None:
-    """Fill whole vectors of ``out[k]`` with the line's sum under a tent at ``start + k * step``."""
-    taps, band = int(np.ceil(2 * reach)), 2 * reach + (WIDE - 1) * abs(step - 1)
-    if power == 1 and WIDE == LANES and band <= _BAND:  # narrow vectors pick slowly
-        _resample_banded(line, start, step, reach, int(np.ceil(band)), span, out)
-    elif power == 1 and step <= _NEAR and taps <= 3:  # the common case: two vectors hold all taps
-        for k in range(span.start, span.stop, WIDE):
-            first, index, near = _places(start + k * step, step, reach)
-            low, high = load_wide(line, first), load_wide(line, first + WIDE)
-            total = pick(low, high, index) * _tent(near)
-            total += pick(low, high, index + 1) * _tent(near + 1 / reach)
-            if taps == 3:
-                total += pick(low, high, index + 2) * _tent(near + 2 / reach)
-            store(out, k, total)
-    else:
-        for k in range(span.start, span.stop, WIDE):
-            first, index, near = _places(start + k * step, step, reach)
-            total = splat(0, near)
-            for window in range(0, int(np.ceil(step)) * WIDE, 2 * WIDE):
-                within = clip(index - window, 0, 2 * WIDE - 1)
-                own = _tent(within + window - index)  # 1 in this window, and 0 in the others
-                for tap in range(taps):
-                    weight = own * _tent(near + tap / reach)
-                    values = _picked(advance(line, first + window + tap), within)
-                    total += values * (weight * weight if power == 2 else weight)
-            store(out, k, total)
-
-
-@inlined
-def _tent(distance: Any) -> Any:
-    return positive(1 - magnitude(distance))
 
 
 @kernel
@@ -236,7 +153,7 @@ def project(
                     last = min(int(shadows[_TOP, k]) + 1, rows)
                     source = advance(pointer(tile), k * tile.shape[1] + margin)
                     z, step = shadows[_Z, k], shadows[_STEP, k]
-                    _resample(source, z, step, 1.0, 1, range(first, last), pointer(stretched))
+                    interpolate(source, z, step, range(first, last), pointer(stretched))
                     for nth in range(0, int(shadows[_COUNT, k]), 2):
                         (c, a), (d, b) = (
                             _column(shadows, k, nth, columns),
@@ -265,7 +182,7 @@ def back_project(
     """
     slices, (_, columns, length) = len(volume), lines.shape
     tile, totals = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(_BROAD, length)
-    shadows, line = np.empty((_TOP + 1, _HIGH * _BROAD)), _lines(1, slices + WIDE)
+    shadows = np.empty((_TOP + 1, _HIGH * _BROAD))
     rows, ends = length - 2 * margin, np.empty((_HIGH, 2), np.int64)
     for top in range(span[0], span[1], _HIGH):
         for left in range(0, volume.shape[2], _BROAD):
@@ -298,10 +215,8 @@ def back_project(
                         max(int(z), 0) // WIDE * WIDE,
                         min(int(z + rows * step) + 2, slices),
                     )
-                    _resample(
-                        total, -z * reach, reach, reach, power, range(first, last), pointer(line)
-                    )
                     target = advance(pointer(tile), k * tile.shape[1] + margin)
-                    for at in range(first, last, WIDE):
-                        store(target, at, load_wide(target, at) + load_wide(pointer(line), at))
+                    add_resampled(
+                        total, -z * reach, reach, reach, power, range(first, last), target
+                    )
             _exchange(volume, (top, top + high, left), tile, margin, False)
