@@ -12,9 +12,9 @@ from astra_ep.uncertainty.ending import Ending
 from astra_ep.uncertainty.error_bars import ErrorBars
 from astra_ep.uncertainty.learned.evidence import Evidence
 
-from .scans import Case, random_case, textured_case
+from .scans import Case, random_case, textured_case, wedge_case
 
-TEXTURES_FROM = 2000  # the number of the first slice that is textured throughout
+TEXTURES_FROM, WEDGES_FROM = 2000, 3200  # the numbers of the first such slices
 
 
 class Example(NamedTuple):
@@ -44,14 +44,19 @@ def example_of(case: Case) -> Example | None:
     return Example(*recorder.found, np.float32(case.truth), f"{case.algorithm}, {case.name}")
 
 
+def case_of(ndim: int, number: int) -> Case:
+    """Return the scan of that number."""
+    rng = np.random.default_rng([14, ndim, number])
+    if ndim == 3 or number < TEXTURES_FROM:
+        return random_case(rng, ndim)
+    return textured_case(rng) if number < WEDGES_FROM else wedge_case(rng)
+
+
 def gathered(folder: Path, ndim: int, number: int) -> Example | None:
     """Return an example from the folder, where it is put first if it is missing."""
     path = folder / f"{ndim}d-{number:05}.pickle"
     if not path.exists():
-        rng, textured = np.random.default_rng([14, ndim, number]), number >= TEXTURES_FROM
-        example = example_of(
-            textured_case(rng) if textured and ndim == 2 else random_case(rng, ndim)
-        )
+        example = example_of(case_of(ndim, number))
         path.with_suffix(".part").write_bytes(pickle.dumps(example))
         path.with_suffix(".part").replace(path)
     return pickle.loads(path.read_bytes())

@@ -1,5 +1,6 @@
 """Random scans of slices and volumes: from two views to plenty, with wedges, noise and flaws."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,6 +81,17 @@ def textured_case(rng: Rng) -> Case:
     size = drawn(rng, {48: 0.3, 64: 0.35, 96: 0.3, 128: 0.05})
     scan = _slice(rng, textured_picture(rng, size), size)
     return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
+
+
+def wedge_case(rng: Rng) -> Case:
+    """Scan a slice from a dozen views or more within 150 degrees, whose error varies the most."""
+    size = drawn(rng, {64: 0.5, 96: 0.5})
+    fine = random_picture(rng, size)
+    while True:
+        scan = _slice(rng, fine, size)
+        found = re.search(r"(\d+) views over (\d+)", scan.name)
+        if found and int(found[1]) >= 12 and int(found[2]) < 150:
+            return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
 
 
 def flawed(rng: Rng, data: np.ndarray) -> np.ndarray:

@@ -21,10 +21,10 @@ from tqdm import tqdm
 from astra_ep.runtime.threads import ThreadPool
 from astra_ep.uncertainty.error_bars import NOISELESS_BELOW
 
-from .gather import TEXTURES_FROM, gathered
+from .gather import gathered
 from .trainable import Lesson, Weights, least_factors, random_weights, scores
 
-SCANS, UPDATES = {2: 3200, 3: 1250}, {2: 7000, 3: 4000}
+SCANS, UPDATES = {2: 4800, 3: 1250}, {2: 9000, 3: 4000}
 BATCH, RATE, DECAY = 4, 3e-3, 0.05
 SET_ASIDE = 12  # one scan in so many is only watched
 WIDEST = 1.5  # std over error, beyond which error bars are too cautious to be of use
@@ -58,7 +58,6 @@ def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -
     """Return the running average of the weights, going on from a checkpoint if there is one."""
     aside = [lesson for number, lesson in lessons.items() if not number % SET_ASIDE]
     taught = [lesson for number, lesson in lessons.items() if number % SET_ASIDE]
-    basic = sum(number < TEXTURES_FROM for number in lessons if number % SET_ASIDE)
     weights = {name: value.requires_grad_() for name, value in random_weights(ndim, 0).items()}
     optimiser = torch.optim.AdamW(
         weights.values(), RATE, (0.9, 0.99), weight_decay=DECAY, fused=True
@@ -72,7 +71,7 @@ def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -
             weights[name].data.copy_(value)
     for update in range(first + 1, updates + 1):
         rng, total = np.random.default_rng([ndim, update]), 0
-        for index in rng.choice(len(taught) if update > updates * 5 // 8 else basic, BATCH):
+        for index in rng.choice(len(taught), BATCH):
             loss = scores(weights, ndim, taught[index].mirrored(rng), rng).loss
             parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
             slope = torch.cat([part.flatten() for part in parts])
