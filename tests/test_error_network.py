@@ -111,6 +111,13 @@ def test_windows_give_what_the_whole_does(evidence, ndim, monkeypatch):
     np.testing.assert_allclose(parts.std, whole.std, rtol=1e-4)
 
 
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_noise_at_its_ceiling_raises_the_labels_doubt(evidence, ndim):
+    scenes = (Scene.of(evidence[ndim]._replace(noise_is_capped=each), 0) for each in (False, True))
+    free, capped = (prediction.predict(scene, packaged_weights(ndim)).doubt for scene in scenes)
+    assert (capped > 1.1 * free).all()
+
+
 def test_added_variance_is_the_least_that_a_pixel_gets_and_is_broad(evidence):
     found = evidence[2]
     added = np.where(np.arange(len(found.mean)) < 470, 25.0, 0)
@@ -121,13 +128,13 @@ def test_added_variance_is_the_least_that_a_pixel_gets_and_is_broad(evidence):
     assert sampler.variance_along(patch) > 15
 
 
-@pytest.mark.parametrize("ndim", [2, 3])
-def test_training_scores_the_network_that_runs(evidence, ndim, monkeypatch):
+@pytest.mark.parametrize(("ndim", "capped"), [(2, False), (3, False), (3, True)])
+def test_training_scores_the_network_that_runs(evidence, ndim, capped, monkeypatch):
     torch = pytest.importorskip("torch", reason="training needs PyTorch, from the train extra")
     monkeypatch.syspath_prepend(ROOT)
     from examples.training.errors import gather, trainable
 
-    found, rng = evidence[ndim], np.random.default_rng(0)
+    found, rng = evidence[ndim]._replace(noise_is_capped=capped), np.random.default_rng(0)
     truth = np.float32(found.mean + 0.05 + rng.normal(0, 0.01, found.mean.shape))
     lesson = trainable.Lesson.of(gather.Example(found, 0, truth.reshape(found.mask.shape), ""))
     weights = {name: torch.from_numpy(each) for name, each in packaged_weights(ndim).items()}

@@ -18,10 +18,6 @@ from astra_ep.uncertainty.sampler import PosteriorSampler, Sampler
 
 NOISELESS_BELOW = 3e-4  # the noise over the data's root mean square, where the training ends
 
-# Labels that hold the noise at its ceiling are at odds with the data. The networks are not told of
-# it, so the error, and then the labels' doubt, get factors by dimension, from generated scans.
-_AT_CEILING = {2: (1.0, 1.4), 3: (1.2, 1.7)}
-
 
 class Report(NamedTuple):
     """Each pixel's standard deviation, and the errors' joint distribution."""
@@ -66,11 +62,10 @@ class CalibratedErrorBars(ErrorBars):
             text = f"they are not calibrated for {unknown}, and rest on the posterior"
             report = _of_posterior(ending, ending.spread, added)
             return report._replace(notes=(Note("error_bars", text),))
-        weights = packaged_weights(ndim := ending.engine.grid.ndim)
-        wider, softer = _AT_CEILING[ndim] if measurement.noise_is_capped else (1.0, 1.0)
-        std, doubt, sampler = predict(Scene.of(Evidence.of(ending), added), weights, wider)
+        weights = packaged_weights(ending.engine.grid.ndim)
+        std, doubt, sampler = predict(Scene.of(Evidence.of(ending), added), weights)
         levels = ending.levels
-        chances = level_probabilities(levels, mean, softer * doubt) if levels else None
+        chances = level_probabilities(levels, mean, doubt) if levels else None
         return Report(std, sampler, chances)
 
 

@@ -29,6 +29,7 @@ class Evidence(NamedTuple):
     grey_scale: float
     pixel_noise: float
     relative_noise: float
+    noise_is_capped: bool
     data_dof: float
     change: float
     levels: tuple[float, ...]
@@ -57,6 +58,7 @@ class Evidence(NamedTuple):
             grey_scale=sinogram.grey_scale,
             pixel_noise=measurement.pixel_noise(),
             relative_noise=measurement.noise_std / sinogram.signal,
+            noise_is_capped=measurement.noise_is_capped,
             data_dof=ending.data_dof,
             change=ending.change,
             levels=ending.levels,

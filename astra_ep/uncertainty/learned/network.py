@@ -80,10 +80,14 @@ class Network:
             hidden = self._block(name, hidden, self._mixed(name, summary))
         return self._layer("half_exit", hidden), summary
 
-    def outputs(self, fine: Any, surroundings: Any, summary: Any) -> Any:
-        """Return (OUTPUTS, slices, rows, columns). It overwrites ``fine``."""
+    def outputs(self, fine: Any, surroundings: Any, summary: Any, capped: bool) -> Any:
+        """Return (OUTPUTS, slices, rows, columns). It overwrites ``fine``.
+
+        ``capped`` says that the noise is at its ceiling, so the labels are at odds with the data.
+        """
         hidden = self._block("fine", self._layers.add_doubled(fine, surroundings))
-        return self._layer("exit", hidden, POINT, self._mixed("exit", summary))
+        offset = self._mixed("exit", summary) + capped * self._weights["capped_bias"]
+        return self._layer("exit", hidden, POINT, offset)
 
     def of_whole(self, summary: Any) -> Any:
         """Return the outputs for the error of the image's sum, and for each band's persistence."""

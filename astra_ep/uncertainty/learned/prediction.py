@@ -39,8 +39,8 @@ def sum_deviation(output: Any, pixels: Any, exp: Callable[[Any], Any] = np.exp) 
     return pixels**0.5 * exp(2 * output)
 
 
-def predict(scene: Scene, weights: Mapping[str, np.ndarray], widening: float = 1.0) -> Prediction:
-    """Return the error, times ``widening``. The scene's added variance joins the broadest band."""
+def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
+    """Return the error. The scene's added variance joins the broadest band."""
     mask, shape = scene.mask, scene.evidence.mask.shape
     network, windows = Network(weights, len(shape)), _windows(mask.shape)
     surroundings, summary = _surroundings(scene, network, windows)
@@ -57,11 +57,12 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray], widening: float = 1
         )
         local, own_part = scene.local((z, y)), (slice(None), *inner)
         around = np.ascontiguousarray(surroundings[_halved((z, y))])
-        outputs = network.outputs(network.embedded(local, scene.overall), around, summary)
+        fine = network.embedded(local, scene.overall)
+        outputs = network.outputs(fine, around, summary, scene.evidence.noise_is_capped)
         outputs, inside, pixels = outputs[own_part], mask[window], scene.pixels(window)
         base, added = scene.base_variance(pixels), scene.added_variance(pixels)
         scale, factor = (each[inside] for each in scales_of(outputs))
-        own = np.square(widening * scale) * base
+        own = np.square(scale) * base
         std[window][inside] = found = np.sqrt(own + added)
         doubt[pixels] = LOGISTIC * factor * found
         loadings = bands.loadings(outputs[2:], local[own_part][DETAIL])

@@ -59,6 +59,7 @@ def random_weights(ndim: int, seed: int) -> Weights:
     weights["exit_bias"][2:] = torch.tensor([1.5, 1, 0, -1.3, -2.5, -1])
     return weights | {
         "summary_bias": torch.zeros(SUMMARY),
+        "capped_bias": torch.zeros(network.OUTPUTS),
         "whole_bias": torch.linspace(0, 2, 1 + bands.BANDS),
     }
 
@@ -92,6 +93,7 @@ class Lesson(NamedTuple):
 
     boxes: np.ndarray
     overall: np.ndarray
+    capped: bool
     margins: np.ndarray | None  # by which the image is on the true side of each cut between levels
 
     @classmethod
@@ -110,7 +112,7 @@ class Lesson(NamedTuple):
             cuts = np.convolve(levels, [0.5, 0.5], "valid")[:, None, None, None]
             margins = np.float32((scene.image - cuts / scene.unit) * np.sign(truth - cuts))
         boxes = np.concatenate([scene.local(whole), boxes.clip(-6e4, 6e4)]).astype(np.float16)
-        return cls(boxes, scene.overall, margins)
+        return cls(boxes, scene.overall, bool(evidence.noise_is_capped), margins)
 
     def mirrored(self, rng: Rng) -> "Lesson":
         """Return it flipped and transposed at random."""
@@ -147,7 +149,7 @@ def _run(weights: Weights, ndim: int, lesson: Lesson):
     fine = net.embedded(local, overall)
     blocks = net.blocks(fine, overall)
     surroundings, summary = net.surroundings(blocks, attention_of(local, Layers), overall)
-    return boxes, net.outputs(fine, surroundings, summary), net.of_whole(summary)
+    return boxes, net.outputs(fine, surroundings, summary, lesson.capped), net.of_whole(summary)
 
 
 def least_factors(weights: Weights, ndim: int, lesson: Lesson) -> tuple[float, ...]:
