@@ -46,7 +46,7 @@ def texture(seed):
 )
 def test_error_bars_hold_where_the_posteriors_fail(picture, views, arc, least):
     pixels, own, blocks = [], [], []
-    for seed in range(3):
+    for seed in range(24 if views == 3 else 3):  # scans from three views differ the most
         sinogram, matrix, truth = scan(picture(seed), 3, views, 0.005, arc)
         found, plain = (run(sinogram, matrix, error_bars=kind) for kind in (None, "posterior"))
         miss, inside = found.mean - truth, truth > 0.02

@@ -12,9 +12,9 @@ from astra_ep.uncertainty.ending import Ending
 from astra_ep.uncertainty.error_bars import ErrorBars
 from astra_ep.uncertainty.learned.evidence import Evidence
 
-from .scans import Case, random_case, textured_case, wedge_case
+from .scans import Case, drawn, random_case, textured_case, wedge_case
 
-TEXTURES_FROM, WEDGES_FROM = 2000, 3200  # the numbers of the first such slices
+SLICES = {"any": 0.46, "textured": 0.24, "wedge": 0.3}  # the chance of each kind
 
 
 class Example(NamedTuple):
@@ -47,9 +47,10 @@ def example_of(case: Case) -> Example | None:
 def case_of(ndim: int, number: int) -> Case:
     """Return the scan of that number."""
     rng = np.random.default_rng([14, ndim, number])
-    if ndim == 3 or number < TEXTURES_FROM:
+    kind = drawn(rng, SLICES) if ndim == 2 else "any"
+    if kind == "any":
         return random_case(rng, ndim)
-    return textured_case(rng) if number < WEDGES_FROM else wedge_case(rng)
+    return textured_case(rng) if kind == "textured" else wedge_case(rng)
 
 
 def gathered(folder: Path, ndim: int, number: int) -> Example | None:

@@ -1,6 +1,5 @@
 """Random scans of slices and volumes: from two views to plenty, with wedges, noise and flaws."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,12 +85,8 @@ def textured_case(rng: Rng) -> Case:
 def wedge_case(rng: Rng) -> Case:
     """Scan a slice from a dozen views or more within 150 degrees, whose error varies the most."""
     size = drawn(rng, {64: 0.5, 96: 0.5})
-    fine = random_picture(rng, size)
-    while True:
-        scan = _slice(rng, fine, size)
-        found = re.search(r"(\d+) views over (\d+)", scan.name)
-        if found and int(found[1]) >= 12 and int(found[2]) < 150:
-            return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
+    scan = _slice(rng, random_picture(rng, size), size, wedge=True)
+    return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
 
 
 def flawed(rng: Rng, data: np.ndarray) -> np.ndarray:
@@ -122,9 +117,9 @@ def flawed(rng: Rng, data: np.ndarray) -> np.ndarray:
     return values.reshape(data.shape)
 
 
-def _slice(rng: Rng, fine: np.ndarray, size: int) -> volumes.Case:
+def _slice(rng: Rng, fine: np.ndarray, size: int, wedge: bool = False) -> volumes.Case:
     truth = fine.reshape(size, len(fine) // size, size, -1).mean((1, 3))
-    geometry, kernel, fine_kernel, name = _views(rng, size)
+    geometry, kernel, fine_kernel, name = _views(rng, size, wedge)
     operator = operator_for(geometry, astra.create_vol_geom(size, size), kernel, threads=1)
     if rng.random() < 0.1:  # data that the model fits exactly, as in many a simulation
         clean = operator.forward(truth).reshape(operator.data_shape)
@@ -155,9 +150,10 @@ def _slice(rng: Rng, fine: np.ndarray, size: int) -> volumes.Case:
     return volumes.Case(truth, data, operator, options, f"{name}, noise {level:.2g}")
 
 
-def _views(rng: Rng, size: int) -> tuple[dict, str, str, str]:
+def _views(rng: Rng, size: int, wedge: bool) -> tuple[dict, str, str, str]:
     """Return a geometry, the kernels that reconstruct and simulate, and a name."""
-    kind = drawn(rng, {"parallel": 0.8, "fan": 0.14, "narrow": 0.025, "random": 0.035})
+    rays = 0 if wedge else 0.035
+    kind = drawn(rng, {"parallel": 0.835 - rays, "fan": 0.14, "narrow": 0.025, "random": rays})
     if kind == "random":
         count = int(log_uniform(rng, 0.08, 0.5) * min(size, 96) ** 2)
         angles, offsets = rng.uniform(0, np.pi, count), rng.uniform(-size / 2, size / 2, count)
@@ -165,8 +161,11 @@ def _views(rng: Rng, size: int) -> tuple[dict, str, str, str]:
         vectors = np.c_[across[:, 1], -across[:, 0], offsets[:, None] * across, across]
         return astra.create_proj_geom("parallel_vec", 1, vectors), "line", "line", f"{count} rays"
     most = rng.choice([0.35, 0.6, 0.6, 1.3]) * min(size, 128)
-    views = int(log_uniform(rng, *((6, most) if rng.random() < 0.87 else (2, 7))))
-    arc = 180 if rng.random() < 0.48 else int(rng.uniform(30, 165))
+    if wedge:
+        views, arc = int(log_uniform(rng, 12, most)), int(rng.uniform(30, 150))
+    else:
+        views = int(log_uniform(rng, *((6, most) if rng.random() < 0.87 else (2, 7))))
+        arc = 180 if rng.random() < 0.48 else int(rng.uniform(30, 165))
     arc = 360 if kind == "fan" and arc == 180 else arc
     angles = rng.choice([0, rng.uniform(0, np.pi)]) + np.radians(np.arange(views) * arc / views)
     name = f"{kind}, {views} views over {arc}"

@@ -15,7 +15,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import optimize, special
 from tqdm import tqdm
 
 from astra_ep.runtime.threads import ThreadPool
@@ -24,7 +24,7 @@ from astra_ep.uncertainty.error_bars import NOISELESS_BELOW
 from .gather import gathered
 from .trainable import Lesson, Weights, least_factors, random_weights, scores
 
-SCANS, UPDATES = {2: 4800, 3: 1250}, {2: 9000, 3: 4000}
+SCANS, UPDATES = {2: 9600, 3: 1250}, {2: 18000, 3: 4000}
 BATCH, RATE, DECAY = 4, 3e-3, 0.05
 SET_ASIDE = 12  # one scan in so many is only watched
 WIDEST = 1.5  # std over error, beyond which error bars are too cautious to be of use
@@ -54,6 +54,14 @@ def watch(weights: Weights, ndim: int, lessons: list[Lesson]) -> str:
     )
 
 
+def slope_of(weights: Weights, ndim: int, lessons: list[Lesson], *seed: int) -> torch.Tensor:
+    """Return the gradient of the loss on a random lesson, as one vector."""
+    rng = np.random.default_rng([ndim, *seed])
+    loss = scores(weights, ndim, lessons[rng.integers(len(lessons))].mirrored(rng), rng).loss
+    parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts])
+
+
 def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -> Weights:
     """Return the running average of the weights, going on from a checkpoint if there is one."""
     aside = [lesson for number, lesson in lessons.items() if not number % SET_ASIDE]
@@ -70,11 +78,9 @@ def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -
         for name, value in saved.items():
             weights[name].data.copy_(value)
     for update in range(first + 1, updates + 1):
-        rng, total = np.random.default_rng([ndim, update]), 0
-        for index in rng.choice(len(taught), BATCH):
-            loss = scores(weights, ndim, taught[index].mirrored(rng), rng).loss
-            parts = torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
-            slope = torch.cat([part.flatten() for part in parts])
+        total = 0
+        for member in range(BATCH):
+            slope = slope_of(weights, ndim, taught, update, member)
             size = float(slope.norm())
             usual *= 1.01 if size > usual else 1 / 1.01  # the running median
             total = total + slope * min(1, 3 * usual / size)
@@ -108,6 +114,26 @@ def centred(weights: Weights, ndim: int, lessons: list[Lesson]) -> Weights:
     return weights | {"exit_bias": bias, "whole_bias": whole}
 
 
+def tempered(weights: Weights, ndim: int, lessons: list[Lesson]) -> Weights:
+    """Scale the labels' doubt to their best log score. Clipped gradients leave it too small."""
+    labelled, rng = [x for x in lessons if x.margins is not None], np.random.default_rng(0)
+
+    def shifted(shift: float) -> Weights:
+        bias = weights["exit_bias"].clone()
+        bias[1] += shift
+        return weights | {"exit_bias": bias}
+
+    def surprise(shift: float) -> float:
+        with torch.no_grad():
+            return sum(float(scores(shifted(shift), ndim, x, rng).labels) for x in labelled)
+
+    if not labelled:
+        return weights
+    shift = optimize.minimize_scalar(surprise, bounds=(-0.5, 0.5), options={"xatol": 0.01}).x
+    print(f"the labels' doubt times {np.exp(shift):.2f}")
+    return shifted(shift)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("ndim", type=int, choices=(2, 3), help="2 for slices, 3 for volumes")
@@ -125,7 +151,8 @@ def main() -> None:
         torch.set_flush_denormal(True)
         checkpoint = folder / f"{arguments.output.stem}.pt"
         weights = fit(lessons, ndim, arguments.updates or UPDATES[ndim], checkpoint)
-        weights = centred(weights, ndim, list(lessons.values()))
+        for finish in (centred, tempered):
+            weights = finish(weights, ndim, list(lessons.values()))
     np.savez(arguments.output, **{name: value.half().numpy() for name, value in weights.items()})
 
 
