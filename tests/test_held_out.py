@@ -41,11 +41,14 @@ def test_the_views_that_are_held_out_play_no_part_in_their_prediction():
 
 
 def test_held_out_views_are_corrected_for_their_flaws_and_bad_ones_passed_over():
-    data = DATA + np.random.default_rng(3).normal(0, 1, (VIEWS, 1))
+    data = DATA.copy()
     data[3] = np.nan
+    drift = np.random.default_rng(3).normal(0, 1, (VIEWS, 1))
     with pytest.warns(UserWarning):
-        found = check(data)
-    assert found.holds and np.nanstd(found.errors) < 0.3 and 3 not in found.views
+        steady, found = check(data), check(data + drift)
+    assert np.nanstd(found.errors) == pytest.approx(np.nanstd(steady.errors), rel=0.03)
+    assert found.coverage == pytest.approx(steady.coverage, abs=0.02) and found.coverage > 0.85
+    assert 3 not in found.views
 
 
 def test_a_run_that_is_cut_short_does_not_hold():
