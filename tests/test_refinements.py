@@ -2,16 +2,18 @@
 
 import numpy as np
 import pytest
-from core_tools import error, rms, scan, solver
+from core_tools import error, rms, scan, solver, started
 from scipy import ndimage, sparse
 
 from astra_ep import random_ray_matrix
 from astra_ep.phantoms import binary_clusters, disc, shepp_logan
+from astra_ep.presets import detail, flattening
 
 FINE = ndimage.gaussian_filter(shepp_logan(120), 1.5)
 FINE *= 1 + 0.5 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=FINE.shape), 1.5)
 MISMATCHED, VIEWS, TRUTH = scan(FINE, 3, views=16, noise=0)
 EXACT = (VIEWS @ TRUTH.ravel()).reshape(MISMATCHED.shape)
+SHARP = scan(shepp_logan(120), 3, views=16, noise=0)[2]
 
 
 def with_and_without(data, views=VIEWS, **keywords):
@@ -46,6 +48,34 @@ def test_exact_data_get_their_detail_and_a_warning(count):
 def test_other_data_do_not(data, keywords):
     tried, plain, said = with_and_without(data, **keywords)
     assert np.array_equal(tried.mean, plain.mean) and not said
+
+
+@pytest.mark.parametrize(("steps", "left"), [(flattening._STEPS, 0.2), (10_000, 0.02)])
+def test_flattening_approaches_cvxpys_minimum(steps, left, monkeypatch):
+    monkeypatch.setattr(flattening, "_STEPS", steps)
+    cp = pytest.importorskip("cvxpy")
+    rng, matrix, scale = np.random.default_rng(0), random_ray_matrix(16, 90), 0.03
+    truth = shepp_logan(64).reshape(16, 4, 16, 4).mean((1, 3)).ravel()
+    image, variance = rng.normal(truth, scale).clip(0), rng.uniform(0.5, 2, 256)
+    state = started(matrix @ truth, matrix, mask=np.ones((16, 16), bool))
+    sinogram, grid = state.measurement.sinogram, state.model.grid
+    found = flattening.flattened(image, variance, scale, sinogram, grid, (np.zeros(256), None))
+
+    line = np.diff(np.eye(16), axis=0)
+    edges = np.vstack([np.kron(line, np.eye(16)), np.kron(np.eye(16), line)])
+    x, knee = cp.Variable(256, nonneg=True), 0.2 * scale
+    variation = cp.huber(edges @ x, knee) @ (1 / (1 + abs(edges @ image) / (2 * scale))) / knee
+    distance = cp.square(x - image) @ (variance.mean() / variance) / (5 * scale)
+    problem = cp.Problem(cp.Minimize(variation + distance), [matrix @ x == matrix @ truth])
+    problem.solve(cp.CLARABEL)
+    assert rms(found - x.value) < left * rms(image - x.value)
+
+
+def test_flattening_improves_on_gaussian_detail(monkeypatch):
+    data = (VIEWS @ SHARP.ravel()).reshape(EXACT.shape)
+    flat = with_and_without(data)[0]
+    monkeypatch.setattr(detail, "flattened", lambda image, *_: image)
+    assert error(flat, SHARP) < 0.9 * error(with_and_without(data)[0], SHARP)
 
 
 def test_wide_first_variances_do_not_pass_for_convergence():

@@ -3,7 +3,7 @@
 The adaptive prior takes texture for noise, which is right whenever there is noise or a model error
 as well. Where the rays whose pixels are surest show neither, the residual is fitted by Gaussian
 detail, whose variance follows the error bars and then the detail found. The fit is kept only if it
-reproduces the data, within the bounds and within the error bars.
+reproduces the data, within the bounds and within the error bars, and is then flattened.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from astra_ep.loop.model import State
 from astra_ep.loop.refinement import Refined
 from astra_ep.notes import Note
+from astra_ep.presets.flattening import flattened
 
 _SUREST = 48  # rays
 _QUIET = 0.6  # their residual, over that of all rays; even noise gives 1 +- 0.11
@@ -34,6 +35,10 @@ def restored(state: State) -> Refined | None:
     def misfit(image: np.ndarray) -> float:
         return _rms((sinogram.values - sinogram.operator.forward(image))[used])
 
+    def explains(image: np.ndarray) -> bool:
+        near = _rms(image - start) <= _MOST_CHANGE * np.sqrt(spread.mean())
+        return near and misfit(image) <= _REPRODUCED * misfit(start)
+
     if state.measurement.calibration() or not _surest_rays_are_quiet(state):
         return None
     first, variance = misfit(start), spread / spread.mean()
@@ -48,13 +53,14 @@ def restored(state: State) -> Refined | None:
         variance = np.where(image == fitted, variance, _HELD * variance)
         fitted = _fitted(state, image, variance)
         image = np.clip(fitted, lower, upper)
-    left = misfit(image) / first
-    if left > _REPRODUCED or _rms(image - start) > _MOST_CHANGE * np.sqrt(spread.mean()):
+    if not explains(image):
         return None
+    flat = flattened(image, spread, _rms(image - start), sinogram, grid, (lower, upper))
+    image = flat if explains(flat) else image
     text = (
         f"the surest rays show no noise, and detail within the error bars explains "
-        f"{1 - left:.1%} of the residual, so the data are taken as exact and that detail is added; "
-        "noiseless_trial=False turns that off"
+        f"{1 - misfit(image) / first:.1%} of the residual, so the data are taken as exact and that "
+        "detail is added; noiseless_trial=False turns that off"
     )
     return Refined(image.astype(start.dtype), Note("noiseless_trial", text, warns=True))
 
