@@ -1,4 +1,4 @@
-"""How often the intervals hold, on objects that played no part in developing them.
+"""How often the intervals hold, mostly on objects that played no part in developing them.
 
 python -m examples.benchmarks.reliability docs/images/reliability.png
 """
@@ -51,7 +51,7 @@ def slice_case(fine: np.ndarray, setting: str) -> Case:
         rng, (views, columns) = np.random.default_rng(1), scan.sinogram.shape
         offsets = rng.normal(0, 0.01, columns) + rng.normal(0, 0.02, (views, 1))
         scan.sinogram += offsets * scan.sinogram.max()
-    operator = geometry.operator_for(scan.proj_geom, astra.create_vol_geom(SIZE, SIZE))
+    operator = geometry.operator_for(scan.proj_geom, astra.create_vol_geom(*scan.truth.shape))
     return Case(scan.sinogram, operator, scan.truth)
 
 
@@ -72,6 +72,9 @@ def grey_cases() -> Iterator[tuple[str, list[Case]]]:
     pictures = [scans.picture(name, 2 * SIZE) for name in scans.UNSEEN_PICTURES]
     for setting in SETTINGS:
         yield setting, [slice_case(fine, setting) for fine in pictures]
+    for size in SIZE, SIZE // 2:
+        shapes = (phantoms.grey_clusters(2 * size, 4, seed) for seed in range(100, 124))
+        yield f"3 views of shapes, {size} wide", [slice_case(fine, "3 views") for fine in shapes]
     solids = [np.float32(blobs(SHAPE, seed, grey=True)) for seed in range(4)]
     for setting, conditions in SOLID_SETTINGS.items():
         found = (volume_scans.scanned(fine, *conditions) for fine in solids)
