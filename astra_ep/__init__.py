@@ -2,10 +2,11 @@
 
 from astra_ep import plugin, priors
 from astra_ep.api import check_error_bars, reconstruct
+from astra_ep.ep.reliability import ErrorBarCheck
+from astra_ep.ep.status import ConvergenceWarning
 from astra_ep.geometry import parallel_matrix, random_ray_matrix
-from astra_ep.loop import ConvergenceWarning, Result
-from astra_ep.loop.reliability import ErrorBarCheck
 from astra_ep.plugin import bind
+from astra_ep.result import Result
 from astra_ep.tomopy_api import ep_bin, ep_diff, ep_int, ep_sparse, recon
 
 __version__ = "0.1.0"

@@ -14,17 +14,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from astra_ep import checks
+from astra_ep.ep.defaults import make_solver
+from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import identify
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator, views_of_projector
 from astra_ep.held_out import check_held_out
-from astra_ep.loop import Result
-from astra_ep.loop.reliability import ErrorBarCheck
 from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm, checked_value, help_text
-from astra_ep.presets import make_solver
 from astra_ep.recipe import Recipe
+from astra_ep.result import Result
 from astra_ep.volumes.whole import VolumeRun
 
 

@@ -11,12 +11,13 @@ import numpy as np
 from scipy import ndimage
 
 from astra_ep import checks
-from astra_ep.loop import Result, Solver
-from astra_ep.loop.model import RAYS
-from astra_ep.loop.reliability import ErrorBarCheck
+from astra_ep.ep.defaults import make_solver
+from astra_ep.ep.model import RAYS
+from astra_ep.ep.reliability import ErrorBarCheck
+from astra_ep.ep.solver import Solver
 from astra_ep.operators import Operator
 from astra_ep.options import Options
-from astra_ep.presets import make_solver
+from astra_ep.result import Result
 
 _EVERY = 6  # one view in so many is held out
 _LEAST_KEPT = 2

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep import presets
+from astra_ep.ep import defaults
+from astra_ep.ep.defaults import screening, sizes, volumes
 from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
 from astra_ep.options import Options
-from astra_ep.presets import screening, sizes, volumes
 from astra_ep.volumes.plan import Solver
 
 _OF_THE_SCAN = (
@@ -71,4 +71,4 @@ class Recipe:
     def solver(
         self, sinogram: np.ndarray, operator: Operator, warn: Callable[[Warning], None]
     ) -> Solver:
-        return presets.make_solver(sinogram, operator, self.algorithm, self.options, warn)
+        return defaults.make_solver(sinogram, operator, self.algorithm, self.options, warn)

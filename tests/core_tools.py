@@ -3,10 +3,10 @@
 import numpy as np
 
 from astra_ep import parallel_matrix
+from astra_ep.ep.defaults import make_solver
 from astra_ep.operators import StoredOperator
 from astra_ep.options import Options
 from astra_ep.phantoms import disc
-from astra_ep.presets import make_solver
 
 
 def scan(fine, zoom, views, noise, arc=np.pi, seed=0):

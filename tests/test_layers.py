@@ -8,11 +8,11 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "options", "presets", "recipe", "held_out", "plugin", "tomopy_api", "cli"},
+    {"__init__", "api", "options", "defaults", "recipe", "held_out", "plugin", "tomopy_api", "cli"},
     {"scans"},
     {"volumes"},
     {"geometry"},
-    {"loop"},
+    {"ep", "result", "plots", "loop"},
     {"uncertainty"},
     {"measurement", "priors", "engines"},
     {"operators"},
@@ -26,7 +26,12 @@ HOSTS = {"astra", "h5py", "tifffile", "dask", "distributed"}
 
 
 def part_of(path):
-    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    return part_named(path.relative_to(PACKAGE).with_suffix("").parts)
+
+
+def part_named(names):
+    """The defaults read the user's options, so they stand above the rest of ``ep``."""
+    return "defaults" if tuple(names[:2]) == ("ep", "defaults") else names[0]
 
 
 def imports(source, package):
@@ -44,14 +49,14 @@ def imports(source, package):
             if top != "astra_ep":
                 yield top
             else:
-                yield rest[0] if rest and rest[0] in {*DEPTH, *BESIDE} else "__init__"
+                yield part_named(rest) if rest and rest[0] in {*DEPTH, *BESIDE} else "__init__"
 
 
 def forbidden(part):
     if part in BESIDE:
         return {*LAYERS[0], "scans", "volumes", "geometry", *HOSTS, "tomopy"}
     names = {"tomopy", *(other for other in DEPTH if DEPTH[other] < DEPTH[part])}
-    if DEPTH[part] >= DEPTH["loop"]:
+    if DEPTH[part] >= DEPTH["ep"]:
         names |= HOSTS | BESIDE
     return names | (APART - {part} if part in APART else set())
 
@@ -73,7 +78,7 @@ def test_imports_point_down(part):
     [
         "import astra",
         "import astra_ep",
-        "from astra_ep import loop",
+        "from astra_ep import ep",
         "from astra_ep import reconstruct",
         "from ..priors import pixels",
         "def late():\n    from astra_ep.phantoms import disc",
@@ -84,7 +89,7 @@ def test_an_import_against_the_layers_is_seen(line):
 
 
 def test_the_loop_asks_no_object_for_its_class():
-    loop = [path for path in (PACKAGE / "loop").glob("*.py") if path.name != "result.py"]
+    loop = list((PACKAGE / "ep").glob("*.py"))
     assert loop and [path.name for path in loop if "isinstance" in path.read_text()] == []
 
 

@@ -25,8 +25,8 @@ def test_pickled_results_open_whole_and_gain_a_status():
     assert np.array_equal(binary.labels, TRUTH) and binary.probabilities.shape == (2, 8, 8)
     assert (binary.notes, binary.calibration, binary.ray_weights) == ((), {}, None)
     last = binary.history[-1]
-    assert (last.iteration, last.trial, last.outliers) == (21, "", last.wild_rays)
-    assert last.data_dof == dataclasses.asdict(last)["freedom"] > 0 and binary.plot().axes
+    assert (last.iteration, last.trial, last.outliers) == (21, "", 0)
+    assert last.data_dof == dataclasses.asdict(last)["data_dof"] > 0 and binary.plot().axes
 
 
 def test_a_result_from_a_later_release_is_refused():

@@ -17,7 +17,6 @@ from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import Projector, identify
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator
-from astra_ep.loop import Result
 from astra_ep.operators import Operator
 from astra_ep.options import Options
 from astra_ep.plugin.canvas import Canvas, checksum
@@ -27,6 +26,7 @@ from astra_ep.plugin.settings import Settings, overridden
 from astra_ep.plugin.volume import VolumeWork
 from astra_ep.priors import Levels, SoftLevels
 from astra_ep.recipe import Recipe
+from astra_ep.result import Result
 
 
 class Binding:

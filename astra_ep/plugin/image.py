@@ -6,10 +6,10 @@ import warnings
 
 import numpy as np
 
-from astra_ep.loop import Result
 from astra_ep.operators import Operator
 from astra_ep.plugin.canvas import EMPTY_MASK, Canvas
 from astra_ep.recipe import Recipe
+from astra_ep.result import Result
 from astra_ep.volumes.plan import Solver
 
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from astra_ep.geometry.views import Views
-from astra_ep.loop import Result
 from astra_ep.plugin.canvas import EMPTY_MASK, Canvas
 from astra_ep.recipe import Recipe
+from astra_ep.result import Result
 from astra_ep.volumes.slices import Slice
 from astra_ep.volumes.sources import ON_RAYS, ON_VOXELS
 from astra_ep.volumes.whole import VolumeRun

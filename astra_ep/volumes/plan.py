@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from astra_ep.loop import Result
 from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
+from astra_ep.result import Result
 from astra_ep.volumes.layouts import Layout
 from astra_ep.volumes.slices import Task
 

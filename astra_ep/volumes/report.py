@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from astra_ep.loop import ConvergenceWarning
+from astra_ep.ep.status import ConvergenceWarning
 from astra_ep.notes import spans
 from astra_ep.volumes.slices import COLLAPSED, DIVERGED, LOST, UNCONVERGED, UNSOUND, Slice
 

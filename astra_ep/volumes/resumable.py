@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 
-from astra_ep.loop import Result
+from astra_ep.result import Result
 from astra_ep.runtime.memory import held_bytes
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slices import Slice, Task

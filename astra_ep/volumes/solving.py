@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.loop import ConvergenceWarning, Result, status
+from astra_ep.ep import status
+from astra_ep.ep.status import ConvergenceWarning
 from astra_ep.measurement.sinogram import LOST_RAYS, lost_rays_note
 from astra_ep.operators import Operator
+from astra_ep.result import Result
 from astra_ep.runtime.memory import held_bytes
 from astra_ep.volumes import slices
 from astra_ep.volumes.plan import Plan, Solver

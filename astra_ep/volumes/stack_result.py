@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from astra_ep.ep import status
 from astra_ep.geometry.views import Views
-from astra_ep.loop import Result, status
+from astra_ep.result import Result
 from astra_ep.uncertainty.sampler import Sampler
 from astra_ep.volumes.corrected import merged
 from astra_ep.volumes.slices import LOST, UNCONVERGED, Slice, Task

@@ -20,9 +20,9 @@ import torch
 from scenes import random_case
 from trainable import TrainablePrior, Weights, random_weights
 
-from astra_ep.loop.step import step
+from astra_ep.ep.defaults import make_solver
+from astra_ep.ep.step import step
 from astra_ep.options import Options
-from astra_ep.presets import make_solver
 from astra_ep.priors.learned import cells
 
 EPISODES, BATCH, RATE = 24, 2, 2e-3

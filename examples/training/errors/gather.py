@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from astra_ep.ep.defaults import make_solver
 from astra_ep.options import Options
-from astra_ep.presets import make_solver
 from astra_ep.uncertainty.ending import Ending
 from astra_ep.uncertainty.error_bars import ErrorBars
 from astra_ep.uncertainty.learned.evidence import Evidence

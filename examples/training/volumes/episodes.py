@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from astra_ep.engines.lean.system import Effort
-from astra_ep.loop.step import step
+from astra_ep.ep.defaults import make_solver
+from astra_ep.ep.step import step
 from astra_ep.operators import Grid
 from astra_ep.options import Options
-from astra_ep.presets import make_solver
 from astra_ep.priors.learned.cells import calibration
 from astra_ep.priors.learned.volume import covariances
 from astra_ep.priors.learned.volume.network import Network

@@ -1,0 +1,81 @@
+"""A run, and the trials of other models that the data may prefer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from astra_ep.ep.model import Model, State
+from astra_ep.ep.step import Record, step
+from astra_ep.notes import Note
+
+_PATIENCE = 40  # iterations after which a run that has not settled is challenged all the same
+
+
+class Verdict(NamedTuple):
+    """The end of a trial."""
+
+    accepted: bool
+    note: Note
+
+
+class Trial(ABC):
+    """A guess that is kept only if the data bear it out."""
+
+    name: str
+
+    @abstractmethod
+    def rival(self, incumbent: State) -> Model | None:
+        """Return the model to try, or None if the run so far gives no reason to."""
+
+    @abstractmethod
+    def verdict(self, incumbent: State, rival: State) -> Verdict | None:
+        """Decide between the two, or return None to give the rival another iteration."""
+
+
+@dataclass(frozen=True)
+class Contest:
+    """``state`` is always the run to report. Each iteration is in ``history``, whoever took it."""
+
+    state: State
+    trials: tuple[Trial, ...]  # still to come; the first is under way if there is a rival
+    rival: State | None = None
+    history: tuple[Record, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has settled, with no trial left."""
+        return self.state.settled and not self.trials
+
+    def lightened(self) -> "Contest":
+        """Return it without the posterior that `advanced` replaces, which halves its memory."""
+        if self.rival is None:
+            return replace(self, state=replace(self.state, last=None))
+        return replace(self, rival=replace(self.rival, last=None))
+
+    def advanced(self) -> "Contest":
+        """Do one iteration: of the rival if there is one."""
+        if self.rival is None:
+            state = step(self.state)
+            return replace(self._recorded(state, ""), state=state)._challenged()
+        trial, rival = self.trials[0], step(self.rival)
+        contest = replace(self._recorded(rival, trial.name), rival=rival)
+        if (verdict := trial.verdict(self.state, rival)) is None:
+            return contest
+        # The winner takes one more iteration, so that the history ends with its record.
+        winner = replace(rival if verdict.accepted else self.state, settled=False)
+        notes = (*self.notes, verdict.note)
+        return replace(contest, state=winner, trials=self.trials[1:], rival=None, notes=notes)
+
+    def _recorded(self, state: State, trial: str) -> "Contest":
+        return replace(
+            self, history=(*self.history, Record.of(state, len(self.history) + 1, trial))
+        )
+
+    def _challenged(self) -> "Contest":
+        """Open the next trial that has grounds, once the run has something to show."""
+        if not (self.trials and (self.state.settled or self.state.iteration >= _PATIENCE)):
+            return self
+        if (model := self.trials[0].rival(self.state)) is None:
+            return replace(self, trials=self.trials[1:])._challenged()
+        return replace(self, rival=model.start(model))

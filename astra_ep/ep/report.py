@@ -1,0 +1,116 @@
+"""From the state of a run to its `Result`."""
+
+from typing import Any
+
+import numpy as np
+
+from astra_ep.ep import diagnosis, status
+from astra_ep.ep.contest import Contest
+from astra_ep.ep.model import PIXELS, RAYS, Model, State
+from astra_ep.gaussians import Marginal
+from astra_ep.notes import Note
+from astra_ep.operators import Grid
+from astra_ep.result import Result
+from astra_ep.uncertainty.ending import Ending, Spread
+from astra_ep.uncertainty.error_bars import ErrorBars
+
+
+def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note], Note | None]:
+    """Return the result, its notes, and the one among them that says why it is no answer."""
+    state = contest.state
+    model, measurement, last = state.model, state.measurement, state.last
+    assert last is not None
+    grid, mean = model.grid, last.estimate.mean
+    outcome, trouble = diagnosis.judge(state)
+    if outcome in (status.COLLAPSED, status.DIVERGED) or not trouble:
+        cause = diagnosis.cause_of_misfit(state)
+        trouble = (
+            trouble._replace(text=f"{trouble.text}. {cause}")
+            if trouble and cause
+            else trouble or cause
+        )
+    notes = [*model.notes, *contest.notes, *measurement.notes()]
+    notes += filter(None, [*(prior.note() for prior in state.priors), trouble])
+    if contest.rival:
+        notes.append(
+            Note(contest.trials[0].name, "the run stopped during this trial, so it had no effect")
+        )
+    if outcome == status.CONVERGED and not contest.finished:
+        outcome = status.ITERATION_LIMIT
+
+    ending, probabilities = _ending(state), None
+    if outcome == status.CONVERGED and model.refinement and (refined := model.refinement(state)):
+        mean, probabilities = refined.mean, refined.probabilities
+        notes.append(refined.note)
+        if refined.variance is not None:
+            ending = ending._replace(spread=Spread(refined.variance))
+    errors = error_bars.report(ending)
+    notes += errors.notes if errors else ()
+    if probabilities is None and errors:
+        probabilities = errors.probabilities
+    if probabilities is None:
+        spread = Marginal(mean, errors.std**2 if errors else last.spread.variance)
+        probabilities = state.pixel_prior.prior.probabilities(last.cavity, spread)
+    result = Result(
+        mean=grid.image(mean),
+        std=grid.image(errors.std) if errors else np.full(grid.shape, np.nan, mean.dtype),
+        converged=outcome == status.CONVERGED,
+        iterations=len(contest.history),
+        parameters=state.parameters(),
+        history=contest.history,
+        engine=model.engine.name,
+        status=outcome,
+        notes=tuple(map(str, notes)),
+        calibration={**model.calibration, **measurement.calibration()},
+        ray_weights=measurement.ray_weights(),
+        _sampler=errors.sampler if errors else None,
+        **_label_images(grid, probabilities),
+    )
+    return result, notes, trouble if outcome in (status.COLLAPSED, status.DIVERGED) else None
+
+
+def blank_result(model: Model) -> Result:
+    """An all-zero sinogram has no scale to learn from: the image is as empty as it may be."""
+    grid, mean = model.grid, np.clip(np.zeros(model.grid.size), *model.bounds)
+    sure = Marginal(mean, np.full(grid.size, 1e-30))
+    probabilities = model.pixel_prior.prior.probabilities(sure, sure)
+    empty = Note("sinogram", "it is all zeros, so nothing was learned and the error bars are zero")
+    return Result(
+        mean=grid.image(mean),
+        std=np.zeros(grid.shape),
+        converged=True,
+        iterations=0,
+        parameters=dict(model.tuning.fixed),
+        history=(),
+        engine=model.engine.name,
+        status=status.NO_DATA,
+        notes=tuple(map(str, (*model.notes, empty))),
+        ray_weights=model.measurement.rays.weights.copy(),
+        **_label_images(grid, probabilities),
+    )
+
+
+def _ending(state: State) -> Ending:
+    last = state.last
+    assert last is not None
+    posterior = last.posterior
+    return Ending(
+        engine=state.model.engine,
+        posterior=posterior,
+        estimate=last.estimate,
+        spread=last.spread,
+        measurement=state.measurement,
+        projected=last.projected,
+        data_dof=posterior.dof(RAYS),
+        bound_share=posterior.terms[PIXELS].site.precision * posterior.pixels.variance,
+        change=state.change,
+        levels=tuple(state.pixel_prior.parameters().get("grey_levels", ())),
+    )
+
+
+def _label_images(grid: Grid, probabilities: np.ndarray | None) -> dict[str, Any]:
+    if probabilities is None:
+        return {}
+    images = np.moveaxis(grid.image(probabilities.T), -1, 0).copy()
+    images[0, ~grid.mask] = 1
+    return {"labels": images.argmax(0), "probabilities": images}

@@ -1,0 +1,121 @@
+"""One iteration of EP, as a function from one immutable state to the next."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from astra_ep.engines import Engine, Posterior
+from astra_ep.ep import stopping
+from astra_ep.ep.model import PIXELS, RAYS, LastIterate, State, Trail, scales_of
+from astra_ep.operators.filtered import filtered
+from astra_ep.priors.matching import OnPixels
+from astra_ep.uncertainty.ending import Spread
+
+
+def step(state: State) -> State:
+    """Solve for the posterior, update each term from its marginal, and measure the change."""
+    model, iteration = state.model, state.iteration + 1
+    posterior = model.engine.infer(state.terms, state.warm)
+    projected, data_dof = posterior.marginals[RAYS].mean, posterior.dof(RAYS)
+    if (operator := state.measurement.sinogram.operator) is not state.terms[RAYS].operator:
+        projected = operator.forward(posterior.pixels.mean)  # the term's was filtered
+    measurement, image = state.measurement, posterior.pixels.mean
+    bound_share = state.terms[PIXELS].site.precision * posterior.pixels.variance
+    context = model.context(measurement, iteration, image, state.terms[RAYS], data_dof, bound_share)
+    pixels = state.pixel_prior.match(state.terms[PIXELS], posterior.pixels, context)
+    estimate = pixels.estimate
+
+    compared = operator.forward(estimate.mean) if measurement.rule.of_estimate else projected
+    measurement = measurement.learn(
+        compared, data_dof, iteration, functools.partial(_unexplained, model.engine, posterior)
+    )
+    context = context._replace(
+        scales=scales_of(measurement), gram=posterior.gram, estimate=estimate.mean
+    )
+    others = zip(
+        state.priors, state.terms[PIXELS + 1 :], posterior.marginals[PIXELS + 1 :], strict=True
+    )
+    updates = [pixels.update, *(prior.update(term, seen, context) for prior, term, seen in others)]
+
+    if not all(np.isfinite(values).all() for values in estimate):
+        raise FloatingPointError(f"EP diverged in iteration {iteration}; try a higher damping")
+    error_model = next((update.error_model for update in updates if update.error_model), None)
+    volume = (model.grid.size * np.log(2 * np.pi) - posterior.log_determinant) / 2
+    evidence = state.measurement.log_evidence(projected) + sum(u.log_evidence for u in updates)
+    last = LastIterate(
+        posterior=posterior,
+        projected=projected,
+        cavity=pixels.cavity,
+        estimate=estimate,
+        spread=Spread.of(estimate, error_model, context.scales.grey),
+        free_energy=-float(evidence + volume),
+    )
+    change = stopping.change(state, last, measurement)
+    scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
+    scheduled |= not measurement.settled
+    return State(
+        model=model,
+        measurement=measurement,
+        pixel_prior=cast(OnPixels, pixels.update.prior),
+        priors=tuple(update.prior for update in updates[1:]),
+        terms=(measurement.term(), *(update.term for update in updates)),
+        warm=posterior.warm,
+        iteration=iteration,
+        last=last,
+        trail=Trail(estimate.mean, min(update.step_length for update in updates)),
+        change=change,
+        settled=change <= model.tolerance and not scheduled,
+    )
+
+
+def _unexplained(engine: Engine, posterior: Posterior, data: np.ndarray) -> np.ndarray:
+    """Return the residual that the posterior's mean would leave of these data alone."""
+    operator, (precision, _), _ = posterior.terms[RAYS]
+    data = filtered(operator, data)
+    image = engine.rough_solve(posterior, operator.adjoint(precision * data)[:, None])
+    return data - operator.forward(image[:, 0])
+
+
+@dataclass(frozen=True)
+class Record:
+    """What one iteration did.
+
+    Attributes
+    ----------
+    iteration : int
+    change : float
+        How far the run is from a fixed point, in standard deviations; see `stopping.change`.
+    free_energy : float
+        Minus the EP estimate of the log evidence. The Gaussian pair priors are left
+        unnormalised, and the scalable engine gives its surrogate's determinant.
+    noise_std : float
+    data_dof : float
+        The degrees of freedom that the data fix.
+    outliers : int
+        How many rays have less than half their weight.
+    trial : str
+        The name of the model on trial that the iteration was spent on, or "".
+    """
+
+    iteration: int
+    change: float
+    free_energy: float
+    noise_std: float
+    data_dof: float
+    outliers: int
+    trial: str = ""
+
+    @classmethod
+    def of(cls, state: State, iteration: int, trial: str) -> "Record":
+        """Return the record of the iteration that led to a state."""
+        last, measurement = state.last, state.measurement
+        assert last is not None
+        figures = state.change, last.free_energy, measurement.noise_std, last.posterior.dof(RAYS)
+        return cls(iteration, *figures, measurement.outlier_count(), trial)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of version 0.1 name two fields otherwise."""
+        renamed = {"freedom": "data_dof", "wild_rays": "outliers"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})

@@ -1,0 +1,34 @@
+"""When a run has settled."""
+
+import numpy as np
+
+from astra_ep.ep.model import LastIterate, State
+from astra_ep.measurement import Measurement
+
+_RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
+
+
+def change(before: State, now: LastIterate, measurement: Measurement) -> float:
+    """Return how far a run is from a fixed point. It is the largest of three distances.
+
+    - The image's movement, over the length of the step that caused it. So neither damping nor
+      a schedule can make a run look settled.
+    - The gap between the Gaussian's mean and the pixel prior's, which EP makes equal.
+    - The relative movement of the noise.
+
+    The first two are root mean squares over the judged pixels, in units of their standard
+    deviation.
+    """
+    if before.trail is None:
+        return np.inf
+    mean, judged = now.estimate.mean, before.model.judged
+
+    def average(values: np.ndarray) -> float:
+        return float((values if judged is None else values[judged]).mean())
+
+    moved = average(np.square(mean - before.trail.mean)) ** 0.5 / before.trail.step_length
+    gap = average(np.square(mean - now.posterior.pixels.mean)) ** 0.5
+    least = _RESOLVED * measurement.sinogram.grey_scale
+    std = np.sqrt(average(now.spread.variance) + least**2)
+    drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))
+    return float(max(max(moved, gap) / std, drift))

@@ -1,5 +1,0 @@
-"""From the user's input and options to the small objects that the loop runs."""
-
-from astra_ep.presets.assembly import make_solver
-
-__all__ = ["make_solver"]
