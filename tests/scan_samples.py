@@ -8,9 +8,9 @@ import h5py
 import numpy as np
 
 from astra_ep.cli import recon
-from astra_ep.cli.cone_selection import ConeSelection
-from astra_ep.cli.file_flags import Source
-from astra_ep.cli.scan_flags import Selection
+from astra_ep.cli.scan_flags import scan_keywords
+from astra_ep.scans.reading import scan_of
+from astra_ep.scans.source import Source
 
 # x, y, radius and density, with lengths as fractions of the object's scale
 DISCS = ((0.03, -0.02, 0.36, 1.0), (0.15, 0.1, 0.1, 1.0), (-0.14, 0.02, 0.07, -0.8))
@@ -86,9 +86,8 @@ def selected(scan, *flags):
     parser = argparse.ArgumentParser()
     recon.add_arguments(parser)
     args = parser.parse_args([str(scan), "-o", "out.h5", *map(str, flags)])
-    source = Source(args)
-    cone = source.cone
-    return source, ConeSelection(args, source, cone) if cone else Selection(args, source)
+    source = Source(args.scan, scan_keywords(args))
+    return source, scan_of(source)
 
 
 def understood(scan, *flags):

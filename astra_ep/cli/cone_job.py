@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from astra_ep.cli.cone_selection import ConeSelection
 from astra_ep.cli.job import Job
 from astra_ep.options import Options
+from astra_ep.scans.cone_scan import ConeScan
 from astra_ep.volumes.layouts import ViewsLayout
 from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.slabs import Slab
@@ -24,9 +24,7 @@ _AROUND = 2  # slices on either side of the one that parameters are learned on
 class ConeJob(Job):
     """Rays cross from slice to slice, so every slice counts as depending on all the data."""
 
-    def __init__(
-        self, args: argparse.Namespace, options: Options, selection: ConeSelection
-    ) -> None:
+    def __init__(self, args: argparse.Namespace, options: Options, selection: ConeScan) -> None:
         super().__init__(args, options, selection)
         arrays = {name: getattr(options, name) for name in (*ON_VOXELS, *ON_RAYS)}
         self._arrays = Arrays(selection, selection.geometry, arrays, options.extend_grid)

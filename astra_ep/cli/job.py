@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from astra_ep.cli.check import run_check
-from astra_ep.cli.scan_flags import Selection
 from astra_ep.options import Options
 from astra_ep.recipe import Recipe
 from astra_ep.runtime.extras import import_extra
+from astra_ep.scans.scan import Scan
 from astra_ep.volumes import sharing
 from astra_ep.volumes.division import divide
 from astra_ep.volumes.driver import run_volume
@@ -39,7 +39,7 @@ class _Fingerprints(dict[int, str]):
 class Job:
     """The slices that one command asks for."""
 
-    def __init__(self, args: argparse.Namespace, options: Options, selection: Selection) -> None:
+    def __init__(self, args: argparse.Namespace, options: Options, selection: Scan) -> None:
         layout = AxisLayout(selection.theta, selection.columns, selection.shape, selection.margins)
         self._plan = Plan(layout, Recipe(args.algorithm, options), args.iterations or 0)
         self._sources = _sharing_sources(args.share_parameters, selection.indices)

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import astra_ep
 from astra_ep.cli.check import check_plot_path
-from astra_ep.cli.cone_flags import add_cone_flags
 from astra_ep.cli.cone_job import ConeJob
-from astra_ep.cli.cone_selection import ConeSelection
-from astra_ep.cli.file_flags import Source, add_file_flags
 from astra_ep.cli.job import Job
 from astra_ep.cli.option_flags import add_option_flags, option_files, parse_options
-from astra_ep.cli.scan_flags import Selection, add_scan_flags
+from astra_ep.cli.scan_flags import add_scan_flags, scan_keywords
 from astra_ep.cli.values import whole_number
 from astra_ep.options import ALGORITHMS
+from astra_ep.scans.cone_scan import ConeScan
+from astra_ep.scans.reading import scan_of
+from astra_ep.scans.source import Source
 from astra_ep.volumes.output import Output, Record
 from astra_ep.volumes.report import Report
 from astra_ep.volumes.slices import FAILED
@@ -58,9 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="first try the error bars on held-out views of the middle slices, and draw this .png",
     )
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-    add_file_flags(parser)
     add_scan_flags(parser)
-    add_cone_flags(parser)
     add_option_flags(parser)
 
 
@@ -68,17 +66,17 @@ def run(args: argparse.Namespace) -> int:
     """Reconstruct the scan, or go on with an interrupted run of the same command."""
     options, given = parse_options(args)
     output = Output(args.output, args.algorithm == "EP_BIN" or options.pixel_prior == "binary")
-    source = Source(args)
+    source = Source(args.scan, scan_keywords(args))
     output.check([*source.files, *option_files(args)], args.overwrite)
     if args.check:
         resuming = SliceStore.folder_for(output.path).exists()
         check_plot_path(args.check, output.paths, args.overwrite or resuming)
     findings = _told(source.findings)
-    selection = ConeSelection(args, source, source.cone) if source.cone else Selection(args, source)
+    selection = scan_of(source)
     findings += _told(selection.findings)
     job = (
         ConeJob(args, options, selection)
-        if isinstance(selection, ConeSelection)
+        if isinstance(selection, ConeScan)
         else Job(args, options, selection)
     )
     settings = {

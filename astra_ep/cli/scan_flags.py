@@ -1,199 +1,35 @@
-"""The flags that select a scan's sinograms and give their geometry."""
+"""A flag for each keyword that describes a scan."""
 
 from __future__ import annotations
 
 import argparse
-import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+from dataclasses import fields
+from functools import cache, partial
 
-import numpy as np
-
-from astra_ep.cli import values
-from astra_ep.cli.angle_flags import add_angle_flags, view_angles
-from astra_ep.cli.file_flags import Source
-from astra_ep.cli.values import whole_number
-from astra_ep.scans import axis
-from astra_ep.scans.lengths import METRES
-from astra_ep.scans.scan import MAX_SIDE
-from astra_ep.scans.sinograms import Sinograms
-from astra_ep.volumes.slices import Task
-from astra_ep.volumes.store import fingerprint
-from astra_ep.volumes.writers import VoxelSize
-
-_STEEPEST = np.cos(np.radians(82))
+from astra_ep import checks
+from astra_ep.scans.keywords import Keywords
 
 
 def add_scan_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that `Selection` reads."""
-    add_angle_flags(parser)
-    add = parser.add_argument_group("geometry, in the detector's unbinned pixels").add_argument
-    add(
-        "--center",
-        default="auto",
-        metavar="COLUMN",
-        help="the rotation axis; the middle of N columns is N/2 (default: auto)",
-    )
-    add(
-        "--size",
-        type=whole_number,
-        metavar="PIXELS",
-        help="width of a slice (default: the field of view)",
-    )
-    add(
-        "--pad",
-        type=int,
-        metavar="PIXELS",
-        help="extra grid on each side, cropped afterwards "
-        "(default: a quarter of the width if the object is wider than the detector)",
-    )
-    add(
-        "--thickness",
-        type=whole_number,
-        metavar="PIXELS",
-        help="the specimen is a slab this thick, which may be wider than the detector; the grid is "
-        "as thin, and padded as far as the tilted rays reach",
-    )
-    add = parser.add_argument_group("selection").add_argument
-    add("--bin", type=whole_number, default=1, metavar="N", help="average N x N detector pixels")
-    add("--every", type=whole_number, default=1, metavar="N", help="use every Nth view")
-    add("--views", default=":", metavar="A:B", help="use these views only, counted from 0")
-    add("--slices", default=":", metavar="A:B[:STEP]", help="reconstruct these detector rows only")
-
-
-class Selection:
-    """The part of a scan that the flags select, with its geometry.
-
-    A slice's first detector row is among the `rows`, and is its index too. `center` is in
-    unbinned columns, `size` and `padding` in binned pixels. `findings` says what was taken for
-    what.
-    """
-
-    value_unit: str | None = None
-
-    def __init__(self, args: argparse.Namespace, source: Source) -> None:
-        scan = source.scan
-        views, rows, columns = scan.projections.shape
-        theta, self.findings = view_angles(args, source)
-        if args.bin > max(1, columns // 2):
-            raise ValueError(f"--bin {args.bin} is too coarse for {columns} columns.")
-        self.factor, self.columns = args.bin, columns // args.bin
-        known = np.isfinite(theta)
-        self.views = np.array(values.span("--views", args.views, views)[:: args.every])
-        self.views = self.views[known[self.views]]
-        if not len(self.views):
-            raise ValueError(f"--views {args.views} selects no view whose angle is filled in.")
-        self.theta = theta[self.views]
-        chosen = values.span("--slices", args.slices, rows)
-        step = args.bin * math.ceil(chosen.step / args.bin)
-        self.rows = self.indices = list(range(chosen.start, chosen.stop, step))
-        self._end = chosen.stop
-        open_beam = _columns(args.open_beam, columns)
-        self.sinograms = Sinograms(scan, args.input, open_beam, args.background)
-        source.refuse_strays(self.sinograms.strays)
-        self.findings += self.sinograms.findings
-        self._known, self._sample = np.flatnonzero(known), self.sinograms.sample[:, known]
-        self._thickness = args.thickness
-        self.center = self._center(args.center, theta[known], columns)
-        self.size, self.padding = self._grid(args, columns)
-        self.shape, self.margins = (self.size,) * 2, (self.padding,) * 2
-        if args.thickness:
-            self._flatten(args)
-        self.voxel_size = None
-        if pixel := scan.pixel_size:
-            sides = pixel.height * step, pixel.width * args.bin, pixel.width * args.bin
-            self.voxel_size = VoxelSize(sides, pixel.unit, METRES.get(pixel.unit))
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """What a run must agree in to resume another, apart from its sinograms."""
-        settings = {
-            "input": self.sinograms.kind,
-            "center": self.center,
-            "bin": self.factor,
-            "size": self.size,
-            "padding": self.padding,
-            "angles": fingerprint(self.theta),
-            "slices": [self.rows[0], self.rows[-1], len(self.rows)],
-        }
-        if self._thickness:
-            settings["thickness"] = self._thickness
-        if self.sinograms.background is not None:
-            settings["background"] = self.sinograms.background
-        return settings
-
-    def tasks(self, rows: Iterable[int]) -> Iterator[Task]:
-        """Yield the slices that begin at these rows."""
-        groups = [range(row, min(row + self.factor, self._end)) for row in rows]
-        sinograms = self.sinograms.read(groups, self.views, self.factor)
-        for group, sinogram in zip(groups, sinograms, strict=True):
-            yield Task(group.start, sinogram, self.center / self.factor)
-
-    def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
-        if text == "auto":
-            found = self._found_axis(theta)
-            if found is None:
-                self.findings.append(
-                    "The scan does not show its axis: assuming the middle (see --center)"
-                )
-                return columns / 2
-            if not 0 < found < columns:
-                raise ValueError("Found no rotation axis on the detector. Give --center.")
-            self.findings.append(f"Rotation axis found at center {found:.2f}")
-            return round(found, 2)
-        if not 0 <= (given := values.number(text)) <= columns:
-            raise ValueError(f"--center must be auto or a column from 0 to {columns}; got {text}.")
-        return given
-
-    def _found_axis(self, theta: np.ndarray) -> float | None:
-        if self._thickness and any(axis.shadowed_edges(self._sample)):
-            return None  # a wide slab looks much the same about any axis
-        return axis.find_axis(self._sample, theta)
-
-    def _flatten(self, args: argparse.Namespace) -> None:
-        """Make the grid a slab that faces the middle view: the one at 0 or at 90 degrees."""
-        depth = math.ceil(args.thickness / self.factor)
-        upright = abs(np.sin(self.theta)).min() > abs(np.cos(self.theta)).min()
-        facing = abs(np.sin(self.theta) if upright else np.cos(self.theta)).min()
-        if facing < _STEEPEST or depth > MAX_SIDE:
-            raise ValueError(
-                f"--thickness needs at most {MAX_SIDE} pixels, and tilts within 82 degrees of 0 or "
-                f"of 90; got {args.thickness}, and tilts up to {np.degrees(np.arccos(facing)):.0f}."
-            )
-        if args.pad is None:
-            half = max(self.center, self.columns * self.factor - self.center) / self.factor
-            reach = (half + depth / 2 * np.sqrt(1 - facing**2)) / facing
-            wide = any(axis.shadowed_edges(self._sample))
-            self.padding = max(0, math.ceil((reach if wide else half) - self.size / 2))
-        self.shape = (self.size, depth) if upright else (depth, self.size)
-        self.margins = (self.padding, 0) if upright else (0, self.padding)
-        self.findings.append(f"A slab: slices of {self.shape[0]} x {self.shape[1]} pixels")
-
-    def _grid(self, args: argparse.Namespace, columns: int) -> tuple[int, int]:
-        shadowed = axis.shadowed_edges(self._sample)
-        far_edge = int(self.center < columns / 2)
-        width, wide = float(columns), any(shadowed)
-        if axis.covers_full_turn(self.theta):
-            # In a full turn the axis's far side sweeps the whole field of view.
-            wide = shadowed[far_edge]
-            if shadowed[1 - far_edge]:
-                width = 2 * max(self.center, columns - self.center)
-        size = max(1, int(args.size or width) // self.factor)
-        if args.pad is not None:
-            padding = math.ceil(args.pad / self.factor)
+    """Add --open-beam for open_beam, and so on."""
+    group = cache(parser.add_argument_group)
+    for entry in fields(Keywords):
+        about, flag = entry.metadata, "--" + entry.name.replace("_", "-")
+        add = partial(group(about["group"]).add_argument, flag, help=about["meaning"])
+        if about["shown"]:
+            add(type=partial(_tried, about["check"]), metavar=about["shown"])
         else:
-            # A smaller slice is cut from the whole field of view, which the rays cross too.
-            grid = (1.5 if wide else 1) * (int(width) // self.factor)
-            padding = max(0, math.ceil((grid - size) / 2))
-            if wide:
-                self.findings.append("The object is wider than the detector: padding the grid")
-        if padding < 0 or size + 2 * padding > MAX_SIDE:
-            raise ValueError(f"--pad must be 0 or more, and with --size at most {MAX_SIDE} wide.")
-        return size, padding
+            add(action="store_true" if entry.default is False else argparse.BooleanOptionalAction)
 
 
-def _columns(text: str | None, count: int) -> np.ndarray | None:
-    if text is None:
-        return None
-    spans = (values.span("--open-beam", part, count) for part in text.split(","))
-    return np.unique([column for span in spans for column in span])
+def scan_keywords(args: argparse.Namespace) -> Keywords:
+    """Return what the flags say of the scan."""
+    return Keywords(**{entry.name: getattr(args, entry.name) for entry in fields(Keywords)})
+
+
+def _tried(check: checks.Check, text: str) -> str:
+    try:
+        check(text)
+    except checks.UnsuitableError as error:
+        raise argparse.ArgumentTypeError(f"needs {error.args[0]}; got {text!a}") from None
+    return text

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-KINDS = ("counts", "transmission", "attenuation", "linear")
-
 # A pixel that is dead in this share of the views cannot be believed in the others.
 _DEAD_SHARE = 0.05
 

@@ -13,7 +13,7 @@ from astra_ep.scans.errors import UnreadableError, damaged, reading
 from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
 from astra_ep.scans.npy import read_npy
-from astra_ep.scans.scan import DARK, FLAT, MAX_GIB, VIEWS, Request, Scan, check_size
+from astra_ep.scans.recording import DARK, FLAT, MAX_GIB, VIEWS, Recording, Request, check_size
 from astra_ep.scans.scanners import zeiss
 from astra_ep.scans.stack import Stack
 
@@ -23,7 +23,7 @@ class _Format:
     """A kind of file, known by one of the `marks` at `offset`, or else by its suffix."""
 
     name: str
-    read: Callable[[Request], Scan]
+    read: Callable[[Request], Recording]
     suffixes: tuple[str, ...]
     marks: tuple[bytes, ...]
     offset: int = 0
@@ -52,7 +52,7 @@ def open_scan(
     channel: int | None = None,
     as_stored: bool = False,
     max_gib: float = MAX_GIB,
-) -> Scan:
+) -> Recording:
     """Return the scan at `path`, having checked its declared size. Its frames are read on demand.
 
     Parameters
@@ -137,7 +137,7 @@ def _fitted(name: str, field: Stack, projections: Stack, max_gib: float) -> Stac
     return field
 
 
-def _read_any(request: Request) -> Scan:
+def _read_any(request: Request) -> Recording:
     path = request.path
     with reading(path):
         scan = _read_folder(request) if path.is_dir() else _read_file(request)
@@ -150,7 +150,7 @@ def _read_any(request: Request) -> Scan:
     )
 
 
-def _read_folder(request: Request) -> Scan:
+def _read_folder(request: Request) -> Recording:
     """Let a scanner's own file describe the frames, unless some are asked for by name."""
     own = None if request.part or request.role != VIEWS else scanners.find_in(request.path)
     if own is None:
@@ -159,7 +159,7 @@ def _read_folder(request: Request) -> Scan:
     return replace(scan, findings=(f"Reading the scan that {own.name} describes", *scan.findings))
 
 
-def _read_file(request: Request) -> Scan:
+def _read_file(request: Request) -> Recording:
     with request.path.open("rb") as file:
         start = file.read(256)
     if not start:

@@ -14,7 +14,7 @@ import numpy as np
 
 from astra_ep.scans import roles
 from astra_ep.scans.errors import ReadError, UnreadableError, reading
-from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.series import Series, Spacing, find_series, in_order, shared_start, spacing
 from astra_ep.scans.stack import Stack, joined
 from astra_ep.scans.tiff import SUFFIXES, read_tiff
@@ -24,7 +24,7 @@ from astra_ep.scans.words import counted, listed
 _CANDIDATES = 8
 
 
-def read_folder(request: Request) -> Scan:
+def read_folder(request: Request) -> Recording:
     """Return the scan in a folder. `request.part` is a series' label, or a pattern of names."""
     paths = [p for p in request.path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
     if not paths:
@@ -47,13 +47,13 @@ def read_folder(request: Request) -> Scan:
     return replace(scan, files=tuple(paths))
 
 
-def read_frames(request: Request, paths: list[Path]) -> Scan:
+def read_frames(request: Request, paths: list[Path]) -> Recording:
     """Return the scan whose views are these files, which are one series."""
     name = " to ".join(dict.fromkeys(path.name for path in (paths[0], paths[-1])))
     return _Folder(request, [Series(name, paths, np.empty(0))]).frames(paths, name)
 
 
-def _spaced(scan: Scan, series: Series, fields: Iterable[Series] = ()) -> Scan:
+def _spaced(scan: Recording, series: Series, fields: Iterable[Series] = ()) -> Recording:
     """Add what the numbers in the names say of gaps."""
     found = spacing(series, [path for each in fields for path in each.paths])
     if found.places is not None and len(found.places) != scan.projections.shape[0]:
@@ -69,10 +69,10 @@ class _Folder:
         self._request, self.series = request, series
         self._words = {each.label: roles.words_of(each.paths[0].stem) for each in series}
         self._in_series = {path for each in series if len(each.paths) > 1 for path in each.paths}
-        self._files: dict[Path, Scan] = {}
+        self._files: dict[Path, Recording] = {}
         self._looks: dict[str, roles.Look] = {}
 
-    def scan(self, views: Series | None) -> Scan:
+    def scan(self, views: Series | None) -> Recording:
         """Return the views, chosen here unless they are given, with their fields."""
         chosen = views or self._choose_views()
         fields = self._fields_of(chosen)
@@ -117,12 +117,12 @@ class _Folder:
             raise UnreadableError(f"it holds only {other} fields: {listed(self.series)}")
         return named or rest
 
-    def frames(self, paths: list[Path], name: str) -> Scan:
+    def frames(self, paths: list[Path], name: str) -> Recording:
         """Return these files' frames, with what their headers tell."""
         stack, role = self._stack(paths), self._request.role
         told = dict.fromkeys(finding for path in paths for finding in self._file(path).findings)
         taken = f"{counted(stack.shape[0], 'view' if role == VIEWS else 'frame')}: {name}"
-        return Scan(stack, pixel_size=self._file(paths[0]).pixel_size, findings=(taken, *told))
+        return Recording(stack, pixel_size=self._file(paths[0]).pixel_size, findings=(taken, *told))
 
     def _choose_views(self) -> Series:
         if not (candidates := self._candidates()):
@@ -210,7 +210,7 @@ class _Folder:
     def _stack(self, paths: list[Path]) -> Stack:
         return joined([self._file(path).projections for path in paths])
 
-    def _file(self, path: Path) -> Scan:
+    def _file(self, path: Path) -> Recording:
         if path not in self._files:
             with reading(path):
                 request = replace(self._request, path=path, part=None)

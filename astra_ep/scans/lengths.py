@@ -62,12 +62,6 @@ def parse_length(text: str) -> tuple[float, str] | None:
     return None if unit is None else (float(match[1]), unit)
 
 
-def parse_size(text: str) -> PixelSize | None:
-    """Return the square pixel that words such as "0.65um" or "0.65" describe."""
-    side, unit = parse_length(text) or (0, "")
-    return PixelSize(side, side, unit) if side else None
-
-
 def millimetres(length: float, unit: str) -> float:
     """Return a length in mm, or as it is if it has no unit."""
     return length * (METRES[unit] / METRES["mm"]) if unit else length

@@ -12,7 +12,7 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.scans import mdoc
 from astra_ep.scans.errors import UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize
-from astra_ep.scans.scan import VIEWS, Request, Scan
+from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.stack import mapped
 from astra_ep.scans.tilt_files import with_files_beside
 
@@ -26,7 +26,7 @@ _SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 _ANGSTROMS_IN_A_METRE = 1e10
 
 
-def read_mrc(request: Request) -> Scan:
+def read_mrc(request: Request) -> Recording:
     """Return the stack in an MRC file, with the angles in its header or in a file beside it."""
     path, mrcfile = request.path, import_extra("mrcfile", "files")
     with warnings.catch_warnings():
@@ -62,10 +62,10 @@ def read_mrc(request: Request) -> Scan:
         lambda: np.memmap(path, dtype, "r", offset, shape).transpose(order),
     )
     if request.role != VIEWS:
-        return Scan(stack, findings=tuple(findings))
+        return Recording(stack, findings=tuple(findings))
     tilts, pixel_size = _extended(header, extended.tobytes(), mrcfile)
     titles = b" ".join(header.label).decode("latin-1")
-    scan = Scan(
+    scan = Recording(
         stack,
         theta=tilts,
         pixel_size=_cell_spacing(header) or pixel_size,

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from astra_ep.scans.errors import UnreadableError, damaged
-from astra_ep.scans.scan import Request, Scan
+from astra_ep.scans.recording import Recording, Request
 from astra_ep.scans.stack import mapped
 
 
-def read_npy(request: Request) -> Scan:
+def read_npy(request: Request) -> Recording:
     """Return the array in a .npy file, without reading it."""
     path = request.path
     with path.open("rb") as file:
@@ -27,4 +27,4 @@ def read_npy(request: Request) -> Scan:
     if (size := path.stat().st_size) < end and not dtype.hasobject:
         raise damaged(f"it has {size} of the {end} bytes that it declares")
     frames = shape if len(shape) == 3 else (1, *shape)
-    return Scan(mapped(frames, dtype, lambda: np.load(path, mmap_mode="r").reshape(frames)))
+    return Recording(mapped(frames, dtype, lambda: np.load(path, mmap_mode="r").reshape(frames)))

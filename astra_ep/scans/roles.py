@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astra_ep.scans.corrections import finite_mean
-from astra_ep.scans.scan import DARK, FLAT
+from astra_ep.scans.recording import DARK, FLAT
 from astra_ep.scans.series import shared_start
 from astra_ep.scans.stack import Stack
 

@@ -1,132 +1,154 @@
-"""What a reader is asked for, and the scan that it returns."""
+"""The selected sinograms of a scan, with their geometry."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from astra_ep.scans.cone import Cone
-from astra_ep.scans.errors import UnreadableError
-from astra_ep.scans.lengths import PixelSize
-from astra_ep.scans.stack import Stack
+from astra_ep.scans import axis
+from astra_ep.scans.keywords import Keywords, number, span, spans
+from astra_ep.scans.lengths import METRES
+from astra_ep.scans.recording import MAX_SIDE
+from astra_ep.scans.sinograms import Sinograms
+from astra_ep.scans.source import Source
+from astra_ep.scans.view_angles import view_angles
+from astra_ep.volumes.slices import Task
+from astra_ep.volumes.store import fingerprint
+from astra_ep.volumes.writers import VoxelSize
 
-#: Limits on what a file may declare, checked before any of it is read.
-MAX_GIB = 256.0
-MAX_SIDE = 2**15
-MAX_FRAMES = 2**18
-MAX_SINOGRAM = 2**28
-
-VIEWS, FLAT, DARK = "views", "flat", "dark"
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a reader is asked for.
-
-    Attributes
-    ----------
-    path : Path
-    part : str, optional
-        The entry, dataset or series that is meant, where `path` holds several.
-    role : {VIEWS, FLAT, DARK}
-        Which frames are wanted. The reader returns them as the scan's projections.
-    channel : int, optional
-        The channel that is meant, where frames have several.
-    as_stored : bool
-        Whether to ignore the flips, turns and shifts that the file declares.
-    """
-
-    path: Path
-    part: str | None = None
-    role: str = VIEWS
-    channel: int | None = None
-    as_stored: bool = False
-
-    def channel_among(self, count: int) -> int:
-        """Return the channel to read of `count` that differ."""
-        if (self.channel is None and count > 1) or (self.channel or 0) >= count:
-            raise UnreadableError(
-                f"it has {count} channels (colours, signals or repeats). "
-                f"Choose one with --channel, from 0 to {count - 1}"
-            )
-        return self.channel or 0
+_STEEPEST = np.cos(np.radians(82))
 
 
-@dataclass(frozen=True)
 class Scan:
-    """Projections, with whatever else their files tell.
+    """The part of a scan that the keywords select, with its geometry.
 
-    Attributes
-    ----------
-    projections, flats, darks : Stack
-    theta, theta_unit
-        The angles as they are stored, and "degrees" or "radians" if that is known.
-    theta_range : tuple, optional
-        The range in degrees that the format prescribes for a scan without angles.
-    theta_findings : tuple of str
-        Where the angles come from; to be told if they are used.
-    no_theta : str
-        Why there are no angles, if the files ought to hold them.
-    places : ndarray, optional
-        The place of each view in an evenly spaced series from which some are missing.
-    uneven : str
-        Why the views cannot be taken for evenly spaced.
-    pixel_size : PixelSize, optional
-        The size of a pixel at the object.
-    mirrored : tuple
-        Whether the detector stores its (rows, columns) in reverse. `open_scan` undoes that.
-    tilt_series : bool
-        Whether the format is an electron microscope's.
-    axis_angle : float, optional
-        The recorded angle in degrees from the frames' vertical to the axis.
-    cone : Cone, optional
-        The geometry of a cone beam.
-    shifts : (views, 2) array, optional
-        The rows and columns by which each corrected view is to be moved.
-    findings : tuple of str
-        What the reader took for what, a sentence each.
-    files : tuple of Path
-        The files and folders that belong to the scan, used or not, present or not.
+    A slice's first detector row is among the `rows`, and is its index too. `center` is in
+    unbinned columns, `size` and `padding` in binned pixels. `findings` says what was taken for
+    what.
     """
 
-    projections: Stack
-    flats: Stack | None = None
-    darks: Stack | None = None
-    theta: np.ndarray | None = None
-    theta_unit: str | None = None
-    theta_range: tuple[float, float] | None = None
-    theta_findings: tuple[str, ...] = ()
-    no_theta: str = ""
-    places: np.ndarray | None = None
-    uneven: str = ""
-    pixel_size: PixelSize | None = None
-    mirrored: tuple[bool, bool] = (False, False)
-    tilt_series: bool = False
-    axis_angle: float | None = None
-    cone: Cone | None = None
-    shifts: np.ndarray | None = None
-    findings: tuple[str, ...] = ()
-    files: tuple[Path, ...] = ()
+    value_unit: str | None = None
 
+    def __init__(self, source: Source) -> None:
+        scan, given = source.scan, source.given
+        views, rows, columns = scan.projections.shape
+        theta, self.findings = view_angles(source)
+        if given.bin > max(1, columns // 2):
+            raise ValueError(f"--bin {given.bin} is too coarse for {columns} columns.")
+        self.factor, self.columns = given.bin, columns // given.bin
+        known = np.isfinite(theta)
+        self.views = np.array(span("--views", given.views, views)[:: given.every])
+        self.views = self.views[known[self.views]]
+        if not len(self.views):
+            raise ValueError(f"--views {given.views} selects no view whose angle is filled in.")
+        self.theta = theta[self.views]
+        chosen = span("--slices", given.slices, rows)
+        step = given.bin * math.ceil(chosen.step / given.bin)
+        self.rows = self.indices = list(range(chosen.start, chosen.stop, step))
+        self._end = chosen.stop
+        open_beam = spans("--open-beam", given.open_beam, columns) if given.open_beam else None
+        self.sinograms = Sinograms(scan, given.input, open_beam, given.background)
+        source.refuse_strays(self.sinograms.strays)
+        self.findings += self.sinograms.findings
+        self._known, self._sample = np.flatnonzero(known), self.sinograms.sample[:, known]
+        self._thickness = given.thickness
+        self.center = self._center(given.center, theta[known], columns)
+        self.size, self.padding = self._grid(given, columns)
+        self.shape, self.margins = (self.size,) * 2, (self.padding,) * 2
+        if given.thickness:
+            self._flatten(given)
+        self.voxel_size = None
+        if pixel := scan.pixel_size:
+            sides = pixel.height * step, pixel.width * given.bin, pixel.width * given.bin
+            self.voxel_size = VoxelSize(sides, pixel.unit, METRES.get(pixel.unit))
 
-def check_size(name: str, stack: Stack, max_gib: float) -> None:
-    """Refuse a stack that is empty, not numeric or declared larger than the limits."""
-    shape = " x ".join(map(str, stack.shape))
-    if stack.dtype.kind not in "biuf":
-        raise ValueError(f"{name} holds values of type {stack.dtype}; real numbers are needed.")
-    if 0 in stack.shape:
-        raise ValueError(f"{name} is empty: its shape is {shape}.")
-    frames, rows, columns = stack.shape
-    if max(rows, columns) > MAX_SIDE or frames > MAX_FRAMES or frames * columns > MAX_SINOGRAM:
-        raise ValueError(
-            f"{name} declares {shape} values, above the size limit of {MAX_FRAMES} frames, "
-            f"{MAX_SIDE} rows or columns, and {MAX_SINOGRAM} values in a sinogram."
-        )
-    if (gib := math.prod(stack.shape) * stack.dtype.itemsize / 2**30) > max_gib:
-        raise ValueError(
-            f"{name} declares {shape} values ({gib:.4g} GiB), above the size limit of "
-            f"{max_gib:g} GiB. If that is its true size, raise --max-size."
-        )
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What a run must agree in to resume another, apart from its sinograms."""
+        settings = {
+            "input": self.sinograms.kind,
+            "center": self.center,
+            "bin": self.factor,
+            "size": self.size,
+            "padding": self.padding,
+            "angles": fingerprint(self.theta),
+            "slices": [self.rows[0], self.rows[-1], len(self.rows)],
+        }
+        if self._thickness:
+            settings["thickness"] = self._thickness
+        if self.sinograms.background is not None:
+            settings["background"] = self.sinograms.background
+        return settings
+
+    def tasks(self, rows: Iterable[int]) -> Iterator[Task]:
+        """Yield the slices that begin at these rows."""
+        groups = [range(row, min(row + self.factor, self._end)) for row in rows]
+        sinograms = self.sinograms.read(groups, self.views, self.factor)
+        for group, sinogram in zip(groups, sinograms, strict=True):
+            yield Task(group.start, sinogram, self.center / self.factor)
+
+    def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
+        if text == "auto":
+            found = self._found_axis(theta)
+            if found is None:
+                self.findings.append(
+                    "The scan does not show its axis: assuming the middle (see --center)"
+                )
+                return columns / 2
+            if not 0 < found < columns:
+                raise ValueError("Found no rotation axis on the detector. Give --center.")
+            self.findings.append(f"Rotation axis found at center {found:.2f}")
+            return round(found, 2)
+        if not 0 <= (given := number(text)) <= columns:
+            raise ValueError(f"--center must be auto or a column from 0 to {columns}; got {text}.")
+        return given
+
+    def _found_axis(self, theta: np.ndarray) -> float | None:
+        if self._thickness and any(axis.shadowed_edges(self._sample)):
+            return None  # a wide slab looks much the same about any axis
+        return axis.find_axis(self._sample, theta)
+
+    def _flatten(self, given: Keywords) -> None:
+        """Make the grid a slab that faces the middle view: the one at 0 or at 90 degrees."""
+        assert given.thickness
+        depth = math.ceil(given.thickness / self.factor)
+        upright = abs(np.sin(self.theta)).min() > abs(np.cos(self.theta)).min()
+        facing = abs(np.sin(self.theta) if upright else np.cos(self.theta)).min()
+        if facing < _STEEPEST or depth > MAX_SIDE:
+            raise ValueError(
+                f"--thickness needs at most {MAX_SIDE} pixels, and tilts within 82 degrees of 0 or "
+                f"of 90; got {given.thickness}, and up to {np.degrees(np.arccos(facing)):.0f}."
+            )
+        if given.pad is None:
+            half = max(self.center, self.columns * self.factor - self.center) / self.factor
+            reach = (half + depth / 2 * np.sqrt(1 - facing**2)) / facing
+            wide = any(axis.shadowed_edges(self._sample))
+            self.padding = max(0, math.ceil((reach if wide else half) - self.size / 2))
+        self.shape = (self.size, depth) if upright else (depth, self.size)
+        self.margins = (self.padding, 0) if upright else (0, self.padding)
+        self.findings.append(f"A slab: slices of {self.shape[0]} x {self.shape[1]} pixels")
+
+    def _grid(self, given: Keywords, columns: int) -> tuple[int, int]:
+        shadowed = axis.shadowed_edges(self._sample)
+        far_edge = int(self.center < columns / 2)
+        width, wide = float(columns), any(shadowed)
+        if axis.covers_full_turn(self.theta):
+            # In a full turn the axis's far side sweeps the whole field of view.
+            wide = shadowed[far_edge]
+            if shadowed[1 - far_edge]:
+                width = 2 * max(self.center, columns - self.center)
+        size = max(1, int(given.size or width) // self.factor)
+        if given.pad is not None:
+            padding = math.ceil(given.pad / self.factor)
+        else:
+            # A smaller slice is cut from the whole field of view, which the rays cross too.
+            grid = (1.5 if wide else 1) * (int(width) // self.factor)
+            padding = max(0, math.ceil((grid - size) / 2))
+            if wide:
+                self.findings.append("The object is wider than the detector: padding the grid")
+        if padding < 0 or size + 2 * padding > MAX_SIDE:
+            raise ValueError(f"--pad must be 0 or more, and with --size at most {MAX_SIDE} wide.")
+        return size, padding

@@ -40,7 +40,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Spacing:
-    """What the numbers in names say of the views' spacing; see `Scan` for `places` and `uneven`."""
+    """What the numbers in names say of the views' spacing, as `Recording` has it."""
 
     finding: str = ""
     places: np.ndarray | None = None

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from astra_ep.scans import corrections, roles
-from astra_ep.scans.scan import Scan
+from astra_ep.scans.recording import Recording
 from astra_ep.scans.stack import Stack
 from astra_ep.scans.words import numbered
 
@@ -22,7 +22,7 @@ class Sinograms:
 
     Parameters
     ----------
-    scan : Scan
+    scan : Recording
     kind : {"counts", "transmission", "attenuation", "linear"}, optional
         What the projections hold. Omitted: counts if there is a flat field, else judged from
         the data.
@@ -44,7 +44,7 @@ class Sinograms:
 
     def __init__(
         self,
-        scan: Scan,
+        scan: Recording,
         kind: str | None = None,
         open_beam: np.ndarray | None = None,
         background: float | None = None,

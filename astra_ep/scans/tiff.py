@@ -17,7 +17,7 @@ import numpy as np
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.errors import INSTALL, UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize, recorded_size
-from astra_ep.scans.scan import MAX_FRAMES, MAX_SIDE, Request, Scan
+from astra_ep.scans.recording import MAX_FRAMES, MAX_SIDE, Recording, Request
 from astra_ep.scans.stack import Stack
 from astra_ep.scans.words import listed
 
@@ -72,7 +72,7 @@ class _Planes:
             )
 
 
-def read_tiff(request: Request, one_of_many: bool = False) -> Scan:
+def read_tiff(request: Request, one_of_many: bool = False) -> Recording:
     """Return the frames of a TIFF file. `one_of_many` says that it is a file of a series."""
     with _opened(request.path, **({"is_ome": False} if one_of_many else {})) as file:
         series = _chosen_series(file, request.part)
@@ -96,7 +96,7 @@ def read_tiff(request: Request, one_of_many: bool = False) -> Scan:
             stack = (stack.transposed() if transpose else stack).flipped(*flips)
             size = size.transposed() if size and transpose else size
             findings.append(f"Turned upright from TIFF orientation {orientation} (see --as-stored)")
-    return Scan(stack, pixel_size=size, findings=tuple(findings))
+    return Recording(stack, pixel_size=size, findings=tuple(findings))
 
 
 def _chosen_series(file: Any, part: str | None) -> list[Any]:

@@ -11,13 +11,13 @@ import numpy as np
 
 from astra_ep.scans.angle_file import read_angle_file
 from astra_ep.scans.mdoc import Mdoc, read_mdoc
-from astra_ep.scans.scan import Scan
+from astra_ep.scans.recording import Recording
 
 # Refined tilts stay within this many degrees of the recorded ones.
 _AGREEMENT = 2.0
 
 
-def with_files_beside(scan: Scan, path: Path, transformed: bool) -> Scan:
+def with_files_beside(scan: Recording, path: Path, transformed: bool) -> Recording:
     """Add to a stack what the files of its name tell. `scan.theta` are its header's tilts.
 
     `transformed` says that the frames have been turned since they were recorded.
@@ -44,7 +44,7 @@ def is_mdoc(path: Path) -> bool:
     return path.suffix.lower() == ".mdoc"
 
 
-def described(scan: Scan, about: Mdoc) -> Scan:
+def described(scan: Recording, about: Mdoc) -> Recording:
     """Fill in the pixel size and the axis, unless the frames were resized since."""
     if about.shape not in (None, scan.projections.shape[1:]):
         return scan
@@ -67,7 +67,7 @@ def _shouted(name: str) -> str:
     return f"{stem}.{suffix.upper()}"
 
 
-def _with_tilts(scan: Scan, files: list[Path], path: Path) -> Scan:
+def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
     header, views, misfits = scan.theta, scan.projections.shape[0], []
     for file in files:
         try:

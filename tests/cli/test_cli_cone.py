@@ -25,7 +25,7 @@ from astra_ep.ep.defaults.sizes import volume_bytes
 from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.options import Options
 from astra_ep.scans.files import open_scan
-from astra_ep.scans.scan import Scan
+from astra_ep.scans.recording import Recording
 from astra_ep.scans.sinograms import Sinograms
 from astra_ep.scans.stack import mapped
 from astra_ep.volumes import solving
@@ -166,7 +166,7 @@ def test_shifts_move_the_corrected_views(down, right):
     rows, columns = np.mgrid[:12, :14]
     frames = np.float32([rows + 10 * columns] * 2)
     stack = mapped(frames.shape, frames.dtype, lambda: frames)
-    moved = Sinograms(Scan(stack, shifts=np.array([(down, right), (0, 0)])), "attenuation")
+    moved = Sinograms(Recording(stack, shifts=np.array([(down, right), (0, 0)])), "attenuation")
     found = np.array(list(moved.read([range(k, k + 1) for k in range(12)], np.arange(2), 1)))
     assert found[4:8, 0, 4:10] == pytest.approx(frames[0, 4:8, 4:10] - down - 10 * right, abs=1e-3)
     assert np.array_equal(found[:, 1], frames[1]) and np.isnan(found[0, 0, 7]) == (down > 0.5)

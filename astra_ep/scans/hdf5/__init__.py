@@ -11,14 +11,14 @@ from astra_ep.scans.hdf5 import datasets, links
 from astra_ep.scans.hdf5.exchange import exchange_groups, read_exchange
 from astra_ep.scans.hdf5.members import has_link, is_group, member, opened, walk
 from astra_ep.scans.hdf5.nexus import Detector, detectors, read_nexus
-from astra_ep.scans.scan import VIEWS, Request, Scan
+from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.series import shared_start
 from astra_ep.scans.words import counted, listed
 
 __all__ = ["read_hdf5"]
 
 
-def read_hdf5(request: Request) -> Scan:
+def read_hdf5(request: Request) -> Recording:
     """Return the scan in an HDF5 file. `request.part` is the path of a group or a dataset."""
     part = "/" + request.part.strip("/") if request.part else ""
     with opened(request.path) as file:
@@ -26,7 +26,7 @@ def read_hdf5(request: Request) -> Scan:
     return replace(scan, files=links.linked_files(request.path))
 
 
-def _standard(request: Request, file: Any, part: str) -> Scan | None:
+def _standard(request: Request, file: Any, part: str) -> Recording | None:
     """Return the first scan within `part` that follows a standard."""
     if request.role != VIEWS and hasattr(member(file, part or "/"), "shape"):
         return None  # the very frames that were named
@@ -69,14 +69,14 @@ def _others(request: Request, names: list[str]) -> str:
     return f". The file also holds {listed(names[1:])}: name one as in {request.path}::{names[1]}"
 
 
-def _naming(request: Request, scan: Scan, names: list[str]) -> Scan:
+def _naming(request: Request, scan: Recording, names: list[str]) -> Recording:
     """Say which of several entries was read."""
     if len(names) < 2:
         return scan
     return replace(scan, findings=(f"Reading {names[0]}{_others(request, names)}", *scan.findings))
 
 
-def _plain(request: Request, file: Any, part: str) -> Scan:
+def _plain(request: Request, file: Any, part: str) -> Recording:
     """Return the one stack of frames within `part`, with any keys or angles that fit it."""
     name = _only_stack(request, file, part) if is_group(member(file, part or "/")) else part
     layout = datasets.layout_of(datasets.frames_in(file, name))
@@ -87,7 +87,7 @@ def _plain(request: Request, file: Any, part: str) -> Scan:
     if keys := [path for path in lists if path.endswith("/image_key")]:
         entry = "/".join(name.split("/")[:2]) if name.count("/") > 1 else ""
         return read_nexus(request, file, Detector(entry, name, keys[0]))
-    scan = Scan(stack, findings=(f"{counted(count, 'frame')}: {name}", *findings))
+    scan = Recording(stack, findings=(f"{counted(count, 'frame')}: {name}", *findings))
     angles = [path for path in lists if datasets.ANGLE_NAME.search(path.rpartition("/")[2])]
     if request.role == VIEWS and len(angles) == 1:
         return datasets.with_angles(scan, request, file, angles[0])

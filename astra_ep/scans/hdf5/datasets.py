@@ -14,7 +14,7 @@ from astra_ep.scans.angles import named_unit
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import links
 from astra_ep.scans.hdf5.members import attribute, member, opened
-from astra_ep.scans.scan import DARK, FLAT, MAX_FRAMES, VIEWS, Request, Scan
+from astra_ep.scans.recording import DARK, FLAT, MAX_FRAMES, VIEWS, Recording, Request
 from astra_ep.scans.stack import Stack
 from astra_ep.scans.words import counted
 
@@ -130,7 +130,7 @@ class OverflowingError(UnreadableError):
     """A list declares more values than any scan has."""
 
 
-def with_angles(scan: Scan, request: Request, file: Any, name: str) -> Scan:
+def with_angles(scan: Recording, request: Request, file: Any, name: str) -> Recording:
     """Add the angles in a dataset, or else the reason why they cannot be had."""
     try:
         theta = numbers(file, name)
@@ -144,21 +144,21 @@ def with_angles(scan: Scan, request: Request, file: Any, name: str) -> Scan:
     )
 
 
-def for_role(request: Request, stacks: dict[str, Stack], name: str) -> Scan:
+def for_role(request: Request, stacks: dict[str, Stack], name: str) -> Recording:
     """Return the scan of these stacks, or the one stack that was asked for as a field."""
     role = request.role
     if role == VIEWS and role in stacks:
-        return Scan(stacks[VIEWS], stacks.get(FLAT), stacks.get(DARK))
+        return Recording(stacks[VIEWS], stacks.get(FLAT), stacks.get(DARK))
     # A file of fields alone holds them as its projections, often beside blank placeholders.
     fields = [stacks[kind] for kind in (FLAT, DARK) if kind in stacks]
     if role in stacks and (VIEWS not in stacks or not all(map(_is_blank, fields))):
         taken = f"{counted(stacks[role].shape[0], f'{role} field')} of {name}"
-        return Scan(stacks[role], findings=(taken,))
+        return Recording(stacks[role], findings=(taken,))
     if VIEWS not in stacks:
         wanted = "a projection" if role == VIEWS else f"a {role} field"
         raise UnreadableError(f"{name} marks no frame as {wanted}")
     taken = f"{counted(stacks[VIEWS].shape[0], 'frame')}: the projections of {name}"
-    return Scan(stacks[VIEWS], findings=(taken,))
+    return Recording(stacks[VIEWS], findings=(taken,))
 
 
 def _is_blank(stack: Stack) -> bool:

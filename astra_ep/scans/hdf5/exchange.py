@@ -13,7 +13,7 @@ from astra_ep.scans import roles
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import datasets, links
 from astra_ep.scans.hdf5.members import groups, has_link, member, pixel_size, scalar
-from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.stack import Stack, joined
 from astra_ep.scans.words import listed
 
@@ -33,7 +33,7 @@ def exchange_groups(file: Any) -> list[str]:
     return [name for name in groups(file, "") if re.fullmatch(r"/exchange_?\d*", name)]
 
 
-def read_exchange(request: Request, file: Any, group: str) -> Scan:
+def read_exchange(request: Request, file: Any, group: str) -> Recording:
     """Return the scan in one exchange group."""
     names = {role: f"{group}/{name}" for role, name in _DATASETS.items()}
     needed = VIEWS if has_link(file, names[VIEWS]) or request.role == VIEWS else request.role
@@ -99,7 +99,7 @@ def _field(
     return datasets.stack_of(request, file, name, next(fitting, layouts[0]))
 
 
-def _with_default_angles(scan: Scan, file: Any) -> Scan:
+def _with_default_angles(scan: Recording, file: Any) -> Recording:
     for prefix in ("rotation_", ""):  # as tomoscan has named them
         start, step = (scalar(file, f"{_ROTATION}/{prefix}{name}") for name in ("start", "step"))
         if step and math.isfinite(start + step):

@@ -21,7 +21,7 @@ from astra_ep.scans.hdf5.members import (
     pixel_size,
     scalar,
 )
-from astra_ep.scans.scan import DARK, FLAT, VIEWS, Request, Scan
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.words import counted
 
 _KEYS = {VIEWS: 0, FLAT: 1, DARK: 2}
@@ -63,7 +63,7 @@ def detectors(file: Any) -> list[Detector]:
     return found
 
 
-def read_nexus(request: Request, file: Any, detector: Detector) -> Scan:
+def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
     """Return one detector's scan."""
     layout = datasets.layout_of(datasets.frames_in(file, detector.data), one_row=True)
     frames, findings = datasets.stack_of(request, file, detector.data, layout)
@@ -106,8 +106,8 @@ def _tally(detector: Detector, keys: np.ndarray) -> str:
 
 
 def _with_angles(
-    scan: Scan, request: Request, file: Any, detector: Detector, is_view: np.ndarray
-) -> Scan:
+    scan: Recording, request: Request, file: Any, detector: Detector, is_view: np.ndarray
+) -> Recording:
     """Add the first list of angles that fits and varies, or the first reason why none does."""
     failed = []
     for name in _angle_candidates(file, detector):

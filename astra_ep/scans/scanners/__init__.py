@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from astra_ep.scans.errors import UnreadableError
-from astra_ep.scans.scan import Request, Scan
+from astra_ep.scans.recording import Recording, Request
 from astra_ep.scans.scanners import nikon, skyscan, waygate
 from astra_ep.scans.scanners.frames import Description, described_scan
 from astra_ep.scans.scanners.header import Header
@@ -24,7 +24,7 @@ SCANNERS: dict[str, Callable[[Header], Description]] = {
 _OF_A_RECONSTRUCTION = re.compile(r"_rec(on)?$", re.IGNORECASE)
 
 
-def read_header(request: Request) -> Scan:
+def read_header(request: Request) -> Recording:
     """Return the scan that a header describes, with the frames that lie beside it."""
     return described_scan(request, SCANNERS[request.path.suffix.lower()](Header(request.path)))
 

@@ -11,7 +11,7 @@ import numpy as np
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.folder import read_frames
-from astra_ep.scans.scan import MAX_FRAMES, Request, Scan
+from astra_ep.scans.recording import MAX_FRAMES, Recording, Request
 from astra_ep.scans.stack import Stack
 from astra_ep.scans.tiff import SUFFIXES
 from astra_ep.scans.words import counted, listed
@@ -49,7 +49,7 @@ class Description:
     open_beam: float | None
 
 
-def described_scan(request: Request, stated: Description) -> Scan:
+def described_scan(request: Request, stated: Description) -> Recording:
     """Return the scan. Each frame's angle follows from its number, so gaps shift nothing."""
     files = [path for path in request.path.parent.iterdir() if path.suffix.lower() in SUFFIXES]
     numbered = _numbered(files, stated.prefixes)

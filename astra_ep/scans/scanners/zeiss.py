@@ -12,7 +12,7 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize, recorded_size
-from astra_ep.scans.scan import MAX_FRAMES, Request, Scan
+from astra_ep.scans.recording import MAX_FRAMES, Recording, Request
 from astra_ep.scans.stack import Stack
 
 _TYPES: dict[int, np.dtype] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
@@ -20,7 +20,7 @@ _TO_A_FOLDER = 100
 _CONE = 1  # as XrayGeometry; a microscope with a zone plate has 2
 
 
-def read_txrm(request: Request) -> Scan:
+def read_txrm(request: Request) -> Recording:
     """Return the scan, with its flat field and its shifts if it has them."""
     with _opened(request.path) as file:
         count, *size = (
@@ -42,7 +42,7 @@ def read_txrm(request: Request) -> Scan:
             f"The views are moved by their recorded shifts, of up to {abs(shifts).max():.3g} "
             "pixels (see --as-stored)"
         )
-    return Scan(
+    return Recording(
         frames,
         flats,
         theta=theta,

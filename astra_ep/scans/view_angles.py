@@ -1,64 +1,50 @@
-"""The flags for the angles, and each view's angle from them or from the scan."""
+"""Each view's angle, from the user or from the scan."""
 
 from __future__ import annotations
 
-import argparse
 from pathlib import Path
 
 import numpy as np
 
-from astra_ep.cli import values
-from astra_ep.cli.file_flags import Source
 from astra_ep.scans import angles
+from astra_ep.scans.keywords import number
+from astra_ep.scans.source import Source
 from astra_ep.scans.tilt_files import read_angles
 from astra_ep.scans.words import numbered
 
 _REMEDY = "Give a range such as --angles 0:180, or a text file."
 
 
-def add_angle_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that `view_angles` reads."""
-    add = parser.add_argument_group("angles").add_argument
-    add(
-        "--angles",
-        metavar="A:B|FILE",
-        help="evenly spaced from A up to B, or a text or .mdoc file (default: from the scan)",
-    )
-    add("--endpoint", action="store_true", help="the last view of --angles A:B is at B itself")
-    add(
-        "--angle-unit",
-        choices=("degrees", "radians"),
-        help="default: as the file says, else judged from the span",
-    )
-
-
-def view_angles(args: argparse.Namespace, source: Source) -> tuple[np.ndarray, list[str]]:
+def view_angles(source: Source) -> tuple[np.ndarray, list[str]]:
     """Return each view's angle in radians, NaN where the scan never filled it in, and findings."""
-    scan = source.scan
+    scan, given = source.scan, source.given
     findings: list[str] = []
     known = np.ones(len(source.frames), bool)
     if source.angle_file:
         origin: Path | str = source.angle_file
         theta, unit = read_angles(source.angle_file)
         theta = _of_the_views(theta, source, origin)
-    elif args.angles is not None:
-        origin, unit = f"--angles {args.angles}", None
-        theta = _spread(_ends(args.angles), args.endpoint, source, findings)
+    elif isinstance(given.angles, np.ndarray):
+        origin, unit = "angles", None
+        theta = _of_the_views(given.angles, source, origin)
+    elif given.angles is not None:
+        origin, unit = f"--angles {given.angles}", None
+        theta = _spread(_ends(given.angles), given.endpoint, source, findings)
     elif scan.theta is not None:
-        origin, unit = args.scan, scan.theta_unit
+        origin, unit = source.path, scan.theta_unit
         theta = _of_the_views(scan.theta, source, origin)
         known = ~angles.unfilled(theta)
         findings += scan.theta_findings
     elif scan.theta_range:
-        theta = _spread(scan.theta_range, args.endpoint, source, findings)
-        end = "and including" if args.endpoint else "but not including"
+        theta = _spread(scan.theta_range, given.endpoint, source, findings)
+        end = "and including" if given.endpoint else "but not including"
         findings.append(
             f"No theta: evenly spaced from {scan.theta_range[0]:g} up to {end} "
             f"{scan.theta_range[1]:g} degrees, as the format prescribes (see --angles, --endpoint)"
         )
         return np.radians(theta), findings
     else:
-        cause = scan.no_theta.rstrip(".") or f"{args.scan} holds no angles (theta)"
+        cause = scan.no_theta.rstrip(".") or f"{source.path} holds no angles (theta)"
         raise ValueError(f"{cause}. {_REMEDY}")
     if not known.any() or (len(theta) > 1 and np.ptp(theta[known]) == 0):
         raise ValueError(
@@ -71,11 +57,11 @@ def view_angles(args: argparse.Namespace, source: Source) -> tuple[np.ndarray, l
     radians = np.full(len(theta), np.nan)
     try:
         radians[known] = angles.to_radians(
-            theta[known], known.sum(), args.angle_unit or unit, trusted=bool(args.angle_unit)
+            theta[known], known.sum(), given.angle_unit or unit, trusted=bool(given.angle_unit)
         )
     except ValueError as error:
         raise ValueError(f"{origin}: {error}") from None
-    if not (args.angle_unit or unit) and angles.unit_of_span(theta[known]) == "radians":
+    if not (given.angle_unit or unit) and angles.unit_of_span(theta[known]) == "radians":
         findings.append("The angles are taken as radians, from their span (see --angle-unit)")
     return radians, findings
 
@@ -96,7 +82,7 @@ def _of_the_views(theta: np.ndarray, source: Source, origin: Path | str) -> np.n
 
 
 def _ends(text: str) -> tuple[float, ...]:
-    ends = tuple(values.number(end) for end in text.split(":"))
+    ends = tuple(number(end) for end in text.split(":"))
     if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1]:
         raise ValueError(
             "--angles must give theta as a range such as 0:180, or as a text file that "

@@ -1,8 +1,7 @@
-"""The flags that say how to read a scan's files, and the frames that they give."""
+"""A scan's frames and its beam, from its files and from what the user says of them."""
 
 from __future__ import annotations
 
-import argparse
 import os
 from contextlib import suppress
 from dataclasses import replace
@@ -11,69 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.cli import values
-from astra_ep.cli.cone_flags import cone_of
 from astra_ep.scans.axis import axis_direction
-from astra_ep.scans.corrections import KINDS
+from astra_ep.scans.cone import Cone
 from astra_ep.scans.files import open_scan
+from astra_ep.scans.keywords import Keywords, span
+from astra_ep.scans.lengths import PixelSize, millimetres
 from astra_ep.scans.mdoc import read_mdoc
-from astra_ep.scans.scan import MAX_GIB, Scan, check_size
+from astra_ep.scans.recording import Recording, check_size
 from astra_ep.scans.tilt_files import described, is_mdoc
 from astra_ep.scans.words import numbered
 
 _AXIS_FRAMES = 5
-
-
-def add_file_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that say what the files hold."""
-    add = parser.add_argument_group("reading the scan").add_argument
-    add("--flat", type=Path, metavar="PATH", help="flat fields: a file or a folder")
-    add("--dark", type=Path, metavar="PATH", help="dark fields: a file or a folder")
-    add(
-        "--open-beam",
-        metavar="A:B[,C:D]",
-        help="columns that never see the object (default: found, if counts have no flat field)",
-    )
-    add("--input", choices=KINDS, help="what the frames hold (default: judged from the data)")
-    add(
-        "--background",
-        type=values.finite,
-        metavar="LEVEL",
-        help="what a linear signal, such as HAADF, reads in vacuum (default: found)",
-    )
-    add(
-        "--frames", metavar="A:B", help="only these frames are views, and --angles covers just them"
-    )
-    add("--channel", type=values.index, metavar="N", help="read this channel, counted from 0")
-    add("--sinogram-order", action="store_true", help="the images are sinograms, not projections")
-    add("--as-stored", action="store_true", help="ignore the flips, turns and shifts in files")
-    add(
-        "--axis",
-        choices=("vertical", "horizontal"),
-        help="how the rotation axis lies in a frame (default: as recorded, else vertical)",
-    )
-    add(
-        "--pixel-size",
-        type=values.pixel_size,
-        metavar="LENGTH",
-        help="an unbinned pixel at the object, or at the detector of a cone beam, such as 0.65um "
-        "(default: from the scan)",
-    )
-    add(
-        "--max-size",
-        type=values.above_zero,
-        default=MAX_GIB,
-        metavar="GIB",
-        help="refuse a file that declares more data (default: %(default)g)",
-    )
+_LENGTHS = ("--source-distance", "--detector-distance", "--pixel-size")
 
 
 class Source:
-    """The scan that the flags name.
+    """The scan that the keywords name.
 
     Attributes
     ----------
-    scan : Scan
+    scan : Recording
         Its projections are the `frames`, a range among the `stored` ones, with the axis upright.
     cone : Cone or None
     files : list of Path
@@ -84,44 +40,46 @@ class Source:
         The choices in reading that are not the usual ones.
     """
 
-    def __init__(self, args: argparse.Namespace) -> None:
+    def __init__(self, path: Path, given: Keywords) -> None:
+        self.path, self.given = path, given
         scan = open_scan(
-            args.scan,
-            flat=args.flat,
-            dark=args.dark,
-            sinogram_order=args.sinogram_order,
-            channel=args.channel,
-            as_stored=args.as_stored,
-            max_gib=args.max_size,
+            path,
+            flat=given.flat,
+            dark=given.dark,
+            sinogram_order=given.sinogram_order,
+            channel=given.channel,
+            as_stored=given.as_stored,
+            max_gib=given.max_size,
         )
         self.files, self.findings = list(scan.files), list(scan.findings)
-        given = {
-            "channel": args.channel,
-            "frames": args.frames,
-            "as_stored": args.as_stored or None,
+        unusual = {
+            "channel": given.channel,
+            "frames": given.frames,
+            "as_stored": given.as_stored or None,
         }
-        self.settings: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
-        self.angle_file = Path(args.angles) if os.path.isfile(args.angles or "") else None
+        self.settings: dict[str, Any] = {k: v for k, v in unusual.items() if v is not None}
+        is_file = isinstance(given.angles, str) and os.path.isfile(given.angles)
+        self.angle_file = Path(given.angles) if is_file else None
         if self.angle_file:
             self.files.append(self.angle_file)
             if is_mdoc(self.angle_file):
                 with suppress(ValueError):  # told when its angles are read
                     scan = described(scan, read_mdoc(self.angle_file))
         # A range is spread over the files, so a field among them would shift every angle.
-        self._strict = scan.files[0].is_dir() and not (self.angle_file or args.frames)
+        self._strict = scan.files[0].is_dir() and not (self.angle_file or given.frames)
         self._strict &= scan.theta is None
         self.stored = scan.projections.shape[0]
-        self.frames = values.span("--frames", args.frames or ":", self.stored)
+        self.frames = span("--frames", given.frames or ":", self.stored)
         taken = np.array(self.frames)
         shifts = None if scan.shifts is None else scan.shifts[taken]
         scan = replace(scan, projections=scan.projections.take(taken), shifts=shifts)
-        if (args.axis or self._recorded_axis(scan)) == "horizontal":
-            scan = self._upright(scan, args)
-        self.scan = replace(scan, pixel_size=args.pixel_size or scan.pixel_size)
-        self.cone = cone_of(args, scan)
+        if (given.axis or self._recorded_axis(scan)) == "horizontal":
+            scan = self._upright(scan, given)
+        self.scan = replace(scan, pixel_size=given.pixel_size or scan.pixel_size)
+        self.cone = _cone(given, scan)
         if (size := self.scan.pixel_size) and not self.cone:
             bare = " without a unit, stored as it is (MRC counts in angstroms)" * (not size.unit)
-            origin = "" if args.pixel_size else ", from the scan (see --pixel-size)"
+            origin = "" if given.pixel_size else ", from the scan (see --pixel-size)"
             self.findings.append(f"Pixel size {size}{bare}{origin}")
 
     def refuse_strays(self, strays: dict[str, np.ndarray]) -> None:
@@ -137,7 +95,7 @@ class Source:
                 f"--frames {views[0]}:{views[-1] + 1}, or take all with --frames 0:{count}."
             )
 
-    def _recorded_axis(self, scan: Scan) -> str:
+    def _recorded_axis(self, scan: Recording) -> str:
         """Return how the microscope recorded the axis, unless the frames clearly show otherwise."""
         angle, stack = scan.axis_angle, scan.projections
         if angle is None and not scan.tilt_series:
@@ -160,15 +118,15 @@ class Source:
         self.findings.append(f"{told}: taken as {recorded} (see --axis){advice}")
         return recorded
 
-    def _upright(self, scan: Scan, args: argparse.Namespace) -> Scan:
-        if args.sinogram_order or scan.projections.shape[1] == 1:
+    def _upright(self, scan: Recording, given: Keywords) -> Recording:
+        if given.sinogram_order or scan.projections.shape[1] == 1:
             raise ValueError(
-                f"--axis horizontal needs projections, but {args.scan} holds sinograms."
+                f"--axis horizontal needs projections, but {self.path} holds sinograms."
             )
         self.settings["axis"] = "horizontal"
         self.findings.append("Horizontal axis: the frames' columns are the rows from here on")
         size, projections = scan.pixel_size, scan.projections.transposed()
-        check_size(str(args.scan), projections, args.max_size)
+        check_size(str(self.path), projections, given.max_size)
         return replace(
             scan,
             projections=projections,
@@ -178,3 +136,45 @@ class Source:
             cone=scan.cone and scan.cone.transposed(),
             shifts=None if scan.shifts is None else scan.shifts[:, ::-1],
         )
+
+
+def _cone(given: Keywords, scan: Recording) -> Cone | None:
+    """Return the geometry in mm, or without a unit if none is given; None for a parallel beam."""
+    recorded = scan.cone
+    pitch: Any = given.pixel_size
+    if not (recorded or given.source_distance or given.detector_distance):
+        for name in ("central_row", "rotation", "lean"):
+            if getattr(given, name) is not None:
+                flag = "--" + name.replace("_", "-")
+                raise ValueError(f"{flag} is for a cone beam. Give {', '.join(_LENGTHS)} too.")
+        return None
+    lengths: list[Any] = [
+        given.source_distance,
+        given.detector_distance,
+        pitch and (pitch.width, pitch.unit),
+    ]
+    if recorded:
+        unit, pitch = recorded.pitch.unit, pitch or recorded.pitch
+        own = recorded.source, recorded.detector, recorded.pitch.width
+        pairs = zip(lengths, own, strict=True)
+        lengths = [(flag[0], flag[1] or unit) if flag else (value, unit) for flag, value in pairs]
+    if missing := [flag for flag, value in zip(_LENGTHS, lengths, strict=True) if not value]:
+        raise ValueError(
+            f"A cone beam needs {' and '.join(missing)} too. The distances are from the axis, and "
+            "the pixel size is the detector's own; give 1 if the distances are in pixels."
+        )
+    bare = [flag for flag, (_, unit) in zip(_LENGTHS, lengths, strict=True) if not unit]
+    if 0 < len(bare) < len(lengths):
+        raise ValueError(f"Give a unit with {' and '.join(bare)} too, such as mm, or with none.")
+    source, detector, width = (millimetres(*each) for each in lengths)
+    pitch = PixelSize(width * pitch.height / pitch.width, width, "" if bare else "mm")
+    cone = Cone(source, detector, pitch)
+    if recorded:
+        cone = replace(recorded, source=source, detector=detector, pitch=pitch)
+    if not source or cone.focal_length < scan.projections.shape[2] / 2:
+        raise ValueError(
+            f"--source-distance: a source {source:g} from the axis and {source + detector:g} from "
+            f"a detector {width * scan.projections.shape[2]:g} wide makes no fan of under 90 "
+            "degrees. Check the units of the distances and of --pixel-size."
+        )
+    return cone if given.central_row is None else replace(cone, central_row=given.central_row)

@@ -1,8 +1,7 @@
-"""The part of a cone-beam scan that the flags select, as 3D data with their views."""
+"""The part of a cone-beam scan that the keywords select, as 3D data with their views."""
 
 from __future__ import annotations
 
-import argparse
 from dataclasses import replace
 from typing import Any
 
@@ -10,35 +9,36 @@ import astra
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from astra_ep.cli.file_flags import Source
-from astra_ep.cli.scan_flags import Selection
 from astra_ep.geometry.views import Views
 from astra_ep.scans import fan
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.fan import Fan
 from astra_ep.scans.lengths import METRES
+from astra_ep.scans.scan import Scan
+from astra_ep.scans.source import Source
 from astra_ep.volumes.writers import VoxelSize
 
 _CENTRAL_ROWS, _CENTRAL_BAND = 9, 0.05  # of the detector's height, on either side
 
 
-class ConeSelection(Selection):
+class ConeScan(Scan):
     """A slice lies where the rays to its `rows` cross the axis, and is known by its position.
 
     Indexing it reads (binned detector rows, views, columns), as `volumes.sources.Rows`.
     """
 
-    def __init__(self, args: argparse.Namespace, source: Source, cone: Cone) -> None:
-        if args.thickness:
+    def __init__(self, source: Source, cone: Cone) -> None:
+        given = source.given
+        if given.thickness:
             raise ValueError("--thickness is for a parallel beam; with a cone beam, leave it out.")
         self._height = source.scan.projections.shape[1]
         self._central_row = self._height / 2 if cone.central_row is None else cone.central_row
-        self.cone, self._args = replace(cone, central_row=self._central_row), args
-        self._sign, self._lean = -1 if args.rotation == "reversed" else 1, args.lean or 0.0
-        super().__init__(args, source)
+        self.cone, self._given = replace(cone, central_row=self._central_row), given
+        self._sign, self._lean = -1 if given.rotation == "reversed" else 1, given.lean or 0.0
+        super().__init__(source)
         if len(self.rows) > 1 and self.rows[1] - self.rows[0] > self.factor:
             raise ValueError(
-                f"--slices {args.slices}: the slices of a cone beam cannot be taken apart. Leave "
+                f"--slices {given.slices}: the slices of a cone beam cannot be taken apart. Leave "
                 "out the step, or use --bin."
             )
         self.theta, self.indices = self._sign * self.theta, list(range(len(self.rows)))
@@ -81,10 +81,10 @@ class ConeSelection(Selection):
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         central = self._central_fan(theta)
         given = None if text == "auto" else super()._center(text, theta, columns)
-        if self._args.rotation is None:
+        if self._given.rotation is None:
             self._choose_sense(central, given)
         self._fan = central if self._sign > 0 else central.reversed()
-        if self._args.lean is None:
+        if self._given.lean is None:
             self._find_lean(self._sign * theta)
         return super()._center(text, theta, columns)
 

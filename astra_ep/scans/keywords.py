@@ -1,0 +1,188 @@
+"""The keywords that describe a scan. Each is a flag of the command too, so each may be text."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astra_ep import checks
+from astra_ep.scans.lengths import METRES, PixelSize, parse_length
+from astra_ep.scans.recording import MAX_GIB
+
+KINDS = ("counts", "transmission", "attenuation", "linear")
+
+FILES, ANGLES, SELECTION = "reading the scan", "angles", "selection"
+GRID = "geometry, in the detector's unbinned pixels"
+CONE = "cone beam; without a scanner's own file it needs both distances and --pixel-size"
+
+
+def number(value: Any) -> float:
+    """Return a number, or NaN for anything else."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def span(flag: str, text: str, count: int) -> range:
+    """Return what 10:20 or 10:20:2 (as in Python), 10-19 or one index selects from `count`."""
+    try:
+        if ends := re.fullmatch(r"\s*(\d+)-(\d+)\s*", text):
+            chosen = range(count)[int(ends[1]) : int(ends[2]) + 1]
+        elif ":" in text:
+            chosen = range(count)[slice(*(int(p) if p.strip() else None for p in text.split(":")))]
+        else:
+            chosen = range(single := range(count)[int(text)], single + 1)
+    except (ValueError, TypeError, IndexError):
+        chosen = range(0)
+    if not chosen or chosen.step < 0:
+        raise ValueError(f"{flag} must select some of 0:{count}, as A:B or A:B:STEP; got {text}.")
+    return chosen
+
+
+def spans(flag: str, text: str, count: int) -> np.ndarray:
+    """Return the indices in a list of spans."""
+    parts = re.split(r"[,;\s]+", text.strip(",; \t\r\n"))
+    return np.unique([k for part in parts if part for k in span(flag, part, count)]).astype(int)
+
+
+def _wanted(words: str, convert: Callable[[Any], Any]) -> checks.Check:
+    """Accept what `convert` turns into anything but None."""
+
+    def check(value: Any) -> Any:
+        try:
+            converted = convert(value)
+        except (TypeError, ValueError):
+            converted = None
+        if converted is None:
+            raise checks.UnsuitableError(words)
+        return converted
+
+    return check
+
+
+def _whole(least: int) -> checks.Check:
+    words = f"a whole number, {least} or more"
+    return _wanted(words, lambda value: n if (n := int(str(value))) >= least else None)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, (slice, range)):
+        return ":".join("" if k is None else str(k) for k in (value.start, value.stop, value.step))
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return ",".join(map(_as_text, value)) if several else str(value)
+
+
+def _angles(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, (str, os.PathLike)) else checks.array(value)
+
+
+def _square(value: Any) -> PixelSize | None:
+    side, unit = parse_length(str(value)) or (0, "")
+    return PixelSize(side, side, unit) if side else None
+
+
+_UNITS = ", ".join(METRES)
+_PATH = _wanted("a path", Path)
+_FINITE = _wanted("a number", lambda value: float(value) if math.isfinite(float(value)) else None)
+_POSITIVE = _wanted("a number above 0", lambda value: float(value) if float(value) > 0 else None)
+_SIZE = _wanted(f"a length above 0, such as 0.65um, in {_UNITS}", _square)
+_LENGTH = _wanted(f"a length, such as 150mm, in {_UNITS}", lambda value: parse_length(str(value)))
+
+
+def _keyword(group: str, check: Any, shown: str, meaning: str, default: Any = None) -> Any:
+    """`check` may be a tuple of choices. `shown` stands for the value in the command's help."""
+    if isinstance(check, tuple):
+        check, shown = checks.choice(check), "|".join(check)
+    about = {"group": group, "check": check, "shown": shown, "meaning": meaning}
+    return field(default=default, metadata=about)
+
+
+def _switch(group: str, meaning: str) -> Any:
+    return _keyword(group, checks.flag, "", meaning, False)
+
+
+@dataclass
+class Keywords:
+    """What the user says of a scan, checked. None leaves a choice to the files and the data."""
+
+    flat: Path | None = _keyword(FILES, _PATH, "PATH", "flat fields: a file or a folder")
+    dark: Path | None = _keyword(FILES, _PATH, "PATH", "dark fields: a file or a folder")
+    open_beam: str | None = _keyword(
+        FILES, _as_text, "A:B[,C:D]", "columns that never see the object (default: found)"
+    )
+    input: str | None = _keyword(FILES, KINDS, "", "what the frames hold (default: judged)")
+    background: float | None = _keyword(
+        FILES, _FINITE, "LEVEL", "what a linear signal, such as HAADF, reads in vacuum"
+    )
+    frames: str | None = _keyword(
+        FILES, _as_text, "A:B", "only these frames are views, and --angles covers just them"
+    )
+    channel: int | None = _keyword(FILES, _whole(0), "N", "read this channel, counted from 0")
+    sinogram_order: bool = _switch(FILES, "the images are sinograms, not projections")
+    as_stored: bool = _switch(FILES, "ignore the flips, turns and shifts that files declare")
+    axis: str | None = _keyword(
+        FILES, ("vertical", "horizontal"), "", "how the axis lies (default: as recorded)"
+    )
+    pixel_size: PixelSize | None = _keyword(
+        FILES, _SIZE, "LENGTH", "an unbinned pixel at the object, or at a cone beam's detector"
+    )
+    max_size: float = _keyword(
+        FILES, _POSITIVE, "GIB", f"refuse a file that declares more (default: {MAX_GIB:g})", MAX_GIB
+    )
+    angles: Any = _keyword(
+        ANGLES, _angles, "A:B|FILE", "evenly spaced from A up to B, or a text or .mdoc file"
+    )
+    endpoint: bool = _switch(ANGLES, "the last view of --angles A:B is at B itself")
+    angle_unit: str | None = _keyword(
+        ANGLES, ("degrees", "radians"), "", "default: as the file says, else judged"
+    )
+    center: str = _keyword(
+        GRID, str, "COLUMN", "the axis; the middle of N columns is N/2 (default: auto)", "auto"
+    )
+    size: int | None = _keyword(
+        GRID, _whole(1), "PIXELS", "width of a slice (default: the field of view)"
+    )
+    pad: int | None = _keyword(
+        GRID,
+        _wanted("a whole number", lambda value: int(str(value))),
+        "PIXELS",
+        "extra grid on each side, cropped afterwards (default: some, for a wide object)",
+    )
+    thickness: int | None = _keyword(
+        GRID, _whole(1), "PIXELS", "the specimen is a slab this thick, perhaps wider than the view"
+    )
+    bin: int = _keyword(SELECTION, _whole(1), "N", "average N x N detector pixels", 1)
+    every: int = _keyword(SELECTION, _whole(1), "N", "use every Nth view", 1)
+    views: str = _keyword(SELECTION, _as_text, "A:B", "use these views only, counted from 0", ":")
+    slices: str = _keyword(SELECTION, _as_text, "A:B[:STEP]", "these detector rows only", ":")
+    source_distance: tuple[float, str] | None = _keyword(
+        CONE, _LENGTH, "LENGTH", "from the source to the axis, such as 150mm"
+    )
+    detector_distance: tuple[float, str] | None = _keyword(
+        CONE, _LENGTH, "LENGTH", "from the axis to the detector"
+    )
+    central_row: float | None = _keyword(
+        CONE, _FINITE, "ROW", "the row at the source's height (default: the middle, N/2)"
+    )
+    rotation: str | None = _keyword(
+        CONE, ("as-given", "reversed"), "", "the sign of the angles (default: as the views show)"
+    )
+    lean: float | None = _keyword(
+        CONE, _FINITE, "DEGREES", "of the axis, toward higher columns in higher rows"
+    )
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            if (value := getattr(self, entry.name)) is None:
+                setattr(self, entry.name, entry.default)
+            else:
+                check = entry.metadata["check"]
+                setattr(self, entry.name, checks.checked_value(entry.name, check, value))
