@@ -63,7 +63,7 @@ def test_tiff_holds_the_same_as_hdf5():
     assert len(np.unique(out["labels"])) > 1
 
 
-@pytest.mark.filterwarnings("ignore::astra_ep.ep.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 def test_flags_select_and_reach_the_solver(folder, capsys):
     tomo, theta = disc_stack(7, views=30, columns=41)
     np.save("scan.npy", tomo)
