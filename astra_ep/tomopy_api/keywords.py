@@ -51,6 +51,8 @@ class Request:
         kwargs: dict[str, Any],
     ) -> Request:
         """Check the keywords, given directly or in `options`. `sinogram` and `grid` are shapes."""
+        if getattr(algorithm, "__module__", None) == f"{__package__}.callables":
+            algorithm = algorithm.__name__.upper()
         algorithm, keywords = check_algorithm(algorithm), _merged(kwargs)
         ignored = None
         if foreign := [name for name in FOREIGN if keywords.pop(name, None) is not None]:

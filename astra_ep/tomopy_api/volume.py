@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
-from astra_ep.tomopy_api.callables import NAMES
 from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
 from astra_ep.volumes import sharing
 from astra_ep.volumes.division import divide
 from astra_ep.volumes.driver import run_volume
+from astra_ep.volumes.plan import Plan
 from astra_ep.volumes.report import Report
 from astra_ep.volumes.slices import Slice, Task
 from astra_ep.volumes.sources import Stack
@@ -92,10 +92,8 @@ def recon(
         )
     count, views = tomo.shape[:2] if sinogram_order else tomo.shape[1::-1]
     columns = tomo.shape[2]
-    name = NAMES.get(algorithm, algorithm) if callable(algorithm) else algorithm
-    request = Request.parse(
-        "EP_DIFF" if name is None else name, theta, (views, columns), (columns,) * 2, kwargs
-    )
+    algorithm = "EP_DIFF" if algorithm is None else algorithm
+    request = Request.parse(algorithm, theta, (views, columns), (columns,) * 2, kwargs)
     plan, std, shape = request.plan, request.std, (count, *request.shape)
     if threads := _count("ncore", ncore):
         plan = plan.with_options(threads=threads)
@@ -119,25 +117,37 @@ def recon(
 
     if sources:
         plan = sharing.learn_parameters(plan, list(tasks(sources)), client).applied_to(plan)
-    source = Stack(range(count), tasks)
-    division = divide(plan, source, client)
-    mean, report = np.empty(shape, np.float32), Report()
+    mean = np.empty(shape, np.float32)
     if std is None and return_std:
         std = np.empty(shape, np.float32)
-
-    def place(finished: Slice) -> None:
-        mean[finished.index] = finished.mean
-        if std is not None:
-            std[finished.index] = finished.std
-        report.add(finished)
-
-    run_volume(plan, source, division, place, client=client)
+    report = fill(plan, range(count), tasks, mean, std, client)
     request.keep(report)
     if len(report.lost) == count:
         raise ValueError(" ".join(map(str, report.warnings())))
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=2)
     return (mean, std) if return_std else mean
+
+
+def fill(
+    plan: Plan,
+    indices: Sequence[int],
+    read: Callable[[Sequence[int]], Iterator[Task]],
+    mean: np.ndarray,
+    std: np.ndarray | None,
+    client: Any = None,
+) -> Report:
+    """Reconstruct consecutive slices into arrays that begin with the first of them."""
+    source, report = Stack(indices, read), Report()
+
+    def place(finished: Slice) -> None:
+        mean[finished.index - indices[0]] = finished.mean
+        if std is not None:
+            std[finished.index - indices[0]] = finished.std
+        report.add(finished)
+
+    run_volume(plan, source, divide(plan, source, client), place, client=client)
+    return report
 
 
 def _spans(indices: Sequence[int], most: int) -> Iterator[slice]:

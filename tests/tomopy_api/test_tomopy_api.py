@@ -109,7 +109,7 @@ def test_callable_fills_its_chunk_and_that_chunks_std(name):
     assert np.array_equal(tomo, TOMO.swapaxes(0, 1)) and list(options) == ["std", "noise_std"]
 
 
-@pytest.mark.filterwarnings("ignore::astra_ep.ep.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 def test_init_recon_is_used_and_left_alone():
     start = disc_image(20)[None].astype("f4")
     cold = astra_ep.recon(TOMO[:, :1], THETA, num_iter=1)
@@ -118,7 +118,7 @@ def test_init_recon_is_used_and_left_alone():
     assert np.array_equal(start[0], disc_image(20).astype("f4"))
 
 
-@pytest.mark.filterwarnings("ignore::astra_ep.ep.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 def test_other_algorithms_keywords_and_a_constant_start_change_nothing():
     arguments, theirs = (TOMO[:, :1], THETA), {"reg_par": [0.1], "options": {"method": "SIRT"}}
     with pytest.warns(UserWarning, match="ignores reg_par, method.* strength"):
@@ -177,17 +177,15 @@ def test_a_slab_that_fails_is_done_slice_by_slice():
     assert "Slices 0-3: It was reconstructed alone" in " ".join(str(w.message) for w in caught)
 
 
-@pytest.mark.parametrize("order", [(0, 2), (2, 0)])
-def test_under_tomopy_the_chunks_make_one_volume(volume, monkeypatch, order):
-    monkeypatch.setenv("TOMOPY_PYTHON_THREADS", "2")
-    tomo, center = (
-        np.pad(TOMO.swapaxes(0, 1), ((3, 1), (0, 0), (0, 0))).copy()[3:7],
-        np.full(4, 10, "f4"),
-    )
-    mean, std = np.full((4, 20, 20), 1e-6, "f4"), np.zeros((4, 20, 20))
-    for chunk in (slice(first, first + 2) for first in order):
-        astra_ep.ep_diff(tomo[chunk], center[chunk], mean[chunk], THETA, std=std)
-    np.testing.assert_allclose([mean, std], volume, atol=1e-5)
+@pytest.mark.parametrize("block", [slice(0, 2), slice(2, 4), slice(1, 3)])
+def test_a_callable_writes_only_to_the_block_it_is_given(monkeypatch, block):
+    monkeypatch.setenv("TOMOPY_PYTHON_THREADS", "1")
+    tomo, center = TOMO.swapaxes(0, 1).copy(), np.full(4, 10, "f4")
+    mean, std = np.full((4, 20, 20), 7, "f4"), np.full((4, 20, 20), 7, "f4")
+    astra_ep.ep_diff(tomo[block], center[block], mean[block], THETA, std=std[block])
+    expected = np.full((2, 4, 20, 20), 7, "f4")
+    expected[:, block] = astra_ep.recon(TOMO[:, block], THETA, return_std=True)
+    np.testing.assert_allclose([mean, std], expected, atol=1e-5)
 
 
 def test_masked_rays_are_left_out_with_one_warning(volume):
