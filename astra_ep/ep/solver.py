@@ -65,8 +65,13 @@ class Solver:
         self._tell(notes)
         if failure:
             self._observers.warn(ConvergenceWarning(str(failure)))
-        elif self._result.status == status.ITERATION_LIMIT:
-            self._warn_of_limit(contest, iterations)
+        elif self._result.status == status.ITERATION_LIMIT and not iterations:
+            text = (
+                f"EP has not converged after {len(contest.history)} iterations (change "
+                f"{contest.history[-1].change:.2g}, tolerance {self.model.tolerance:g}); "
+                "raise damping or max_iterations"
+            )
+            self._observers.warn(ConvergenceWarning(text))
         return self._result
 
     def _iterate(self, iterations: int) -> Contest:
@@ -96,20 +101,3 @@ class Solver:
             if note.warns and note.topic not in self._told:
                 self._told.add(note.topic)
                 self._observers.warn(UserWarning(str(note)))
-
-    def _warn_of_limit(self, contest: Contest, iterations: int) -> None:
-        """Warn unless the caller asked for just this many iterations."""
-        if iterations == 0:
-            text = (
-                f"EP has not converged after {len(contest.history)} iterations (change "
-                f"{contest.history[-1].change:.2g}, tolerance {self.model.tolerance:g}); "
-                "raise damping or max_iterations"
-            )
-        elif len(contest.history) == 1:
-            text = (
-                "EP stopped after one iteration, the host's default, and has not converged; "
-                "ask for about 100, or for 0 to run to convergence"
-            )
-        else:
-            return
-        self._observers.warn(ConvergenceWarning(text))

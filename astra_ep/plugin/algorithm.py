@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import astra
@@ -14,6 +15,7 @@ from astra_ep.plugin.names import own_options
 from astra_ep.result import Result
 
 _IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")
+_OPTIONS = ("option", "options", "Option", "Options")
 
 
 class Algorithm(astra.plugin.base):
@@ -23,9 +25,9 @@ class Algorithm(astra.plugin.base):
     _binding: Binding | None = None
 
     def astra_init(self, cfg: dict[str, Any]) -> None:
-        """Take the configuration from ``astra.algorithm.create``; a bare name has no data."""
-        options = own_options(self.astra_name, cfg.get("options", {}), from_config=True)
-        if stray := [key for key in cfg if key not in (*_IDS, "type", "options")]:
+        """Take the configuration given to ``astra.algorithm.create``; a bare name has no data."""
+        options = own_options(self.astra_name, _options_of(cfg), from_config=True)
+        if stray := [str(key) for key in cfg if key not in (*_IDS, *_OPTIONS, "type")]:
             warnings.warn(
                 f"{self.astra_name} ignores {', '.join(stray)}: options belong in cfg['option'].",
                 stacklevel=2,
@@ -43,11 +45,7 @@ class Algorithm(astra.plugin.base):
         self._bound().run(checked_value("iterations", checks.integer(0), iterations))
 
     def configure(self, **options: Any) -> None:
-        """Change options, in either spelling, and start afresh.
-
-        Nothing given here passes through ASTRA's XML, so arrays, prior objects and a callback
-        arrive as they are.
-        """
+        """Change options, in either spelling, and start afresh."""
         self._bound().configure(own_options(self.astra_name, options, from_config=False))
 
     @property
@@ -66,6 +64,19 @@ class Algorithm(astra.plugin.base):
                 "astra_ep.bind(algorithm_id, projector_id, sinogram_id, reconstruction_id)."
             )
         return self._binding
+
+
+def _options_of(cfg: dict[str, Any]) -> dict[str, Any]:
+    """Merge the options under all the keys that ASTRA takes them from."""
+    merged: dict[str, Any] = {}
+    for key in _OPTIONS:
+        if cfg.get(key) is not None:
+            given = checked_value(f"cfg[{key!r}]", checks.instance(Mapping, "a dict"), cfg[key])
+            for name, value in given.items():
+                if name in merged:
+                    raise ValueError(f"The option {name} is given twice. Give it once.")
+                merged[str(name)] = value
+    return merged
 
 
 def find_algorithm(algorithm_id: Any) -> Algorithm | None:

@@ -134,7 +134,7 @@ class Binding:
 
     def _projector_2d(self, projector_id: Any) -> Projector:
         rays_per_detector = 1
-        if projector_id not in (None, "None"):
+        if projector_id is not None:
             projector_id = checked_value("ProjectorId", checks.integer(0), projector_id)
             projector = identify(projector_id)
             if not astra.projector.is_cuda(projector_id):

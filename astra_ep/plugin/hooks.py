@@ -1,12 +1,14 @@
 """Wrappers for the functions of ASTRA that leave no room for a plugin.
 
-Each acts on EP's algorithms or only takes note, and passes everything else through.
+Each acts on EP's algorithms or only takes note, and passes everything else through. They wrap the
+compiled functions behind ASTRA's public ones, so the order of a script's imports does not matter.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -14,15 +16,27 @@ import astra
 
 from astra_ep.geometry import supersampling
 from astra_ep.options import ALGORITHMS
+from astra_ep.plugin import tomopy_wrapper
 from astra_ep.plugin.algorithm import find_algorithm
+
+
+class _DefaultCount(int):
+    """ASTRA's default of one iteration, which can be told from a 1 that the caller gave."""
 
 
 def install() -> None:
     """Wrap the functions. Calling it again does no harm."""
-    _wrap(astra.algorithm, "create", _create_algorithm)
-    _wrap(astra.algorithm, "get_res_norm", _get_res_norm)
-    _wrap(astra.projector, "create", _create_projector)
-    _wrap(astra.projector3d, "create", _create_projector)
+    _wrap(astra.algorithm_c, "create", _create_algorithm)
+    _wrap(astra.algorithm_c, "run", _run)
+    _wrap(astra.algorithm_c, "get_res_norm", _get_res_norm)
+    _wrap(astra.projector_c, "create", _create_projector)
+    _wrap(astra.projector3d_c, "create", _create_projector)
+    for function in (astra.algorithm.run, astra.create_reconstruction, astra.OpTomo.reconstruct):
+        function.__defaults__ = tuple(
+            _DefaultCount(each.default) if each.name == "iterations" else each.default
+            for each in inspect.signature(function).parameters.values()
+            if each.default is not each.empty
+        )
 
 
 def _wrap(module: ModuleType, name: str, hook: Callable[..., Any]) -> None:
@@ -39,9 +53,32 @@ def _wrap(module: ModuleType, name: str, hook: Callable[..., Any]) -> None:
 
 
 def _create_algorithm(original: Callable[..., int], config: Any) -> int:
-    """Take our bare names too; ASTRA fails on any string."""
-    ours = isinstance(config, str) and config in ALGORITHMS
-    return original({"type": str(config)} if ours else config)
+    """Show ASTRA only the name: its XML garbles most Python values, and aborts on some."""
+    name = config.get("type") if isinstance(config, Mapping) else config
+    if not (isinstance(name, str) and name in ALGORITHMS):
+        return original(config)
+    algorithm_id = original({"type": str(name)})
+    try:
+        if isinstance(config, Mapping):
+            with tomopy_wrapper.centred(config) as exact:
+                astra.algorithm.get_plugin_object(algorithm_id).astra_init(exact)
+    except Exception as error:
+        astra.algorithm.delete(algorithm_id)
+        # As ASTRA reports a plugin's errors. With `gpu_list`, TomoPy lets only the log through.
+        message = f"{type(error).__name__}: {error}"
+        astra.log.error(message.encode("ascii", "backslashreplace").decode())
+        raise astra.log.AstraError(message) from error
+    return algorithm_id
+
+
+def _run(original: Callable[..., None], i: Any, iterations: Any = 0) -> None:
+    """Run our algorithms to convergence unless a count was given."""
+    # tomopy.astra fills in a 1 for a missing count, and never runs an algorithm twice.
+    if find_algorithm(i) and (
+        isinstance(iterations, _DefaultCount) or tomopy_wrapper.variables().get("niter") == 1
+    ):
+        iterations = 0
+    original(i, iterations)
 
 
 def _get_res_norm(original: Callable[..., float], i: Any) -> float:

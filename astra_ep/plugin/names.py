@@ -34,8 +34,7 @@ FOREIGN = (
     *("Lambda", "RayOrder", "RayOrderList", "SIRTWeighting", "VolumeMaskId", "MaskId"),
     *("Connectivity", "Intensity", "Radius", "Threshold"),
 )
-_MEANINGFUL = (*KEYWORDS, *OUTPUTS, *AS_IN_SIRT)
-_SPELLINGS = {keyword: name for name, keyword in reversed(KEYWORDS.items())}
+_KNOWN = (*DEFINITIONS, *KEYWORDS, *OUTPUTS, *AS_IN_SIRT)  # of two spellings, a hint has the later
 
 
 def own_options(algorithm: str, given: Mapping[str, Any], from_config: bool) -> dict[str, Any]:
@@ -44,24 +43,23 @@ def own_options(algorithm: str, given: Mapping[str, Any], from_config: bool) -> 
     A config may be shared with any algorithm or plugin, so a name in it that is unlike all of ours
     is taken for another's. Names given straight to EP must be ASTRA's or Python keywords.
     """
-    known = _MEANINGFUL if from_config else (*_MEANINGFUL, *DEFINITIONS)
-    rest = [name for name in given if name not in (*known, *IGNORED)]
+    rest = [name for name in given if name not in (*_KNOWN, *IGNORED)]
     misspelt = [
         name for name in rest if name not in FOREIGN and (not from_config or _near_miss(name))
     ]
-    reject_unknown(misspelt, known, _SPELLINGS if from_config else None)
+    reject_unknown(misspelt, _KNOWN)
     if rest:
-        hints = (checks.suggestion(name, known) for name in rest if name not in FOREIGN)
+        hints = (checks.suggestion(name, _KNOWN) for name in rest if name not in FOREIGN)
         warnings.warn(
             f"{algorithm} ignores {', '.join(rest)}, meant for other algorithms.{''.join(hints)}",
             stacklevel=4,
         )
-    return {name: value for name, value in given.items() if name in known}
+    return {name: value for name, value in given.items() if name in _KNOWN}
 
 
 def _near_miss(name: str) -> bool:
     """Return whether a name is one of ours in another style, cut short, or with a few slips."""
-    plain, *ours = (re.sub("[-_]", "", n.lower()) for n in (name, *_MEANINGFUL, *DEFINITIONS))
+    plain, *ours = (re.sub("[-_]", "", n.lower()) for n in (name, *_KNOWN))
     cut_short = len(plain) >= 4 and any(each.startswith(plain) for each in ours)
     likeness = 0.75 if len(plain) <= 4 else 0.8  # one slip counts in a short name too
     return cut_short or bool(difflib.get_close_matches(plain, ours, cutoff=likeness))

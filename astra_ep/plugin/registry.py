@@ -18,9 +18,9 @@ _SUITED_TO = {
 _HELP = """{name}: Expectation Propagation for {suited_to}.
 
 Configure it like SIRT, with ProjectionDataId, ReconstructionDataId and, optionally,
-ProjectorId. The data are 2D, or 3D with a parallel beam. algorithm.run(id, n) does up to n
-more iterations, and n = 0 runs to convergence. algorithm.get_plugin_object(id).result holds
-the mean, the standard deviation and what was learned.
+ProjectorId. The data are 2D or 3D. algorithm.run(id) runs to convergence, and run(id, n)
+does up to n more iterations. algorithm.get_plugin_object(id).result holds the mean, the
+standard deviation and what was learned.
 
 Options (none is required):
 

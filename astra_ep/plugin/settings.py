@@ -16,8 +16,6 @@ from astra_ep.plugin.data import Data
 from astra_ep.plugin.names import AS_IN_SIRT, IGNORED, OUTPUTS
 
 _SINOGRAM_IDS = ("SinogramMaskId", "WeightsId")
-# Options reach a plugin through XML text, which turns these values into words.
-_WORDS = {"None": None, "inf": np.inf, "-inf": -np.inf, "nan": np.nan}
 
 
 class Settings:
@@ -26,12 +24,13 @@ class Settings:
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._values: dict[str, Any] = {}
         for name, value in given.items():
-            if isinstance(value, str):
-                value = _WORDS.get(value, value)
             if value is not None and name.endswith("Id"):
                 value = Data.create(name, value, "-sino" if name in _SINOGRAM_IDS else "-vol")
             if value is not None:
                 self._values[name] = _snapshot(value)
+        for name in self._values:
+            if KEYWORDS.get(name) in self._values:
+                raise ValueError(f"{name} and {KEYWORDS[name]} are one option. Give only one.")
         data = {name: value for name, value in self._values.items() if isinstance(value, Data)}
         #: The volumes to fill, by the result's attribute, and the data to read.
         self.outputs = {OUTPUTS[name][0]: data[name] for name in data if name in OUTPUTS}

@@ -1,6 +1,6 @@
 """The four algorithms through ASTRA's own entry points."""
 
-import warnings
+import functools
 
 import astra
 import numpy as np
@@ -106,7 +106,7 @@ def test_past_the_memory_budget_no_matrix_is_stored():
         script.create(MemoryBudget=1e-6, Engine="exact")
 
 
-def test_options_arrive_through_xml():
+def test_options_arrive():
     script = Script()
     weights = np.random.default_rng(1).uniform(1, 2, (9, 24)).astype(np.float32)
     ray_mask = weights < 1.9
@@ -126,10 +126,28 @@ def test_options_arrive_through_xml():
     assert_same(script.run(), script.expected(**keywords))
 
 
+@pytest.mark.filterwarnings("ignore:EP_DIFF ignores")
+@pytest.mark.parametrize("key", ["option", "options", "Option", "Options"])
+def test_values_that_xml_cannot_carry_arrive_whole(key):
+    script, seen = Script(), []
+    ours = {
+        "bounds": (np.full(TRUTH.shape, -np.inf), np.inf),
+        "pair_prior": astra_ep.priors.SpikeSlab(),
+        "parameters": {"noise_std": 0.03},
+        "seed": 2**62 + 1,
+    }
+    options = {"ProjectionOrderList": [], "Meta": {"a": 1, "b": 2}, 7: "a;b", "Note": "\xb5m"}
+    options |= ours | {"callback": functools.partial(lambda to, *_: to.append(1), seen)}
+    config = script.config | {"type": "EP_DIFF", "Stray": [None, np.nan], key: options}
+    script.id = astra.algorithm.create(config)
+    assert_same(script.run(), script.expected(**ours))
+    assert len(seen) == 3 and config[key] is options and len(options) == 9
+
+
 def test_a_fitted_prior_is_loaded_from_its_path(tmp_path):
     prior = astra_ep.priors.FittedPrior.fit([TRUTH, TRUTH[::-1]])
-    prior.save(tmp_path / "prior.npz")
-    script = Script().create(PairPrior=tmp_path / "prior.npz")
+    prior.save(path := tmp_path / "5 \xb5m, 2;3.npz")
+    script = Script().create(PairPrior=path)
     assert_same(script.run(), script.expected(pair_prior=prior))
 
 
@@ -159,13 +177,28 @@ def test_short_runs_add_up(counts):
     assert_same(image, script.expected(sum(counts)))
 
 
-def test_the_default_single_iteration_warns_once():
-    script = Script().create()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        astra.algorithm.run(script.id)
-        astra.algorithm.run(script.id)
-    assert [warning.category for warning in caught] == [astra_ep.ConvergenceWarning]
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s: astra.algorithm.run(s.create().id) or astra.data2d.get(s.image_id),
+        lambda s: astra.algorithm.run(i=s.create().id) or astra.data2d.get(s.image_id),
+        lambda s: astra.OpTomo(s.projector).reconstruct("EP_DIFF", s.sinogram),
+        lambda s: astra.create_reconstruction("EP_DIFF", s.projector, s.sinogram)[1],
+    ],
+)
+def test_a_run_without_a_count_converges(call):
+    script = Script()
+    assert_same(call(script), script.expected(0))
+    assert abs(script.expected(0) - script.expected(1)).max() > 0.01
+
+
+def test_other_algorithms_keep_their_default_count():
+    script = Script()
+    once, twice, default = (
+        astra.OpTomo(script.projector).reconstruct("SIRT", script.sinogram, *count)
+        for count in ([1], [2], [])
+    )
+    assert np.array_equal(default, once) and not np.array_equal(default, twice)
 
 
 def test_a_new_sinogram_or_mask_under_the_same_id_starts_afresh():
@@ -212,9 +245,9 @@ def test_bare_name_and_bind():
 
 
 def test_the_wrapper_is_applied_once_and_passes_the_rest_through():
-    wrapped = astra.algorithm.create
+    wrapped = astra.algorithm_c.create
     astra_ep.plugin.register()
-    assert astra.algorithm.create is wrapped
+    assert astra.algorithm_c.create is wrapped
     with pytest.raises(IndexError):
         astra.algorithm.create("SIRT")
 
@@ -241,7 +274,9 @@ def other_volume():
     ("options", "message"),
     [
         (lambda s: {"NoiseSTD": 1}, "Did you mean 'NoiseStd'"),
-        (lambda s: {"noise_std": 1}, "Did you mean 'NoiseStd'"),
+        (lambda s: {"noise_std": 1, "NoiseStd": 2}, "NoiseStd and noise_std are one option"),
+        (lambda s: {"Calibrate": "rings,drift"}, "joined by '[+]'"),
+        (lambda s: {"PairPrior": "\xb5,m.npz"}, "file that exists"),
         (lambda s: {"MinConstraint": 2, "MaxConstraint": 1}, "MinConstraint.*nowhere greater"),
         (lambda s: {"MinConstraint": "low"}, "MinConstraint must be"),
         (lambda s: {"MinConstraint": np.nan}, "NaN"),

@@ -167,7 +167,7 @@ def test_options_of_other_algorithms_give_one_warning(options):
         ("MaxIter", "MaxIterations"),
         ("std_data_id", "StdDataId"),
         ("DetectorSupersampling", "DetectorSuperSampling"),
-        ("ray_mask", "SinogramMaskId"),
+        ("RayMask", "ray_mask"),
     ],
 )
 def test_a_near_miss_of_our_own_is_an_error(name, meant):

@@ -1,7 +1,11 @@
 """Through the real tomopy.recon, wherever TomoPy is installed."""
 
+import functools
 import inspect
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import astra
 import numpy as np
 import pytest
 import tifffile
@@ -15,13 +19,19 @@ TOMO, THETA = disc_stack(5)
 THETA = THETA.astype("f4")  # as TomoPy passes it on
 
 
+@pytest.fixture(autouse=True)
+def thread_count(monkeypatch):
+    """TomoPy leaves this set after an error, and after calls side by side."""
+    monkeypatch.setenv("TOMOPY_PYTHON_THREADS", "2")
+
+
 def test_signature_begins_as_tomopys():
     theirs = list(inspect.signature(tomopy.recon).parameters.values())[:-1]
     ours = list(inspect.signature(astra_ep.recon).parameters.values())[: len(theirs)]
     assert [(p.name, p.default) for p in ours] == [(p.name, p.default) for p in theirs]
 
 
-@pytest.mark.filterwarnings("ignore::astra_ep.ep.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["ep_int", "ep_sparse", "ep_bin", "ep_diff"])
 @pytest.mark.parametrize(("ncore", "nchunk"), [(1, None), (2, 2), (0, None), (2, 0)])
 def test_callables_equal_recon(name, ncore, nchunk):
@@ -41,13 +51,55 @@ def test_recovers_what_tomopy_projected():
     assert relative_error(found, truth) < 0.15 and relative_error(found, sirt) < 0.15
 
 
-@pytest.mark.filterwarnings("ignore::astra_ep.ep.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 def test_init_recon_inside_a_larger_array():
     start = np.tile(disc_image(20).astype("f4"), (9, 1, 1))[2:7]
     keywords = {"algorithm": astra_ep.ep_diff, "init_recon": start, "num_iter": 2}
     expected, std = astra_ep.recon(TOMO, THETA, return_std=True, **keywords), np.zeros(start.shape)
     mean = tomopy.recon(TOMO, THETA, ncore=2, options={"std": std}, **keywords)
     np.testing.assert_allclose([mean, std], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("block", [slice(0, 3), slice(2, 5), slice(1, 4)])
+@pytest.mark.parametrize(("ncore", "nchunk"), [(1, None), (1, 1), (2, None), (2, 0)])
+def test_block_by_block_fills_the_block_without_seams_and_nothing_else(block, ncore, nchunk):
+    tomo, center = np.ascontiguousarray(TOMO.swapaxes(0, 1), "f4"), np.full(5, 10, "f4")
+    mean, std = np.full((5, 20, 20), 7, "f4"), np.full((5, 20, 20), 7, "f4")
+    arguments = tomo[block], THETA, center[block], True, astra_ep.ep_diff, mean[block]
+    tomopy.recon(*arguments, ncore, nchunk, std=std[block])
+    expected = np.full((2, 5, 20, 20), 7, "f4")
+    expected[:, block] = astra_ep.recon(TOMO[:, block], THETA, return_std=True)
+    np.testing.assert_allclose([mean, std], expected, atol=1e-4)
+
+
+def test_two_calls_side_by_side_keep_to_their_blocks():
+    mean, blocks = np.zeros((5, 20, 20), "f4"), [slice(0, 2), slice(2, 5)]
+    both = threading.Barrier(2)
+
+    def reconstruct(block):
+        def meet(record, image):
+            if not met:
+                met.append(both.wait(60))
+
+        met, algorithm = [], functools.partial(astra_ep.ep_diff, callback=meet)
+        tomopy.recon(TOMO[:, block], THETA, None, False, algorithm, mean[block], 1, 1)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(reconstruct, blocks))
+    for block in blocks:
+        np.testing.assert_allclose(mean[block], astra_ep.recon(TOMO[:, block], THETA), atol=1e-4)
+
+
+def test_a_function_around_ours_gets_each_chunks_result():
+    def doubled(tomo, center, recon, theta, **keywords):
+        astra_ep.ep_diff(tomo, center, recon, theta, **keywords)
+        recon *= 2
+
+    std = np.zeros((5, 20, 20))
+    mean = tomopy.recon(TOMO, THETA, algorithm=doubled, ncore=2, std=std)
+    for chunk in (slice(0, 3), slice(3, 5)):
+        expected = astra_ep.recon(TOMO[:, chunk], THETA, return_std=True)
+        np.testing.assert_allclose([mean[chunk] / 2, std[chunk]], expected, atol=1e-4)
 
 
 def test_lost_slice_is_named_by_its_place_in_the_volume():
@@ -68,24 +120,30 @@ def test_lost_slice_is_named_by_its_place_in_the_volume():
         ({"init_recon": np.zeros((5, 9, 9))}, "init_recon"),
     ],
 )
-def test_bad_arguments_are_named(monkeypatch, keywords, cause):
-    monkeypatch.setenv("TOMOPY_PYTHON_THREADS", "2")  # TomoPy leaves it set after an error
+def test_bad_arguments_are_named(keywords, cause):
     with pytest.raises(ValueError, match=cause):
         tomopy.recon(TOMO, algorithm=astra_ep.ep_diff, ncore=2, **{"theta": THETA, **keywords})
 
 
-@pytest.mark.parametrize(("projector", "center"), [("linear", 18.0), ("cuda", 17.4)])
-def test_tomopys_astra_wrapper(projector, center):
-    theta = half_turn(24)
-    tomo = disc_sinogram(theta, 32, center)[:, None]
-    options = {"method": "EP_DIFF", "num_iter": 100, "proj_type": projector}
-    options["extra_options"] = {"MinConstraint": 0, "FilterType": "hann"}
+@pytest.mark.parametrize("projector", ["linear", "line", "strip", "cuda"])
+def test_tomopys_astra_wrapper_converges_about_the_exact_axis(projector):
+    theta, centers = half_turn(24).astype("f4"), [17.45, 15.55, 13.6]
+    tomo = np.array([disc_sinogram(theta, 32, center) for center in centers], "f4")
+    given, options = tomo.copy(), {"method": "EP_DIFF", "proj_type": projector}
+    options["extra_options"] = {"bounds": (0, np.inf), "FilterType": "hann"}
     with pytest.warns(UserWarning, match="ignores FilterType"):
-        (found,) = tomopy.recon(tomo, theta, center, algorithm=tomopy.astra, options=options)
-    assert relative_error(found, disc_image(32)) < 0.2
+        found = tomopy.recon(tomo, theta, centers, True, tomopy.astra, ncore=2, options=options)
+    assert np.array_equal(tomo, given)
+    for image, sinogram, center in zip(found, tomo, np.float32(centers), strict=True):
+        views = astra.create_proj_geom("parallel", 1, 32, theta)
+        views = astra.geom_postalignment(views, 16 - float(center))
+        exact = astra.create_projector(projector, views, astra.create_vol_geom(32))
+        expected = astra_ep.reconstruct(sinogram, exact, bounds=(0, np.inf))
+        assert expected.converged and relative_error(image, disc_image(32)) < 0.2
+        assert relative_error(image, expected.mean) < 0.005
 
 
-@pytest.mark.filterwarnings("ignore::astra_ep.ep.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 def test_every_keyword_of_tomopys_algorithms_is_taken():
     from tomopy.recon.algorithm import allowed_accelerated_kwargs, allowed_recon_kwargs
 
