@@ -1,4 +1,4 @@
-"""Names and files from commit 05be810, which wrote those in ``released/05be810``."""
+"""Files from commit 05be810, which wrote those in ``released/05be810``."""
 
 import dataclasses
 import pickle
@@ -9,9 +9,6 @@ import numpy as np
 import pytest
 
 from astra_ep import Result, parallel_matrix, reconstruct
-from astra_ep.gaussians import Site
-from astra_ep.priors import Interval, Levels, Marginal, SoftLevels, Sparse, SpikeSlab
-from astra_ep.priors.rules import EM, GradientSteps
 
 FILES = Path(__file__).parent / "released" / "05be810"
 TRUTH, MATRIX = np.pad(np.ones((4, 4)), 2), parallel_matrix(8, np.linspace(0.1, 3, 6))
@@ -47,53 +44,3 @@ def test_the_experiments_results_open(tmp_path, monkeypatch):
     shutil.copy(FILES / "results.jsonl", tmp_path)
     (((method, case), outcome),) = Results(tmp_path).outcomes.items()
     assert (method, case.alpha, outcome.iterations) == ("TV", 0.2, 29400)
-
-
-@pytest.mark.parametrize(
-    ("kind", "old", "new", "value"),
-    [
-        (Interval, "rising", "grow_upper", True),
-        (Sparse, "rising", "grow_upper", True),
-        (SoftLevels, "confined", "levels_are_bounds", False),
-    ],
-)
-def test_a_renamed_field_answers_to_both_names(kind, old, new, value):
-    @dataclasses.dataclass(frozen=True)
-    class Own(kind):
-        extra: int = 0
-
-    for prior in (
-        kind(**{old: value}),
-        Own(**{old: value}),
-        dataclasses.replace(kind(), **{old: value}),
-    ):
-        assert getattr(prior, old) == getattr(prior, new) == value != getattr(kind(), old)
-
-
-def test_published_names_the_papers_learning_rule():
-    for prior in (
-        Sparse(published=True),
-        Levels((0, 1), (0.5, 0.5), True),
-        SpikeSlab(0.5, 9, True),
-    ):
-        assert prior.published and prior.learning_rule == GradientSteps()
-        assert dataclasses.replace(prior, published=False).learning_rule == EM
-
-
-def test_a_subclass_may_set_its_least_precision_under_either_name():
-    class Old(SpikeSlab):
-        loosest = 50
-
-    class Older(Old):
-        pass
-
-    class New(SpikeSlab):
-        min_site_precision = 50
-
-    cavity, site = Marginal(np.full(1, 9.0), np.ones(1)), Site(np.ones(1), np.ones(1))
-    for prior in (Old(), Older(), New()):
-        assert prior.loosest == prior.min_site_precision == 50
-        assert prior.next_site(cavity, prior.tilt(cavity), site, 0, 1).precision == pytest.approx(
-            50
-        )
-    assert (SpikeSlab().loosest, Sparse().loosest, Interval.loosest) == (1, 1, 1e-4)

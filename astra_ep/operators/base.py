@@ -54,11 +54,6 @@ class Operator(ABC):
             raise ValueError(f"axes: expected a name for each of {self.data_shape}, got {axes!r}")
 
     @property
-    def sinogram_shape(self) -> tuple[int, ...]:
-        """The same as ``data_shape``."""
-        return self.data_shape
-
-    @property
     def has_views(self) -> bool:
         """Whether the data are (views, columns) or (rows, views, columns)."""
         return self.axes in (_USUAL_AXES[2], _USUAL_AXES[3])

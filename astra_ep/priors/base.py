@@ -1,7 +1,7 @@
 """The prior on single variables, which is a formula for moments, and what all priors share."""
 
 import dataclasses
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal, Site, blend_variances, matching_site
 from astra_ep.operators import Grid
-from astra_ep.priors.aliases import Alias, WithAliases
 
 Self = TypeVar("Self", bound="Learner")
 
@@ -24,7 +23,7 @@ class Tilted(NamedTuple):
     variance: np.ndarray
 
 
-class Learner(metaclass=WithAliases):
+class Learner(ABC):  # noqa: B024
     """An immutable object whose dataclass fields named in ``learned`` are fitted to the data."""
 
     learned: ClassVar[tuple[str, ...]] = ()
@@ -44,8 +43,6 @@ class Learner(metaclass=WithAliases):
         known = {name: values[name] for name in self.learned if name in values}
         return dataclasses.replace(self, **known) if known else self  # type: ignore[type-var]
 
-    holding = Alias("with_fixed")
-
 
 class Prior(Learner):
     """A prior on single variables: pixels, differences or the rows of a transform.
@@ -56,8 +53,6 @@ class Prior(Learner):
     min_site_precision: float = 1e-4
     """Over the squared grey scale. A prior with several modes needs more: very loose sites keep
     pushing long after their cavities have moved."""
-
-    loosest = Alias("min_site_precision")
 
     @abstractmethod
     def tilt(self, cavity: Marginal) -> Tilted:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from astra_ep.gaussians import Marginal, Site, blend_precisions, matching_site
-from astra_ep.priors.aliases import Alias
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.truncated import truncated_moments
 
@@ -46,8 +45,6 @@ class Interval(Prior):
     upper: Bound = np.inf
     temperature: float = 1.0
     grow_upper: bool = False
-
-    rising = Alias("grow_upper")
 
     @property
     def damping(self) -> float:  # type: ignore[override]

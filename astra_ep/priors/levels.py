@@ -7,12 +7,12 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal
 from astra_ep.priors.base import Prior, Tilted
-from astra_ep.priors.mixtures import Mixture, gaussian_part, mix, thinned
+from astra_ep.priors.mixtures import gaussian_part, mix, thinned
 from astra_ep.priors.rules import EM, LearningRule
 
 
 @dataclass(frozen=True, eq=False)
-class Levels(Mixture):
+class Levels(Prior):
     """Spikes at ``grey_levels`` with ``level_weights`` (for two, the paper's s and 1 - s)."""
 
     grey_levels: Sequence[float] = (0.0, 1.0)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from astra_ep.gaussians import Marginal
-from astra_ep.priors.base import Prior, Tilted
-from astra_ep.priors.rules import EM, GradientSteps, LearningRule
+from astra_ep.priors.base import Tilted
 
 _ENOUGH = 2**18  # variables to learn a few parameters from
 
@@ -36,22 +35,3 @@ def mix(parts: list[Tilted], weights: np.ndarray) -> tuple[Tilted, np.ndarray]:
     mean = (shares * means).sum(0)
     variance = (shares * (variances + (means - mean) ** 2)).sum(0)
     return Tilted(top + np.log(total), mean, variance), shares
-
-
-class Mixture(Prior):
-    """A prior with a field ``learning_rule``, for its mixing weights.
-
-    ``published=True`` is short for ``learning_rule=GradientSteps()``, the paper's.
-    """
-
-    learning_rule: LearningRule
-    _aliases = {"published": "learning_rule"}  # noqa: RUF012
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.learning_rule, LearningRule):
-            object.__setattr__(self, "learning_rule", GradientSteps() if self.learning_rule else EM)
-
-    @property
-    def published(self) -> bool:
-        """Whether the rule is the paper's."""
-        return isinstance(self.learning_rule, GradientSteps)

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from astra_ep.gaussians import Marginal
-from astra_ep.priors.aliases import Alias
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.interval import BOUND_TEMPERATURE, Bound, Interval
 
@@ -30,7 +29,6 @@ class SoftLevels(Interval):
     age: int = 0  # iterations so far
     levels_are_bounds: bool = True  # whether no pixel may lie beyond the outer levels
 
-    confined = Alias("levels_are_bounds")
     learned = ("grey_levels",)
 
     @property

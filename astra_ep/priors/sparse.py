@@ -8,12 +8,12 @@ import numpy as np
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.interval import Bound, Interval, uniform_part
-from astra_ep.priors.mixtures import Mixture, gaussian_part, mix, thinned
+from astra_ep.priors.mixtures import gaussian_part, mix, thinned
 from astra_ep.priors.rules import EM, LearningRule
 
 
 @dataclass(frozen=True, eq=False)
-class Sparse(Interval, Mixture):
+class Sparse(Interval):
     """A spike at zero with weight ``sparsity`` (the paper's s), beside a flat interval.
 
     Where the bounds exclude zero, the spike sits on the nearer one. On noisy data it needs a

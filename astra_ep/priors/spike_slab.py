@@ -6,12 +6,12 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal
 from astra_ep.priors.base import Prior, Tilted
-from astra_ep.priors.mixtures import Mixture, gaussian_part, mix, thinned
+from astra_ep.priors.mixtures import gaussian_part, mix, thinned
 from astra_ep.priors.rules import EM, LearningRule
 
 
 @dataclass(frozen=True)
-class SpikeSlab(Mixture):
+class SpikeSlab(Prior):
     """Zero with probability ``flat_fraction`` (the paper's rho), else Gaussian.
 
     ``slab_precision`` is the paper's lambda; the slab is normalised. ``spike_width`` is the

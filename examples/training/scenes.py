@@ -115,7 +115,7 @@ def random_case(rng: Rng) -> Case:
         kernel, fine_kernel = str(rng.choice(["linear"] * 4 + ["strip", "line"])), "strip"
     operator = operator_for(geometry, astra.create_vol_geom(size, size), kernel, threads=1)
     if consistent:
-        clean = operator.forward(truth).reshape(operator.sinogram_shape)
+        clean = operator.forward(truth).reshape(operator.data_shape)
     else:
         half = size / 2
         grid = astra.create_vol_geom(*fine.shape, -half, half, -half, half)

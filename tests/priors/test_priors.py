@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 from astra_ep.operators import Grid
 from astra_ep.priors import FittedPrior, Interval, Levels, Marginal, Sparse, SpikeSlab
+from astra_ep.priors.rules import EM, GradientSteps
 
 
 def tilt(prior, mean, variance):
@@ -77,8 +78,8 @@ def test_bounds_that_meet_fix_the_pixel():
     assert 0 < variance < 1e-15
 
 
-@pytest.mark.parametrize("published", [False, True])
-def test_learning_finds_the_parameters_that_made_the_data(published):
+@pytest.mark.parametrize("rule", [EM, GradientSteps()])
+def test_learning_finds_the_parameters_that_made_the_data(rule):
     rng = np.random.default_rng(0)
     slab = rng.random(4000) > 0.8
 
@@ -88,11 +89,11 @@ def test_learning_finds_the_parameters_that_made_the_data(published):
             prior = prior.learn(cavity)
         return prior
 
-    edges = learned(SpikeSlab(published=published), slab * rng.normal(0, 0.5, 4000))
+    edges = learned(SpikeSlab(learning_rule=rule), slab * rng.normal(0, 0.5, 4000))
     assert (edges.flat_fraction, edges.slab_precision) == pytest.approx((0.8, 4), rel=0.1)
-    sparse = learned(Sparse(published=published), slab * rng.random(4000))
+    sparse = learned(Sparse(learning_rule=rule), slab * rng.random(4000))
     assert sparse.sparsity == pytest.approx(0.8, abs=0.02)
-    levels = learned(Levels(published=published), slab * 1.0)
+    levels = learned(Levels(learning_rule=rule), slab * 1.0)
     assert levels.level_weights == pytest.approx((0.8, 0.2), abs=0.02)
 
 
