@@ -29,6 +29,33 @@ def test_calibrated_intervals_hold_on_few_views_where_the_posteriors_do_not():
     assert not bold.holds and "too narrow" in repr(bold)
 
 
+def test_under_a_gaussian_prior_the_intervals_are_those_of_dense_algebra():
+    size, coupling, noise_std, held = 16, 4.0, 0.1, [1, 4]
+    matrix = astra_ep.parallel_matrix(size, np.arange(6) * np.pi / 6 + 0.1)
+    data = (matrix @ disc(size).ravel()).reshape(6, size)
+    found = astra_ep.check_error_bars(
+        data,
+        matrix,
+        shape=(size, size),
+        views=held,
+        engine="dense",
+        pair_prior="laplacian",
+        parameters={"coupling": coupling, "noise_std": noise_std},
+        bounds=(-np.inf, np.inf),
+        error_bars="posterior",
+        robust=False,
+        calibrate="none",
+    )
+    views = matrix.toarray().reshape(6, size, -1)
+    seen, unseen = (each.reshape(-1, size**2) for each in (np.delete(views, held, 0), views[held]))
+    line = np.diff(np.eye(size), axis=0)
+    edges = np.vstack([np.kron(line, np.eye(size)), np.kron(np.eye(size), line)])
+    precision = coupling * edges.T @ edges + seen.T @ seen / noise_std**2
+    expected = np.trace(unseen @ np.linalg.solve(precision, unseen.T)) / len(unseen) + noise_std**2
+    assert found.image_share > 0.9
+    assert np.mean(found.std**2) == pytest.approx(expected, rel=0.25)  # 24 samples
+
+
 def test_the_views_that_are_held_out_play_no_part_in_their_prediction():
     changed = DATA.copy()
     changed[7] += 0.3
