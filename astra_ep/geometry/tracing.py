@@ -22,32 +22,22 @@ _single = partial(np.asarray, dtype=np.float32)
 
 def traced_matrix(projector: Projector, most: int, pool: ThreadPool) -> StoredOperator | None:
     """Return the matrix, or None if it has more than `most` entries."""
-    bundles = _bundles(projector)
+    rays = _rays(projector)
+    # Each span has its own cursor for every pixel, which must be small beside its entries.
+    spans = pool.spans(len(rays[0]), least=32 * max(projector.image_shape))
 
-    def trace(steep: bool, cursors: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
-        by_line = cursors if steep else cursors.T
-        lines = by_line.copy()  # one memory layout, so the kernel is compiled once
+    def trace(cursors: np.ndarray, into: StoredOperator) -> None:
         pool.map(
-            lambda span: footprints.trace(bundles[steep], span, lines, out, most),
-            pool.spans(len(lines), least=32),
+            lambda k: footprints.trace(rays, spans[k], cursors[k], (into.rays, into.values), most),
+            range(len(spans)),
         )
-        by_line[:] = lines
 
-    counts = np.zeros(projector.image_shape, np.int64)
-    nothing = layout.allocate(projector, counts)
-    for steep in (True, False):
-        trace(steep, counts, (nothing.rays, nothing.values))
-        if counts.sum() > most:
-            return None
-    operator = layout.allocate(projector, counts)
-    out = operator.rays, operator.values
-    cursors = operator.starts[:-1].reshape(counts.shape).copy()
-    trace(True, cursors, out)
-    middles = cursors.flatten()
-    trace(False, cursors, out)
-    pool.map(
-        lambda span: footprints.merge(operator.starts, middles, span, out), pool.spans(counts.size)
-    )
+    counts = np.zeros((len(spans), *projector.image_shape), np.int64)
+    trace(counts, layout.allocate(projector, counts[0]))
+    if counts.sum() > most:
+        return None
+    operator = layout.allocate(projector, counts.sum(0))
+    trace(operator.starts[:-1].reshape(projector.image_shape) + counts.cumsum(0) - counts, operator)
     return operator
 
 
@@ -72,8 +62,8 @@ def _views(projector: Projector) -> np.ndarray:
     return _single(np.stack([x * cos - y * sin, x * sin + y * cos], axis=1))
 
 
-def _bundles(projector: Projector) -> dict[bool, tuple[np.ndarray, ...]]:
-    """Return the steep (True) and the flat (False) rays, as `footprints.trace` takes them."""
+def _rays(projector: Projector) -> tuple[np.ndarray, ...]:
+    """Return the rays as `footprints.trace` takes them."""
     kernel, detectors = projector.kernel, projector.sinogram_shape[1]
     beam, edge, step = np.repeat(_views(projector), detectors, axis=2)
     places = np.resize(np.arange(detectors, dtype=np.float32), beam.shape[1])
@@ -87,30 +77,24 @@ def _bundles(projector: Projector) -> dict[bool, tuple[np.ndarray, ...]]:
 
     extent = _single([window(projector.vol_geom, "X"), window(projector.vol_geom, "Y")])
     pixel = (extent[:, 1] - extent[:, 0]) / _single(projector.image_shape[::-1])
-    corner = extent[0, 0] + pixel[0] / 2, extent[1, 1] - pixel[1] / 2  # centre of pixel (0, 0)
-    is_steep = abs(direction[0]) < abs(direction[1])
-    bundles = {}
-    for steep, along, across, sign in ((True, 0, 1, 1), (False, 1, 0, -1)):
-        rays = np.flatnonzero(is_steep == steep)
-        slope = direction[along, rays] / direction[across, rays]
-        per_cell = 1 / pixel[along]
-        crossings = [
-            end[along, rays] + (corner[across] - end[across, rays]) * slope for end in ends
-        ]
-        first, second = (sign * (crossing - corner[along]) * per_cell for crossing in crossings)
-        left, right = np.minimum(first, second), np.maximum(first, second)
-        width = abs(step[along, rays] - step[across, rays] * slope) * per_cell
-        weight = pixel[across] * np.hypot(1, slope.astype(float))
-        if kernel == "linear":
-            offset, smear = np.zeros(len(rays)), np.ones(len(rays))
-        elif kernel == "distance_driven":
-            left = right = left + 0.5
-            offset, smear = -width / 2, width
-        else:
-            offset = 0.5 - abs(slope) / 2
-            smear = 0.5 + abs(slope) / 2 - offset
-        if kernel == "strip":
-            weight /= width
-        line_step = -pixel[across] * slope * per_cell
-        bundles[steep] = (rays, left, right, line_step, *np.array([offset, smear, weight], float))
-    return bundles
+    corner = _single([extent[0, 0] + pixel[0] / 2, extent[1, 1] - pixel[1] / 2])  # of pixel (0, 0)
+    is_steep, rays = abs(direction[0]) < abs(direction[1]), np.arange(len(places))
+    along, across, sign = 1 - is_steep, 1 * is_steep, _single(np.where(is_steep, 1, -1))
+    slope, per_cell = direction[along, rays] / direction[across, rays], 1 / pixel[along]
+    crossings = [end[along, rays] + (corner[across] - end[across, rays]) * slope for end in ends]
+    first, second = (sign * (crossing - corner[along]) * per_cell for crossing in crossings)
+    left, right = np.minimum(first, second), np.maximum(first, second)
+    width = abs(step[along, rays] - step[across, rays] * slope) * per_cell
+    weight = pixel[across] * np.hypot(1, slope.astype(float))
+    if kernel == "linear":
+        offset, smear = np.zeros(len(rays)), np.ones(len(rays))
+    elif kernel == "distance_driven":
+        left = right = left + 0.5
+        offset, smear = -width / 2, width
+    else:
+        offset = 0.5 - abs(slope) / 2
+        smear = 0.5 + abs(slope) / 2 - offset
+    if kernel == "strip":
+        weight /= width
+    line_step = -pixel[across] * slope * per_cell
+    return is_steep, left, right, line_step, *np.array([offset, smear, weight], float)
