@@ -9,8 +9,7 @@ import astra
 
 from astra_ep import checks
 from astra_ep.checks import checked_value
-from astra_ep.geometry import layout
-from astra_ep.geometry.cache import OperatorCache
+from astra_ep.geometry import cache, layout
 from astra_ep.geometry.probing import matrix_by_probing
 from astra_ep.geometry.projector import Geometry, Projector, mismatch
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
@@ -21,7 +20,6 @@ from astra_ep.runtime.memory import default_budget
 from astra_ep.runtime.threads import ThreadPool
 
 _log = logging.getLogger(__name__)
-_cache = OperatorCache(most_operators=8, older_bytes=2**29)
 
 
 def operator_for(
@@ -63,12 +61,12 @@ def cached_operator(projector: Projector, budget: int, threads: int | None) -> O
             projector.forward, projector.adjoint, projector.image_shape, projector.sinogram_shape
         )
 
-    return _cache.get((projector.fingerprint(), budget), build)
+    return cache.get((projector.fingerprint(), budget), build)
 
 
 def clear_cache() -> None:
     """Release the matrices that are kept for later calls with the same geometry."""
-    _cache.clear()
+    cache.get.cache_clear()
 
 
 def stored_matrix(

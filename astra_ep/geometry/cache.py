@@ -3,48 +3,26 @@
 from __future__ import annotations
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+
+import cachetools
 
 from astra_ep.operators import Operator
 
-
-@dataclass
-class _Slot:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    operator: Operator | None = None
+_BYTES, _MOST = 2**29, 8
 
 
-class OperatorCache:
-    """Keeps the operator used last, and older ones up to a count and a total size.
+def _size(operator: Operator) -> int:
+    """Count a larger matrix as filling the cache exactly, so that it is kept, but alone."""
+    return min(max(getattr(operator, "nbytes", 0), _BYTES // _MOST - 1), _BYTES)
 
-    Threads that ask for the same key share one build; different keys are built side by side.
-    """
 
-    def __init__(self, most_operators: int, older_bytes: int) -> None:
-        self._most_operators, self._older_bytes = most_operators, older_bytes
-        self._lock = threading.Lock()
-        self._slots: OrderedDict[Hashable, _Slot] = OrderedDict()
+_kept: cachetools.LRUCache[Hashable, Operator] = cachetools.LRUCache(_BYTES, _size)
 
-    def get(self, key: Hashable, build: Callable[[], Operator]) -> Operator:
-        """Return the operator for `key`, building it if need be."""
-        with self._lock:
-            slot = self._slots.setdefault(key, _Slot())
-            self._slots.move_to_end(key)
-            self._evict()  # before the build, so that two large matrices are not held at once
-        with slot.lock:
-            if slot.operator is None:
-                slot.operator = build()
-            return slot.operator
 
-    def clear(self) -> None:
-        """Forget every operator."""
-        with self._lock:
-            self._slots.clear()
-
-    def _evict(self) -> None:
-        older = list(self._slots)[:-1]
-        sizes = [getattr(self._slots[key].operator, "nbytes", 0) for key in older]
-        while len(older) >= self._most_operators or sum(sizes) > self._older_bytes:
-            del self._slots[older.pop(0)], sizes[0]
+@cachetools.cached(_kept, lambda key, build: key, condition=threading.Condition())
+def get(key: Hashable, build: Callable[[], Operator]) -> Operator:
+    """Return the operator for `key`. Threads that ask for the same key share one build."""
+    if _kept.currsize == _BYTES:
+        get.cache_clear()  # before the build, so that two large matrices are not held at once
+    return build()

@@ -2,6 +2,7 @@
 
 import threading
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -12,6 +13,7 @@ from astra_tools import live_objects, project
 from scipy import sparse
 
 from astra_ep.geometry import (
+    cache,
     clear_cache,
     operator_for,
     parallel_matrix,
@@ -19,7 +21,6 @@ from astra_ep.geometry import (
     random_ray_matrix,
 )
 from astra_ep.geometry.building import cached_operator
-from astra_ep.geometry.cache import OperatorCache
 from astra_ep.geometry.projector import KERNELS, Projector, identify
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
 from astra_ep.operators import FunctionOperator, StoredOperator
@@ -182,18 +183,29 @@ def test_cache_tells_geometries_apart():
 
 
 def test_cache_builds_once_for_many_threads_and_stays_bounded():
-    cache, built, together = OperatorCache(3, older_bytes=100), [], threading.Barrier(4)
+    built, together = [], threading.Barrier(4)
 
-    def get(key, size=10):
-        return cache.get(key, lambda: built.append(key) or SimpleNamespace(nbytes=size))
+    def get(key, mib=150):
+        return cache.get(key, lambda: built.append(key) or SimpleNamespace(nbytes=mib * 2**20))
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda _: (together.wait(), get("a")), range(4)))
     for key in "bcadab":  # d pushes out b, which was used longest ago
         get(key)
     for key in "eefe":  # e is kept while it is the newest, and only then
-        get(key, size=200)
-    assert "".join(built) == "abcdbefe"
+        get(key, mib=600)
+    for key in "0123456780":  # eight small ones fit
+        get(key, mib=1)
+    assert "".join(built) == "abcdbefe0123456780"
+
+
+def test_a_large_matrix_is_released_before_the_next_is_built():
+    class Large:
+        nbytes = 2**31
+
+    first = weakref.ref(cache.get("first", Large))
+    assert first() is not None
+    assert cache.get("second", lambda: first() is None)
 
 
 @pytest.mark.parametrize(
