@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from astra_ep.engines import vectors
 from astra_ep.engines.base import Engine, Posterior
 from astra_ep.engines.cholesky import GridFactor, GridMatrix, Stencil
 from astra_ep.engines.triangular import inverse_columns
 from astra_ep.gaussians import Marginal
 from astra_ep.operators import Operator, StoredOperator, Term
+from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import aligned
 from astra_ep.runtime.threads import blas_threads, current_pool
 
@@ -123,7 +123,7 @@ class _Woodbury:
                 block = aligned((min(first + _BLOCK, count), _BLOCK), float, 0)
                 inverse_columns(self._root.T, first, block)
                 inverse[: len(block)] += np.einsum("ij,ij->i", block, block)
-                vectors.add_squares(neighbours, self._solve_adjoint(block), squares)
+                _add_squares(neighbours, self._solve_adjoint(block), squares)
             return squares, inverse
 
         parts = zip(*current_pool().map(part, range(_PARTS)), strict=True)
@@ -140,3 +140,18 @@ class _Woodbury:
         """Return ``B block`` from ray ``first`` on."""
         rays = np.arange(first, len(self.scale))
         return self.scale[rays, None] * self._transpose.restricted(rays).adjoint_block(block)
+
+
+@kernel
+def _add_squares(neighbours: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Add each row's squared norm to ``out[:, 4]``, and its edges' to ``out[:, :4]``."""
+    for pixel in range(len(x)):
+        for direction in range(4):
+            other, total = neighbours[pixel, direction], 0.0
+            for rhs in range(_BLOCK):
+                total += (x[other, rhs] - x[pixel, rhs]) ** 2
+            out[pixel, direction] += total
+        total = 0.0
+        for rhs in range(_BLOCK):
+            total += x[pixel, rhs] ** 2
+        out[pixel, 4] += total
