@@ -102,11 +102,11 @@ def write_skyscan(folder, own, views):
         f"Filename Prefix=bone2; Number Of Files= {views}; Number Of Rows= {own.rows}; "
         f"Number Of Columns= {own.columns}; Camera binning=2x2; Exposure 100%; "
         f"Object to Source (mm)={own.source}; Camera to Source (mm)={own.source + own.detector}; "
-        f"Optical Axis (line)= {own.central_row}; Rotation Step (deg)={216 / views}; "
+        f"Optical Axis (line)= {own.rows - own.central_row}; Rotation Step (deg)={216 / views}; "
         f"Use 360 Rotation=NO; Reference Intensity={WHITE}"
     )
     names = [f"bone2{k:08d}.tif" for k in range(views)]
-    frames = own.counts(np.arange(views) * 216 / views)
+    frames = own.counts(-np.arange(views) * 216 / views)
     _write(folder, "bone2_rec.log", text, ["bone2_arc.tif"], frames[:1])
     return _write(folder, "bone2.log", text, names, frames)
 
@@ -119,7 +119,7 @@ def write_waygate(folder, own, views):
         f"DimY={own.rows}; FreeRay={WHITE}"
     )
     names = [f"gear{k + 1:05d}.tif" for k in range(views + 1)]
-    frames = own.counts(np.arange(views + 1) * 360 / views)
+    frames = own.counts(-np.arange(views + 1) * 360 / views)
     return _write(folder, "gear.pca", text.replace(".", ","), names, frames)
 
 

@@ -6,38 +6,59 @@ import csv
 import re
 from itertools import dropwhile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from astra_ep.scans import keywords
 from astra_ep.scans.angles import named_unit
 from astra_ep.scans.text import read_text
+from astra_ep.scans.words import listed
 
 _HEADER_LINES = 20
 _NUMBER = re.compile(
     r"([+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf))(?:\u00b0|deg|rad)?", re.IGNORECASE
 )
-_ANGLE_TITLE = re.compile(r"angle|theta|omega|rotation|\bdeg|\brad", re.IGNORECASE)
+_ANGLE = re.compile(r"ang[lu]|theta|omega|tilt|winkel|rot(?!o)|\bphi\b|\u03b8", re.IGNORECASE)
+_PERHAPS = re.compile(r"\b(deg(ree)?s?|rad(ian)?s?|pos(ition)?)\b|\u00b0", re.IGNORECASE)
+_OTHER = re.compile(
+    r"temp|time|speed|veloc|rate|err|step|offset|(deg\w*|\u00b0)\W*[cfk]\b|/s\b", re.IGNORECASE
+)
+_COUNTER = re.compile(
+    r"\W*(frame|index|image|img|proj|view|radiograph|n[or]?\b|num)", re.IGNORECASE
+)
+_REMEDY = "Name the angles' column by its title or its number, as in --angles FILE::2."
 
 Line = tuple[int, str]
 
 
-def read_angle_file(path: Path) -> tuple[np.ndarray, str | None]:
-    """Return the angles in a text file, and their unit if the file names one.
+class AngleList(NamedTuple):
+    """Angles, their unit if the file names one, and the `column` that a table has them in."""
 
-    The angles stand one a line, all on one line, or in a table beside a frame number or under a
-    title such as "angle". Lines above the first number, blank lines and # comments are skipped.
+    values: np.ndarray
+    unit: str | None
+    column: str = ""
+
+
+def read_angle_file(path: Path, column: str | None = None) -> AngleList:
+    """Return the angles in a text file.
+
+    They stand one a line, all on one line, or in a table: in the `column` of this title or
+    number, under a title such as "angle", or beside a frame number. Lines above the first number,
+    blank lines and # comments are skipped.
     """
     try:
         lines = _lines(read_text(path))
-        angles, label = _titled_column(lines) or _bare_numbers(lines)
+        return _titled_column(lines, column) or _bare_numbers(lines, column)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read theta from {path}: {error}") from None
-    return np.array(angles), named_unit(label)
 
 
 def _lines(text: str) -> list[Line]:
     """Return the numbered lines that are not blank, with units joined to their numbers."""
+    text = re.sub(r"(?<![^\W\d])\ufffd(?![^\W\d])", "\u00b0", text)  # in a legacy code page
     text = re.sub(r"(?<=\d) +(?=\u00b0|deg\b|rad\b)", "", text)
+    text = re.sub(r"(?m)^( *\d+):(?=\s)", r"\1", text)  # Nikon numbers its lines so
     lines = ((number, line.strip(" ")) for number, line in enumerate(text.splitlines(), 1))
     return [(number, line) for number, line in lines if _words(line)]
 
@@ -62,27 +83,66 @@ def _value(cell: str, number: int) -> float:
     return float(match[1].replace(",", "."))
 
 
-def _titled_column(lines: list[Line]) -> tuple[list[float], str] | None:
-    """Return the column of a table that has an angle's title, and the text that labels it."""
+def _titled_column(lines: list[Line], wanted: str | None) -> AngleList | None:
+    """Return the angles of a table whose columns have titles."""
     for start, (_, header) in enumerate(lines[:_HEADER_LINES]):
+        header = re.sub(r" +(?=[(\[])", "_", header.lstrip("# "))
+        below = _uncommented(lines[start + 1 :])
         for delimiter in ";\t|, ":
-            titles = _cells(header.lstrip("# "), delimiter)
-            titled = [k for k, title in enumerate(titles) if _ANGLE_TITLE.search(title)]
-            if len(titled) != 1 or sum(map(bool, titles)) < 2:
+            titles = _cells(header, delimiter)
+            if not below or not _are_titles(titles, prose=delimiter == " " and not wanted):
                 continue
-            rows = [(n, _cells(line, delimiter)) for n, line in _uncommented(lines[start + 1 :])]
-            if not rows or any(len(cells) != len(titles) for _, cells in rows):
+            rows = [(number, _cells(line, delimiter)) for number, line in below]
+            if any(len(cells) != len(titles) for _, cells in rows):
                 continue
-            column = [(number, cells[titled[0]]) for number, cells in rows]
-            label = f"{titles[titled[0]]} {column[0][1]}"
-            if not re.search(r"\d", column[0][1]) and named_unit(column[0][1]):  # a row of units
-                del column[0]
-            return [_value(cell, number) for number, cell in column], label
+            if not re.search(r"\d", below[0][1]) and named_unit(below[0][1]):  # a row of units
+                titles = [" ".join(pair) for pair in zip(titles, rows.pop(0)[1], strict=True)]
+            if all(any(map(_NUMBER.fullmatch, cells)) for _, cells in rows[:2]) and rows:
+                titles = [re.sub(r"_(?=[(\[])", " ", title) for title in titles]
+                k = _named(titles, wanted) if wanted else _likeliest(titles, rows)
+                values = np.array([_value(cells[k], number) for number, cells in rows])
+                return AngleList(values, named_unit(f"{titles[k]} {rows[0][1][k]}"), titles[k])
     return None
 
 
-def _bare_numbers(lines: list[Line]) -> tuple[list[float], str]:
-    """Return the angles from the first line of numbers on, and the text that labels them."""
+def _are_titles(cells: list[str], prose: bool) -> bool:
+    """Tell titles from numbers, and from a heading such as "Angle, degrees" or "My scan"."""
+    titles = [cell for cell in cells if cell]
+    if len(titles) < 2 or any(map(_NUMBER.fullmatch, titles)):
+        return False
+    if _ANGLE.search(titles[0]) and _PERHAPS.fullmatch(titles[1]) and named_unit(titles[1]):
+        return False
+    return not prose or any(_ANGLE.search(title) or _COUNTER.match(title) for title in titles)
+
+
+def _named(titles: list[str], wanted: str) -> int:
+    names = [title.lower() for title in titles]
+    if wanted.lower() in names:
+        return names.index(wanted.lower())
+    if not (wanted.isdecimal() and 0 < int(wanted) <= len(titles)):
+        raise ValueError(f"it has no column {wanted}, but {listed(titles)}, counted from 1.")
+    return int(wanted) - 1
+
+
+def _likeliest(titles: list[str], rows: list[tuple[int, list[str]]]) -> int:
+    """Return the one column that varies under an angle's title, or else under a unit of angle."""
+    varying = [k for k in range(len(titles)) if len({cells[k] for _, cells in rows}) > 1]
+    counters = [k for k in varying if _counts(np.array([keywords.number(c[k]) for _, c in rows]))]
+    for pattern in (_ANGLE, _PERHAPS):
+        words = {k: titles[k].replace("_", " ") for k in varying}
+        found = [k for k in varying if pattern.search(words[k]) and not _OTHER.search(words[k])]
+        # Steps of one degree look like frame numbers, so the others must clearly be no angles.
+        clear = all(_OTHER.search(titles[k]) or k in counters for k in varying)
+        found = [k for k in found if k not in counters] or found * clear
+        if len(found) == 1:
+            return found[0]
+        if found:
+            break
+    raise ValueError(f"its titles, {listed(titles)}, do not say which has the angles. {_REMEDY}")
+
+
+def _bare_numbers(lines: list[Line], wanted: str | None) -> AngleList:
+    """Return the angles from the first line of numbers on."""
     body = [(number, line.strip("[] ")) for number, line in _uncommented(lines)]
     body = list(dropwhile(lambda line: not all(map(_NUMBER.fullmatch, _words(line[1]))), body))
     if not body:
@@ -96,15 +156,16 @@ def _bare_numbers(lines: list[Line]) -> tuple[list[float], str]:
                 "Write one angle a line."
             )
     table = np.array(rows)
-    columns = [table.ravel()] if 1 in table.shape else [c for c in table.T if not _counts(c)]
-    if len(columns) != 1:
-        raise ValueError(
-            f"it has {table.shape[1]} columns. Keep only the angles, or title their column 'angle'."
-        )
+    table = table.reshape(-1, 1) if 1 in table.shape else table
+    names = [str(k + 1) for k in range(table.shape[1])]
+    found = [k for k, column in enumerate(table.T) if len(names) == 1 or not _counts(column)]
+    if len(found := [_named(names, wanted)] if wanted else found) != 1:
+        raise ValueError(f"it has {len(names)} columns. {_REMEDY}")
     label = " ".join([line for number, line in lines if number <= body[0][0]][-2:])
-    if _counts(columns[0]) and re.fullmatch(r"\W*(frame|index)\W+[01]\W*", label, re.IGNORECASE):
+    values = table[:, found[0]]
+    if len(names) == 1 and _counts(values) and _COUNTER.match(label) and not _ANGLE.search(label):
         raise ValueError("its only column numbers the frames. Write one angle a line.")
-    return columns[0].tolist(), label
+    return AngleList(values, named_unit(label), names[found[0]] * (len(names) > 1))
 
 
 def _delimiter(body: list[Line]) -> str:

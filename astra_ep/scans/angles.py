@@ -11,7 +11,7 @@ from astra_ep import checks
 # Two turns and a little: no scan in degrees is this short, and few in radians are longer.
 _LONGEST_SPAN = 4.1 * np.pi
 # One turn and a little: without a unit, a span up to this is taken for radians.
-_ONE_TURN = 2.1 * np.pi
+ONE_TURN = 2.1 * np.pi
 
 
 def checked_theta(theta: Any, views: int) -> np.ndarray:
@@ -30,17 +30,15 @@ def checked_theta(theta: Any, views: int) -> np.ndarray:
     return angles
 
 
-def to_radians(theta: Any, views: int, unit: str | None, *, trusted: bool = False) -> np.ndarray:
-    """Return angles from a file or a range in radians.
+def to_radians(theta: Any, views: int, unit: str, *, trusted: bool = False) -> np.ndarray:
+    """Return angles in "degrees" or "radians" as radians.
 
-    `unit` is "degrees", "radians" or None, which lets the span decide. A span that contradicts
-    the unit is an error, unless the unit is `trusted` because the user gave it.
+    Angles that are plainly of the other unit are an error, unless the user gave the unit.
     """
     angles = _finite_angles(theta, views)
     span = np.ptp(angles)
-    if unit is None:
-        unit = unit_of_span(angles)
-    elif not trusted and (span > _LONGEST_SPAN if unit == "radians" else span <= _ONE_TURN):
+    mislabelled = span <= ONE_TURN if unit == "degrees" else span > _LONGEST_SPAN
+    if mislabelled and not trusted and (unit == "degrees" or look_like_degrees(angles)):
         raise ValueError(
             f"theta is said to be in {unit}, but it spans {span:.4g}. "
             "Give the true unit with --angle-unit degrees or --angle-unit radians."
@@ -49,9 +47,18 @@ def to_radians(theta: Any, views: int, unit: str | None, *, trusted: bool = Fals
     return radians % (2 * np.pi) if np.ptp(radians) > _LONGEST_SPAN else radians
 
 
-def unit_of_span(angles: np.ndarray) -> str:
-    """Return the unit that angles without one are taken to have."""
-    return "radians" if np.ptp(angles) <= _ONE_TURN else "degrees"
+def look_like_degrees(angles: np.ndarray) -> bool:
+    """Return whether angles are round numbers, or span a half or a whole turn in degrees."""
+    ends = np.array([angles.min(), angles.max()])
+    span, step = np.ptp(ends), np.ptp(ends) / max(1, len(np.unique(angles)) - 1)
+    whole = any(-0.5 < turn - span < 2 * step + 0.5 for turn in (180, 360))
+    return whole or all(abs(2 * angles - np.round(2 * angles)) < 0.1) or all(ends % 0.25 == 0)
+
+
+def along(logged: np.ndarray, stated: np.ndarray) -> np.ndarray:
+    """Return the degrees in a scanner's table, turning the same way as its header's."""
+    logged = np.unwrap(logged, period=360)
+    return logged if (logged[-1] - logged[0]) * (stated[-1] - stated[0]) >= 0 else -logged
 
 
 def unfilled(theta: np.ndarray) -> np.ndarray:

@@ -5,39 +5,77 @@ The axis is given as TomoPy's `center`: column k covers k to k + 1, so the middl
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage, signal
 
 from astra_ep.measurement.bad_views import stray_views
 from astra_ep.measurement.calibration.air import find_air
-from astra_ep.scans.corrections import finite_mean
+from astra_ep.scans.corrections import finite_mean, thinned
+
+_MOST_VIEWS, _MOST_COLUMNS = 128, 256  # for judgements that need no more
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """The mean of a few rows' sinograms, without what the air reads and with its gaps filled.
+
+    It has the live ones among the `views`. `shadowed` says whether the object covers the first and
+    the last column in any row. Methods take the angles of all views.
+    """
+
+    sinogram: np.ndarray
+    views: np.ndarray
+    shadowed: tuple[bool, bool]
+
+    @classmethod
+    def of(cls, sinograms: np.ndarray, views: np.ndarray | None = None) -> Section:
+        """Look at (rows, views, columns) line integrals, whose views may be some of a scan's."""
+        sinograms = np.where(np.isfinite(sinograms), sinograms, np.nan)
+        narrow = thinned(sinograms, 2, _MOST_COLUMNS)
+        stray = stray_views(narrow)
+        sinograms[:, stray] = narrow[:, stray] = np.nan
+        sinograms -= np.reshape(find_air(narrow).offsets, (-1, 1))
+        sinogram, live = _filled(finite_mean(sinograms, axis=0))
+        kept = np.flatnonzero(live) if views is None else views[live]
+        return cls(sinogram, kept, _shadowed_edges(thinned(sinograms, 1, _MOST_VIEWS)))
+
+    def axis(self, theta: np.ndarray) -> float | None:
+        """Return the axis of a parallel beam, or None if the views do not show it.
+
+        While the object stays on the detector, its centre of mass circles the axis, whatever the
+        angles. Otherwise views are matched with the mirror images of those half a turn away.
+        """
+        if not len(self.views):
+            return None
+        sinogram = thinned(self.sinogram, 0, 4 * _MOST_VIEWS)
+        smooth, floor = despiked(sinogram), _noise_floor(sinogram)
+        if np.percentile(smooth.max(1), 50) <= floor or not np.ptp(smooth):
+            return None
+        if any(self.shadowed):
+            return _mirror_axis(self.sinogram, theta[self.views])
+        # Air and zingers have a long lever on the centre of mass, so both are left out.
+        peak = smooth.max()
+        inside = ndimage.maximum_filter1d(smooth > max(floor, 0.02 * peak), 9, axis=1)
+        calm = np.where(abs(sinogram - smooth) > 0.3 * peak, smooth, sinogram)
+        return _mass_axis(calm * inside, thinned(theta[self.views], 0, len(sinogram)))
 
 
 def find_axis(sinograms: np.ndarray, theta: np.ndarray) -> float | None:
-    """Return the axis of (rows, views, columns) line integrals, or None if they do not show it.
-
-    While the object stays on the detector, its centre of mass circles the axis, whatever the
-    angles. Otherwise views are matched with the mirror images of those half a turn away.
-    """
-    sinogram, live = filled(finite_mean(cleared(sinograms), axis=0))
-    if not live.any():
-        return None
-    smooth = ndimage.median_filter(sinogram, size=(1, 3))
-    floor = _noise_floor(sinogram)
-    if np.percentile(smooth.max(1), 50) <= floor or not np.ptp(smooth):
-        return None
-    if any(shadowed_edges(sinogram[None])):
-        return _mirror_axis(smooth, theta[live])
-    # Air and zingers have a long lever on the centre of mass, so both are left out.
-    peak = smooth.max()
-    inside = ndimage.maximum_filter1d(smooth > max(floor, 0.02 * peak), 9, axis=1)
-    calm = np.where(abs(sinogram - smooth) > 0.3 * peak, smooth, sinogram)
-    return _mass_axis(calm * inside, theta[live])
+    """Return the axis of (rows, views, columns) line integrals, or None if they do not show it."""
+    return Section.of(sinograms).axis(theta)
 
 
-def shadowed_edges(sinograms: np.ndarray) -> tuple[bool, bool]:
-    """Return whether the object covers the first and the last column in any of the sinograms."""
-    whole = [s for s, live in map(filled, cleared(sinograms)) if live.any()]
+def despiked(views: np.ndarray) -> np.ndarray:
+    """Return the median of each three neighbouring columns."""
+    padded = np.pad(views, ((0, 0), (1, 1)), mode="edge")
+    left, right = padded[:, :-2], padded[:, 2:]
+    return np.clip(views, np.minimum(left, right), np.maximum(left, right))
+
+
+def _shadowed_edges(sinograms: np.ndarray) -> tuple[bool, bool]:
+    whole = [s for s, live in map(_filled, sinograms) if live.any()]
     peak = max((np.percentile(sinogram, 99) for sinogram in whole), default=0.0)
     shadowed = np.zeros(2, bool)
     for sinogram in whole:
@@ -70,26 +108,22 @@ def covers_full_turn(theta: np.ndarray) -> bool:
     return bool(np.diff(around, append=around[0] + 2 * np.pi).max() < np.pi / 2)
 
 
-def cleared(sinograms: np.ndarray) -> np.ndarray:
-    """Return (rows, views, columns) with NaN for bad views, and without what the air reads."""
-    sinograms = np.where(np.isfinite(sinograms), sinograms, np.nan)
-    sinograms[:, stray_views(sinograms)] = np.nan
-    return sinograms - np.reshape(find_air(sinograms).offsets, (-1, 1))
-
-
-def filled(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _filled(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the views that are mostly alive with their gaps interpolated, and which they are."""
     finite = np.isfinite(sinogram)
-    live = finite.mean(1) > 0.5
-    columns = np.arange(sinogram.shape[1])
-    views = zip(sinogram[live], finite[live], strict=True)
-    return np.array([np.interp(columns, columns[ok], view[ok]) for view, ok in views]), live
+    live = finite.mean(1) > 0.5 * finite.any(0).mean()
+    columns, views = np.arange(sinogram.shape[1]), sinogram[live]
+    for view, ok in zip(views, finite[live], strict=True):
+        if not ok.all():
+            view[~ok] = np.interp(columns[~ok], columns[ok], view[ok])
+    return views, live
 
 
 def _noise_floor(sinogram: np.ndarray) -> float:
     """Return four times the noise, judged from second differences where the signal is weakest."""
     if sinogram.shape[1] < 3:
         return 0.0
+    sinogram = thinned(sinogram, 0, _MOST_VIEWS)
     curvature = abs(np.diff(sinogram, 2, axis=1))
     level = ndimage.uniform_filter1d(sinogram, 5, axis=1)[:, 1:-1]
     return 4 * float(np.median(curvature[level <= np.percentile(level, 25)])) / (0.6745 * 6**0.5)
@@ -105,28 +139,32 @@ def _mass_axis(sinogram: np.ndarray, theta: np.ndarray) -> float:
     return float(np.linalg.lstsq(circle * mass[:, None], moment, rcond=None)[0][0])
 
 
+def mirror_mismatch(views: np.ndarray, opposite: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean square gap between views and mirrored others, and the variance of both.
+
+    Entry m pairs column k with column m - k, as an axis at (m + 1) / 2 does.
+    """
+    ones = np.ones(views.shape[1])
+
+    def paired(power: int) -> np.ndarray:
+        return np.convolve((views**power + opposite**power).sum(0), ones)
+
+    counts = len(views) * np.convolve(ones, ones)
+    products = signal.fftconvolve(views, opposite, axes=1).sum(0)
+    return (paired(2) - 2 * products) / counts, (paired(2) - paired(1) ** 2 / (2 * counts)) / counts
+
+
 def _mirror_axis(sinogram: np.ndarray, theta: np.ndarray) -> float | None:
-    views, opposite = opposite_views(sinogram, theta)
-    width = sinogram.shape[1]
-
-    def overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Entry m sums a[k] * b[m - k], the columns that an axis at (m + 1) / 2 pairs."""
-        return signal.fftconvolve(a, b, axes=1).sum(0)
-
-    ones = np.ones_like(views)
-    squares = overlap(views**2, ones) + overlap(ones, opposite**2)
-    mismatch = squares - 2 * overlap(views, opposite)
-    total = overlap(views, ones) + overlap(ones, opposite)
-    spread = squares - total**2 / (2 * overlap(ones, ones))
+    mismatch, spread = mirror_mismatch(*map(despiked, opposite_views(sinogram, theta)))
     # Dividing by the spread keeps two stretches of air from passing for a match.
-    tiny = 1e-9 * squares.max()
+    width, tiny = sinogram.shape[1], 1e-9 * spread.max()
     cost = (mismatch + tiny) / (spread + tiny)
     # Only a full turn can have its axis near an edge.
     least = max(4, width // 16) if covers_full_turn(theta) else width // 2
     best = least + int(np.argmin(cost[least : len(cost) - least]))
     if cost[best] > 0.25 or cost[best] > min(cost[best - 1], cost[best + 1]):
         return None
-    before, at, after = mismatch[best - 1 : best + 2] / overlap(ones, ones)[best - 1 : best + 2]
+    before, at, after = mismatch[best - 1 : best + 2]
     bend = before - 2 * at + after
     shift = np.clip((before - after) / (2 * bend), -1, 1) if bend > 0 else 0
     return float(best + shift + 1) / 2
@@ -136,12 +174,16 @@ def opposite_views(sinogram: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray,
     """Return views, and what is seen half a turn on from each, estimated from the nearest two."""
     angles, first = np.unique(np.round(theta % (2 * np.pi), 6), return_index=True)
     step = np.median(np.diff(angles)) if len(angles) > 1 else 0
+    around = np.r_[angles, angles + 2 * np.pi]
+    reach = min(2.5 * step, np.radians(10))
+    faced = np.ptp(np.searchsorted(around, np.add.outer([-reach, reach], angles + np.pi)), axis=0)
     views, opposite = [], []
-    for angle, view in zip(angles, first, strict=True):
+    for own in thinned(np.flatnonzero(faced), 0, _MOST_VIEWS):
+        angle, view = angles[own], first[own]
         offsets = (angles - angle) % (2 * np.pi) - np.pi
         near, *others = np.argsort(abs(offsets))[:4]
         apart = [k for k in others if abs(offsets[k] - offsets[near]) > step / 2]
-        if apart and abs(offsets[near]) <= min(2.5 * step, np.radians(10)):
+        if apart:
             share = offsets[near] / (offsets[near] - offsets[apart[0]])
             views.append(sinogram[view])
             opposite.append((1 - share) * sinogram[first[near]] + share * sinogram[first[apart[0]]])

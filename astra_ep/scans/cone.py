@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from astra_ep.scans.lengths import PixelSize
 
@@ -12,7 +12,10 @@ class Cone:
     """Distances from the axis to the `source` and to the `detector`, in the unit of its `pitch`.
 
     The perpendicular from the source meets the detector at `central_row` and `central_column`,
-    where pixel k covers k to k + 1. None stands for the middle row, and for the axis's column.
+    where pixel k covers k to k + 1. None stands for what is not recorded.
+
+    `tilt` tips the axis's high rows toward the source, in degrees. `roll` is a recorded lean whose
+    sign is not known.
     """
 
     source: float
@@ -20,6 +23,8 @@ class Cone:
     pitch: PixelSize
     central_row: float | None = None
     central_column: float | None = None
+    tilt: float = 0.0
+    roll: float = 0.0
 
     @property
     def magnification(self) -> float:
@@ -33,5 +38,5 @@ class Cone:
 
     def transposed(self) -> Cone:
         """Return it for frames whose rows and columns are exchanged."""
-        pitch = self.pitch.transposed()
-        return Cone(self.source, self.detector, pitch, self.central_column, self.central_row)
+        row, column = self.central_column, self.central_row
+        return replace(self, pitch=self.pitch.transposed(), central_row=row, central_column=column)

@@ -11,14 +11,17 @@ from scipy.spatial.transform import Rotation
 
 from astra_ep.geometry.views import Views
 from astra_ep.scans import fan
+from astra_ep.scans.axis import Section, covers_full_turn
 from astra_ep.scans.cone import Cone
+from astra_ep.scans.corrections import thinned
 from astra_ep.scans.fan import Fan
 from astra_ep.scans.lengths import METRES
 from astra_ep.scans.scan import Scan
 from astra_ep.scans.source import Source
 from astra_ep.volumes.writers import VoxelSize
 
-_CENTRAL_ROWS, _CENTRAL_BAND = 9, 0.05  # of the detector's height, on either side
+_CENTRAL_ROWS, _CENTRAL_BAND = 4, 0.05  # on either side: at most so many, and of the height
+_STEEPEST_TILT = 5  # degrees; the axis is found on rows whose rays are square to it
 
 
 class ConeScan(Scan):
@@ -34,6 +37,14 @@ class ConeScan(Scan):
         self._height = source.scan.projections.shape[1]
         self._central_row = self._height / 2 if cone.central_row is None else cone.central_row
         self.cone, self._given = replace(cone, central_row=self._central_row), given
+        if abs(cone.tilt) > _STEEPEST_TILT:
+            raise ValueError(
+                f"{source.path} tilts the axis by {cone.tilt:g} degrees, as in laminography; the "
+                f"limit is {_STEEPEST_TILT}. Pass the scan to astra_ep.reconstruct as a cone_vec "
+                "geometry, or add --as-stored to ignore the tilt."
+            )
+        if abs(np.radians(cone.tilt)) * source.scan.projections.shape[2] < given.bin / 2:
+            self.cone = replace(self.cone, tilt=0.0)  # it moves no voxel by a quarter of its size
         self._sign, self._lean = -1 if given.rotation == "reversed" else 1, given.lean or 0.0
         super().__init__(source)
         if len(self.rows) > 1 and self.rows[1] - self.rows[0] > self.factor:
@@ -69,27 +80,35 @@ class ConeScan(Scan):
     @property
     def settings(self) -> dict[str, Any]:
         cone = self.cone
-        return super().settings | {
-            "source_distance": cone.source,
-            "detector_distance": cone.detector,
-            "pixel_size": [cone.pitch.height, cone.pitch.width, cone.pitch.unit],
-            "central_row": cone.central_row,
-            "central_column": cone.central_column,
-            "lean": self._lean,
-        }
+        return (
+            super().settings
+            | {
+                "source_distance": cone.source,
+                "detector_distance": cone.detector,
+                "pixel_size": [cone.pitch.height, cone.pitch.width, cone.pitch.unit],
+                "central_row": cone.central_row,
+                "central_column": cone.central_column,
+                "lean": self._lean,
+            }
+            | ({"tilt": cone.tilt} if cone.tilt else {})
+        )
 
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
-        central = self._central_fan(theta)
-        given = None if text == "auto" else super()._center(text, theta, columns)
+        known = None if text == "auto" else super()._center(text, theta, columns)
+        foot = self.cone.central_column
+        cone = replace(self.cone, central_column=columns / 2 if foot is None else foot)
+        self._fan = Fan(self._central_section(), self._sign * theta, cone, known)
         if self._given.rotation is None:
-            self._choose_sense(central, given)
-        self._fan = central if self._sign > 0 else central.reversed()
+            self._choose_sense()
+        if foot is None:
+            self._choose_foot(columns)
+        self.cone = self._fan.cone
         if self._given.lean is None:
-            self._find_lean(self._sign * theta)
+            self._find_lean()
         return super()._center(text, theta, columns)
 
     def _found_axis(self, theta: np.ndarray) -> float | None:
-        found = self._fan.find_axis()
+        found = self._fan.axis
         return found and found + self._slope * (self._central_row - self._fan_row)
 
     @property
@@ -97,38 +116,73 @@ class ConeScan(Scan):
         """The columns that the axis's shadow moves by in a row."""
         return np.tan(np.radians(self._lean)) * self.cone.pitch.height / self.cone.pitch.width
 
-    def _central_fan(self, theta: np.ndarray) -> Fan:
-        """Return the fan of rows near the central one or, if the object is elsewhere, of all."""
-        places = self._central_row + _CENTRAL_BAND * self._height * np.linspace(
-            -1, 1, _CENTRAL_ROWS
-        )
+    def _central_section(self) -> Section:
+        """Return the rows whose rays are square to the axis or, if the object is elsewhere, all."""
+        cone = self.cone
+        rise = np.tan(np.radians(cone.tilt)) * (cone.source + cone.detector) / cone.pitch.height
+        band = min(_CENTRAL_ROWS, _CENTRAL_BAND * self._height) + 0.01
+        places = self._central_row + rise + np.linspace(-band, band, 2 * _CENTRAL_ROWS + 1)
         rows = np.unique(places.clip(0, self._height - 1).astype(int))
         groups = [range(row, row + 1) for row in rows]
-        near = np.array(list(self.sinograms.read(groups, self._known, 1)))
-        strengths = [np.nan_to_num(each).std((1, 2)) for each in (near, self._sample)]
-        if strengths[0].mean() < 0.2 * strengths[1].max():
-            near, rows, strengths = self._sample, self.sinograms.sample_rows, strengths[1:]
+        near = np.array(list(self.sinograms.read(groups, self._known, 1, saturated=True)))
+        strengths = [
+            np.nan_to_num(thinned(each, 1, 64)).std((1, 2)) for each in (near, self._sample)
+        ]
+        if elsewhere := strengths[0].mean() < 0.2 * strengths[1].max():
+            rows, strengths = self.sinograms.sample_rows, strengths[1:]
         self._fan_row = float(np.average(rows + 0.5, weights=strengths[0] + 1e-30))
-        return Fan.of(near, theta, self.cone)
+        return self._section if elsewhere else Section.of(near, self._known)
 
-    def _choose_sense(self, central: Fan, given: float | None) -> None:
-        scores = []
-        for each in (central, central.reversed()):
-            center = each.find_axis() if given is None else given
-            scores.append(None if center is None else each.inconsistency(center))
-        backwards = fan.turns_backwards(*scores)
-        self._sign = -1 if backwards else 1
-        told = {
-            True: "The views agree far better with the opposite angles: reversed",
-            False: "The views bear out the sense of rotation",
-            None: "The views do not show the sense of rotation: taken as given",
-        }
-        self.findings.append(f"{told[backwards]} (see --rotation)")
+    def _choose_sense(self) -> None:
+        opposite = replace(self._fan, theta=-self._fan.theta)
+        found = fan.likelier(self._fan, opposite) or fan.likelier_sense(self._fan, opposite)
+        told = "The views bear out the sense of rotation"
+        if found is None:
+            told = "The views do not show the sense of rotation: taken as given"
+        elif found is opposite:
+            told = "The views agree far better with the opposite angles: reversed"
+            self._fan, self._sign = opposite, -1
+        self.findings.append(f"{told} (see --rotation)")
 
-    def _find_lean(self, theta: np.ndarray) -> None:
-        fans = [Fan.of(row[None], theta, self.cone) for row in self._sample]
-        slope = fan.find_lean(fans, self.sinograms.sample_rows, self._height / 2 / self.factor)
-        pitch = self.cone.pitch
+    def _choose_foot(self, columns: int) -> None:
+        """An axis off the middle means that the stage was moved aside, or else the detector."""
+        stage, focus = self._fan, self.cone.focal_length
+        if (center := stage.axis) is None:
+            self._fan = replace(stage, cone=self.cone)
+            return
+        detector, offset = replace(stage, cone=self.cone), abs(center - columns / 2)
+        error = offset * (columns / 2 + offset) ** 2 / focus**2 / self.factor  # at the field's edge
+        if error < 0.1:
+            self._fan = detector
+            return
+        found = fan.likelier(stage, detector)
+        if found is None and error > 2 and offset > columns / 6:
+            raise ValueError(
+                f"The axis is at column {center:.1f} of {columns}, and the views do not show what "
+                f"was moved aside. Give --central-column {columns / 2:g} if it was the stage, or "
+                f"--central-column {center:.1f} if it was the detector."
+            )
+        self._fan = found or stage
+        self.findings.append(
+            f"The axis is off the middle: {'the views show' if found else 'taken for'} a shifted "
+            f"{'detector' if found is detector else 'stage'} (see --central-column)"
+        )
+
+    def _find_lean(self) -> None:
+        reach, pitch = self._height / 2 / self.factor, self.cone.pitch
+        # Only in a full turn is a row off the central plane symmetric.
+        if not covers_full_turn(self._fan.theta[self._known]):
+            if abs(np.radians(self.cone.roll)) * reach > 0.5:
+                raise ValueError(
+                    f"{self.source.path} records a tilt of {abs(self.cone.roll):g} degrees in the "
+                    "detector's plane, whose sign only a full turn shows. Give --lean with that "
+                    "sign, or --lean 0 if the frames are upright already."
+                )
+            return
+        views = thinned(np.arange(len(self._known)), 0, 360)
+        sections = (Section.of(row[None, views], self._known[views]) for row in self._sample)
+        centers = [replace(self._fan, section=each, known_axis=None).axis for each in sections]
+        slope = fan.clear_slope(self.sinograms.sample_rows, np.array(centers, float), reach)
         self._lean = round(float(np.degrees(np.arctan(slope * pitch.width / pitch.height))), 3)
         if self._lean:
             self.findings.append(f"The axis leans by {self._lean:g} degrees (see --lean)")
@@ -146,6 +200,7 @@ class ConeScan(Scan):
         centre += (middle_row - self._central_row) * up
         frame = [[aside, -cone.source, 0], centre, self.factor * across, self.factor * up]
         turns = Rotation.from_rotvec(np.outer(-self.theta, [0, 0, 1])).as_matrix()
+        turns = turns @ Rotation.from_euler("x", -cone.tilt, degrees=True).as_matrix()
         vectors = np.einsum("vij,kj->vki", turns, np.array(frame)).reshape(-1, 12)
         return astra.create_proj_geom("cone_vec", len(self._groups), self.columns, vectors)
 
@@ -163,7 +218,9 @@ class ConeScan(Scan):
         return [
             f"Cone beam: source to axis {cone.source:.6g}{unit}, axis to detector "
             f"{cone.detector:.6g}{unit}, magnification {cone.magnification:.4g}, detector pixels "
-            f"of {cone.pitch}, central row {self._central_row:g}",
+            f"of {cone.pitch}, central row {self._central_row:g}"
+            + f", axis tilted by {cone.tilt:g} degrees (see --as-stored)"
+            * bool(cone.tilt),
             f"{len(self.rows)} slices of {self.size} x {self.size} voxels, {side:.6g}{unit} wide, "
             f"with values in {self.value_unit}",
         ]

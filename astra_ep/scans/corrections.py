@@ -5,26 +5,25 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
+
+from astra_ep.measurement.scatter import scatter
 
 # A pixel that is dead in this share of the views cannot be believed in the others.
 _DEAD_SHARE = 0.05
 
 
 def line_integrals(
-    counts: np.ndarray,
-    flat: np.ndarray | float = 1.0,
-    dark: np.ndarray | float = 0.0,
-    open_beam: np.ndarray | None = None,
+    signal: np.ndarray, gain: np.ndarray, open_beam: np.ndarray | None = None
 ) -> np.ndarray:
-    """Return -log((counts - dark) / (flat - dark)), with NaN for dead readings.
+    """Return -log(signal / gain), with NaN for dead readings. Both are above the dark field.
 
     `open_beam` lists columns that never see the object; each view is divided by their mean.
     """
-    signal, gain = np.subtract(counts, dark, dtype=float), np.subtract(flat, dark, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = signal / gain
-    alive = (signal > 0) & (gain > 0) & np.isfinite(ratio)
-    ratio[~alive | _faulty_columns(~alive)] = np.nan
+        ratio = signal / np.where(gain > 0, gain, np.nan)
+    if (dead := (ratio <= 0) | np.isinf(ratio)).any():
+        ratio[dead | _faulty_columns(dead)] = np.nan
     if open_beam is not None:
         ratio /= finite_mean(ratio[:, open_beam], axis=1)[:, None]
     return -np.log(ratio)
@@ -39,9 +38,18 @@ def _faulty_columns(dead: np.ndarray) -> np.ndarray:
 
 def finite_mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """Return the mean of the finite values along `axis`, and NaN where there is none."""
-    finite = np.isfinite(values)
+    if (finite := np.isfinite(values)).all() and values.size:
+        return values.mean(axis, dtype=float)
     with np.errstate(invalid="ignore"):
         return np.where(finite, values, 0).sum(axis, dtype=float) / finite.sum(axis)
+
+
+def thinned(values: np.ndarray, axis: int, most: int) -> np.ndarray:
+    """Return up to `most` evenly spread entries along an axis, the first and the last included."""
+    count = values.shape[axis]
+    if count <= most:
+        return values
+    return values.take(np.linspace(0, count - 1, most).round().astype(int), axis)
 
 
 def binned(rows: np.ndarray, factor: int) -> np.ndarray:
@@ -49,9 +57,11 @@ def binned(rows: np.ndarray, factor: int) -> np.ndarray:
 
     Columns left over at the far end are dropped.
     """
+    if len(rows) == factor == 1:
+        return rows[0]
     width = rows.shape[2] // factor
     groups = rows[:, :, : width * factor].reshape(*rows.shape[:2], width, factor)
-    return finite_mean(groups, axis=(0, 3))
+    return finite_mean(groups, axis=(0, 3)).astype(np.float32)
 
 
 class Neighbour(NamedTuple):
@@ -70,7 +80,7 @@ def neighbours(places: np.ndarray, count: int) -> tuple[Neighbour, Neighbour]:
 
 
 def guess_kind(readings: np.ndarray) -> str:
-    """Tell which of `KINDS` some (rows, views, columns) without a flat field are.
+    """Tell what kind of input some (rows, views, columns) without a flat field are.
 
     An object darkens the middle of the detector in intensities, and raises it in line integrals.
     """
@@ -133,18 +143,26 @@ def _level_and_noise(readings: np.ndarray) -> tuple[float, float]:
 
 
 def find_open_beam(counts: np.ndarray) -> np.ndarray:
-    """Return the outer columns that stay bright in all views of (rows, views, columns)."""
+    """Return the outer columns of (rows, views, columns) that are level and stay bright."""
     columns = np.arange(counts.shape[2])
-    margin = _margin(len(columns))
+    margin = max(2, _margin(len(columns)))
     sinogram = finite_mean(np.where(counts > 0, counts, np.nan), axis=0)
     sinogram = sinogram[np.isfinite(sinogram).any(1)]
     found = []
     if len(sinogram):
-        bright = np.nanpercentile(sinogram, 95, axis=1)
+        sinogram /= np.nanpercentile(sinogram, 95, axis=1, keepdims=True)
+        profile = np.nan_to_num(finite_mean(sinogram, axis=0))
+        # Pixels differ in gain, while an object's flank is smooth.
+        slack = 3 * scatter(profile, 3) + 0.01 * np.ptp(profile)
         for side in (columns[:margin], columns[-margin:]):
-            level = finite_mean(sinogram[:, side], axis=1) / bright
-            if np.isfinite(level).any() and np.nanpercentile(level, 10) > 0.9:
-                found.append((np.nanmean(level), side))
+            brightest = ndimage.median_filter(profile[side], 3, mode="nearest").max()
+            clear = side[profile[side] >= brightest - slack]
+            level = np.nan_to_num(finite_mean(sinogram[:, clear], axis=1))
+            if (
+                len(clear) >= max(len(columns) > 40, margin // 8) + 1
+                and np.quantile(level, 0.1) > 0.9
+            ):
+                found.append((level.mean(), clear))
     if not found:
         raise ValueError(
             "The scan has no flat field, and no edge of the detector stays in the open beam. "

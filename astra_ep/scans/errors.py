@@ -10,7 +10,16 @@ from pathlib import Path
 INSTALL = "pip install 'astra_ep[files]'"
 
 # With these the file itself may well be sound.
-_NO_DAMAGE = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.ENOTDIR, errno.EAGAIN, errno.EMFILE)
+_NO_DAMAGE = (
+    errno.ENOENT,
+    errno.EACCES,
+    errno.EPERM,
+    errno.ENOTDIR,
+    errno.EAGAIN,
+    errno.EMFILE,
+    errno.ELOOP,
+    errno.ENAMETOOLONG,
+)
 
 
 class UnreadableError(ValueError):

@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import os
+import stat
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from astra_ep.scans import mrc, scanners, tiff
+from astra_ep.scans import images, mrc, scanners, tiff
 from astra_ep.scans.errors import UnreadableError, damaged, reading
 from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
 from astra_ep.scans.npy import read_npy
-from astra_ep.scans.recording import DARK, FLAT, MAX_GIB, VIEWS, Recording, Request, check_size
+from astra_ep.scans.recording import (
+    DARK,
+    FLAT,
+    MAX_GIB,
+    VIEWS,
+    RawLayout,
+    Recording,
+    Request,
+    check_size,
+)
 from astra_ep.scans.scanners import zeiss
-from astra_ep.scans.stack import Stack
+from astra_ep.scans.stack import TIME, Stack, level
 
 
 @dataclass(frozen=True)
@@ -37,7 +48,8 @@ _FORMATS = (
     ),
     _Format(".npy", read_npy, (".npy",), (b"\x93NUMPY",)),
     _Format("MRC", mrc.read_mrc, mrc.SUFFIXES, (b"MAP ",), 208),
-    _Format("Zeiss", zeiss.read_txrm, (".txrm",), ()),
+    _Format("Zeiss", zeiss.read_txrm, (".txrm", ".xrm"), ()),
+    *(_Format(suffix, read, (suffix,), ()) for suffix, read in images.READERS.items()),
     _Format("Scanners' header", scanners.read_header, tuple(scanners.SCANNERS), ()),
 )
 _PACKED_MARKS = (b"\x1f\x8b\x08", b"BZh", b"PK\x03\x04")
@@ -46,33 +58,20 @@ _PACKED_MARKS = (b"\x1f\x8b\x08", b"BZh", b"PK\x03\x04")
 def open_scan(
     path: Path,
     *,
-    flat: Path | None = None,
+    flat: Path | float | None = None,
     dark: Path | None = None,
     sinogram_order: bool = False,
     channel: int | None = None,
     as_stored: bool = False,
+    raw: RawLayout | None = None,
     max_gib: float = MAX_GIB,
 ) -> Recording:
     """Return the scan at `path`, having checked its declared size. Its frames are read on demand.
 
-    Parameters
-    ----------
-    path : Path
-        An HDF5, TIFF, MRC or .npy file, a scanner's own file, or a folder of TIFF files. A single
-        image is a sinogram, with a row for each view. PATH::PART names one of several entries,
-        datasets or series.
-    flat, dark : Path, optional
-        Files or folders of frames that replace the scan's own flat and dark fields.
-    sinogram_order : bool
-        Whether the images are sinograms instead of projections.
-    channel : int, optional
-        Which channel to read, where frames have several.
-    as_stored : bool
-        Whether to ignore the flips, turns and shifts that files declare.
-    max_gib : float
-        The most data that a file may declare.
+    PATH::PART names one of several entries, datasets or series. A single image is a sinogram, with
+    a row for each view. The keywords are those of `Keywords`.
     """
-    request = Request(*_split(path), channel=channel, as_stored=as_stored)
+    request = Request(*split_part(path), VIEWS, channel, as_stored, raw)
     scan = _read_any(request)
     if sinogram_order or scan.projections.shape[0] == 1:
         if scan.cone or scan.shifts is not None:
@@ -88,22 +87,28 @@ def open_scan(
         scan = replace(scan, projections=scan.projections.swapped())
     check_size(str(path), scan.projections, max_gib)
     findings, files = scan.findings, scan.files
-    fields = []
+    fields, count = [], scan.projections.shape[0]
     for role, stack, source in ((FLAT, scan.flats, flat), (DARK, scan.darks, dark)):
         mirrored = scan.mirrored
-        if source:
-            given = _read_any(Request(*_split(source), role, channel, as_stored))
+        if isinstance(source, float):
+            stack = level(source, scan.projections)
+        elif source:
+            given = _read_any(Request(*split_part(source), role, channel, as_stored, raw))
             stack, files = given.projections, files + given.files
+            if np.isfinite(stack.log.get(TIME, 0)).any():  # among the views of another scan
+                stack = stack.logged(TIME, None)
             # Frames from the same detector are stored the same way round.
             mirrored = given.mirrored if any(given.mirrored) else mirrored
             findings += tuple(f"--{role}: {finding}" for finding in given.findings)
         if stack is not None:
             name = f"The {role} field in {source or path}"
             stack = _fitted(name, stack, scan.projections, max_gib).flipped(*mirrored)
+            if TIME in stack.log:
+                stack = stack.logged(TIME, stack.log[TIME].clip(-0.5, count - 0.5))
         fields.append(stack)
     return replace(
         scan,
-        projections=scan.projections.flipped(*scan.mirrored),
+        projections=scan.projections.flipped(*scan.mirrored).logged(TIME, np.arange(count)),
         flats=fields[0],
         darks=fields[1],
         findings=findings,
@@ -120,9 +125,10 @@ def read_image(path: Path, as_stored: bool = False) -> np.ndarray:
     return stack.read(np.arange(1), np.arange(stack.shape[1]))[0]
 
 
-def _split(path: Path) -> tuple[Path, str | None]:
+def split_part(path: Path) -> tuple[Path, str | None]:
+    """Return the two sides of PATH::PART."""
     name, mark, part = str(path).rpartition("::")
-    return (Path(name), part or None) if mark and not path.exists() else (path, None)
+    return (Path(name), part or None) if mark and not os.path.exists(path) else (path, None)
 
 
 def _fitted(name: str, field: Stack, projections: Stack, max_gib: float) -> Stack:
@@ -160,10 +166,14 @@ def _read_folder(request: Request) -> Recording:
 
 
 def _read_file(request: Request) -> Recording:
+    if not stat.S_ISREG(request.path.stat().st_mode):
+        raise UnreadableError("it is a pipe or a device, not a file")
     with request.path.open("rb") as file:
         start = file.read(256)
     if not start:
         raise damaged("it is empty")
+    if request.raw and request.path.suffix.lower() in images.RAW:
+        start = b""  # its first pixels may look like anything
     found = [kind for kind in _FORMATS if start.startswith(kind.marks, kind.offset)]
     if not found and start.startswith(_PACKED_MARKS):
         raise UnreadableError("it is a compressed archive. Unpack it first")
@@ -171,8 +181,8 @@ def _read_file(request: Request) -> Recording:
     found += [kind for kind in _FORMATS if request.path.suffix.lower() in kind.suffixes]
     if not found:
         raise UnreadableError(
-            "it is not an HDF5, NeXus, TIFF, MRC or .npy file, nor a scanner's .xtekct, .log, "
-            ".txrm or .pca"
+            "it is not an HDF5, NeXus, TIFF, MRC, .npy, PNG, BMP, FITS, EDF or .raw file, nor a "
+            "scanner's .xtekct, .log, .txrm or .pca"
         )
     if request.part and not found[0].has_parts:
         raise UnreadableError(f"{found[0].name} files have no parts. Leave out ::{request.part}")

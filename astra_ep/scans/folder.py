@@ -1,4 +1,4 @@
-"""Folders of TIFF frames: which files are views, flat fields or dark fields, and which none."""
+"""Folders of frames: which files are views, flat fields or dark fields, and which none."""
 
 from __future__ import annotations
 
@@ -14,10 +14,18 @@ import numpy as np
 
 from astra_ep.scans import roles
 from astra_ep.scans.errors import ReadError, UnreadableError, reading
+from astra_ep.scans.images import PICTURES, is_frame, read_frame
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
-from astra_ep.scans.series import Series, Spacing, find_series, in_order, shared_start, spacing
-from astra_ep.scans.stack import Stack, joined
-from astra_ep.scans.tiff import SUFFIXES, read_tiff
+from astra_ep.scans.series import (
+    Series,
+    Spacing,
+    find_series,
+    in_order,
+    shared_start,
+    spacing,
+    times_among,
+)
+from astra_ep.scans.stack import TIME, Stack, joined
 from astra_ep.scans.words import counted, listed
 
 # Only the longest few series can be the views.
@@ -26,9 +34,9 @@ _CANDIDATES = 8
 
 def read_folder(request: Request) -> Recording:
     """Return the scan in a folder. `request.part` is a series' label, or a pattern of names."""
-    paths = [p for p in request.path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+    paths = [p for p in request.path.iterdir() if is_frame(p)]
     if not paths:
-        raise UnreadableError("the folder holds no .tif or .tiff file")
+        raise UnreadableError("the folder holds no .tif, .png, .bmp, .fits, .edf or .raw file")
     folder = _Folder(request, find_series(paths))
     named = next((series for series in folder.series if series.label == request.part), None)
     if request.part and not named:
@@ -43,14 +51,22 @@ def read_folder(request: Request) -> Recording:
         scan = folder.scan(named)
     else:
         fields = [named] if named else folder.fields(request.role)
-        scan = folder.frames([path for series in fields for path in series.paths], listed(fields))
-    return replace(scan, files=tuple(paths))
+        chosen = [path for series in fields for path in series.paths]
+        scan = folder.frames(chosen, listed(fields))
+        times = roles.ends_of_scan([path.stem for path in chosen])
+        scan = replace(scan, projections=scan.projections.logged(TIME, times))
+    kinds = {path.suffix.lower() for path in folder.used}
+    return replace(scan, files=tuple(path for path in paths if path.suffix.lower() in kinds))
 
 
 def read_frames(request: Request, paths: list[Path]) -> Recording:
     """Return the scan whose views are these files, which are one series."""
     name = " to ".join(dict.fromkeys(path.name for path in (paths[0], paths[-1])))
     return _Folder(request, [Series(name, paths, np.empty(0))]).frames(paths, name)
+
+
+def _is_picture(series: Series) -> bool:
+    return series.paths[0].suffix.lower() in PICTURES
 
 
 def _spaced(scan: Recording, series: Series, fields: Iterable[Series] = ()) -> Recording:
@@ -66,7 +82,8 @@ class _Folder:
     """A folder's series, whose files are opened as they are needed."""
 
     def __init__(self, request: Request, series: list[Series]) -> None:
-        self._request, self.series = request, series
+        self._request, self.used = request, set[Path]()
+        self.series = sorted(series, key=lambda each: (-len(each.paths), _is_picture(each)))
         self._words = {each.label: roles.words_of(each.paths[0].stem) for each in series}
         self._in_series = {path for each in series if len(each.paths) > 1 for path in each.paths}
         self._files: dict[Path, Recording] = {}
@@ -90,7 +107,11 @@ class _Folder:
             ours = [each for each in found if self._belongs(each, chosen, rivals)]
             others += [each for each in found if each not in ours]
             if ours:
-                stacks[role] = self._stack([path for each in ours for path in each.paths])
+                paths = [path for each in ours for path in each.paths]
+                times = roles.ends_of_scan([path.stem for path in paths])
+                times = times_among(chosen, paths) if times is None else times
+                stacks[role] = self._stack(paths).logged(TIME, times)
+                self.used.update(paths)
                 count = counted(stacks[role].shape[0], f"{role} field")
                 findings.append(f"{count}: {listed(each.span for each in ours)}")
         if others:
@@ -120,6 +141,7 @@ class _Folder:
     def frames(self, paths: list[Path], name: str) -> Recording:
         """Return these files' frames, with what their headers tell."""
         stack, role = self._stack(paths), self._request.role
+        self.used.update(paths)
         told = dict.fromkeys(finding for path in paths for finding in self._file(path).findings)
         taken = f"{counted(stack.shape[0], 'view' if role == VIEWS else 'frame')}: {name}"
         return Recording(stack, pixel_size=self._file(paths[0]).pixel_size, findings=(taken, *told))
@@ -173,6 +195,8 @@ class _Folder:
 
     def _rivals(self, series: Series, views: Series) -> bool:
         """Return whether a series without a role may be the views itself."""
+        if _is_picture(series) and not _is_picture(views):
+            return False  # previews
         length = self._length(series)
         if 2 * length >= self._length(views):
             return True
@@ -214,6 +238,6 @@ class _Folder:
         if path not in self._files:
             with reading(path):
                 request = replace(self._request, path=path, part=None)
-                scan = read_tiff(request, one_of_many=path in self._in_series)
+                scan = read_frame(request, one_of_many=path in self._in_series)
             self._files[path] = replace(scan, projections=scan.projections.guarded(path))
         return self._files[path]

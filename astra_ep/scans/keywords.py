@@ -14,7 +14,7 @@ import numpy as np
 
 from astra_ep import checks
 from astra_ep.scans.lengths import METRES, PixelSize, parse_length
-from astra_ep.scans.recording import MAX_GIB
+from astra_ep.scans.recording import MAX_GIB, RawLayout
 
 KINDS = ("counts", "transmission", "attenuation", "linear")
 
@@ -89,6 +89,21 @@ def _square(value: Any) -> PixelSize | None:
     return PixelSize(side, side, unit) if side else None
 
 
+def _flat(value: Any) -> Path | float | None:
+    if os.path.exists(str(value)) or math.isnan(level := number(value)):
+        return Path(value)
+    return level if 0 < level < math.inf else None
+
+
+def _raw(value: Any) -> RawLayout | None:
+    size, kind, offset = (*_as_text(value).split(","), "0")[:3]
+    rows, columns = map(int, size.lower().split("x"))
+    layout = RawLayout(rows, columns, np.dtype(kind.strip()), int(offset))
+    return layout if min(rows, columns, layout.offset + 1) > 0 else None
+
+
+_RAW = _wanted("a size and a type, such as 1024x2048,uint16", _raw)
+_FLAT = _wanted("a path, or a level above 0", _flat)
 _UNITS = ", ".join(METRES)
 _PATH = _wanted("a path", Path)
 _FINITE = _wanted("a number", lambda value: float(value) if math.isfinite(float(value)) else None)
@@ -113,7 +128,9 @@ def _switch(group: str, meaning: str) -> Any:
 class Keywords:
     """What the user says of a scan, checked. None leaves a choice to the files and the data."""
 
-    flat: Path | None = _keyword(FILES, _PATH, "PATH", "flat fields: a file or a folder")
+    flat: Path | float | None = _keyword(
+        FILES, _FLAT, "PATH|LEVEL", "flat fields: a file, a folder, or what the open beam reads"
+    )
     dark: Path | None = _keyword(FILES, _PATH, "PATH", "dark fields: a file or a folder")
     open_beam: str | None = _keyword(
         FILES, _as_text, "A:B[,C:D]", "columns that never see the object (default: found)"
@@ -126,8 +143,11 @@ class Keywords:
         FILES, _as_text, "A:B", "only these frames are views, and --angles covers just them"
     )
     channel: int | None = _keyword(FILES, _whole(0), "N", "read this channel, counted from 0")
+    raw: RawLayout | None = _keyword(
+        FILES, _RAW, "ROWSxCOLUMNS,TYPE[,OFFSET]", "the frames in files without a header"
+    )
     sinogram_order: bool = _switch(FILES, "the images are sinograms, not projections")
-    as_stored: bool = _switch(FILES, "ignore the flips, turns and shifts that files declare")
+    as_stored: bool = _switch(FILES, "ignore the flips, turns, shifts and tilts that files declare")
     axis: str | None = _keyword(
         FILES, ("vertical", "horizontal"), "", "how the axis lies (default: as recorded)"
     )
@@ -138,9 +158,17 @@ class Keywords:
         FILES, _POSITIVE, "GIB", f"refuse a file that declares more (default: {MAX_GIB:g})", MAX_GIB
     )
     angles: Any = _keyword(
-        ANGLES, _angles, "A:B|FILE", "evenly spaced from A up to B, or a text or .mdoc file"
+        ANGLES,
+        _angles,
+        "A:B|FILE[::COLUMN]",
+        "evenly spaced from A up to B, or a text or .mdoc file",
     )
-    endpoint: bool = _switch(ANGLES, "the last view of --angles A:B is at B itself")
+    endpoint: bool | None = _keyword(
+        ANGLES,
+        checks.flag,
+        "",
+        "the last view of A:B is at B itself (default: if it repeats the first)",
+    )
     angle_unit: str | None = _keyword(
         ANGLES, ("degrees", "radians"), "", "default: as the file says, else judged"
     )
@@ -162,6 +190,9 @@ class Keywords:
     bin: int = _keyword(SELECTION, _whole(1), "N", "average N x N detector pixels", 1)
     every: int = _keyword(SELECTION, _whole(1), "N", "use every Nth view", 1)
     views: str = _keyword(SELECTION, _as_text, "A:B", "use these views only, counted from 0", ":")
+    exclude: str | None = _keyword(
+        SELECTION, _as_text, "LIST|FILE", "leave out these views, such as 3,17,40:45"
+    )
     slices: str = _keyword(SELECTION, _as_text, "A:B[:STEP]", "these detector rows only", ":")
     source_distance: tuple[float, str] | None = _keyword(
         CONE, _LENGTH, "LENGTH", "from the source to the axis, such as 150mm"
@@ -171,6 +202,9 @@ class Keywords:
     )
     central_row: float | None = _keyword(
         CONE, _FINITE, "ROW", "the row at the source's height (default: the middle, N/2)"
+    )
+    central_column: float | None = _keyword(
+        CONE, _FINITE, "COLUMN", "the column opposite the source (default: as the views show)"
     )
     rotation: str | None = _keyword(
         CONE, ("as-given", "reversed"), "", "the sign of the angles (default: as the views show)"

@@ -14,7 +14,7 @@ _PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm",
 _SPELLINGS = {
     **{unit: unit for unit in METRES},
     **{stem + end: unit for stem, unit in _PREFIXES.items() for end in ("meter", "metre")},
-    **dict.fromkeys(("micron", "\u03bcm", "\\u00b5m"), "um"),  # the last is ImageJ's escape
+    **dict.fromkeys(("micron", "\u03bcm", "\\u00b5m", "\ufffdm"), "um"),  # escaped, garbled
     **dict.fromkeys(("a", "\u00e5", "\\u00c5", "\u00e5ngstr\u00f6m"), "angstrom"),
 }
 

@@ -5,21 +5,30 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.lengths import PixelSize
-from astra_ep.scans.stack import Stack
+from astra_ep.scans.stack import MAX_FRAMES, Stack
 
 #: Limits on what a file may declare, checked before any of it is read.
 MAX_GIB = 256.0
 MAX_SIDE = 2**15
-MAX_FRAMES = 2**18
 MAX_SINOGRAM = 2**28
 
 VIEWS, FLAT, DARK = "views", "flat", "dark"
+
+
+class RawLayout(NamedTuple):
+    """The frames of a file without a header, which begin at the byte `offset`."""
+
+    rows: int
+    columns: int
+    dtype: np.dtype
+    offset: int
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,8 @@ class Request:
         The channel that is meant, where frames have several.
     as_stored : bool
         Whether to ignore the flips, turns and shifts that the file declares.
+    raw : RawLayout, optional
+        How files without a header hold their frames.
     """
 
     path: Path
@@ -44,6 +55,7 @@ class Request:
     role: str = VIEWS
     channel: int | None = None
     as_stored: bool = False
+    raw: RawLayout | None = None
 
     def channel_among(self, count: int) -> int:
         """Return the channel to read of `count` that differ."""
@@ -64,14 +76,16 @@ class Recording:
     projections, flats, darks : Stack
     theta, theta_unit
         The angles as they are stored, and "degrees" or "radians" if that is known.
-    theta_range : tuple, optional
-        The range in degrees that the format prescribes for a scan without angles.
+    half_turn : bool
+        Whether the format prescribes 0 up to 180 degrees, for want of angles.
     theta_findings : tuple of str
         Where the angles come from; to be told if they are used.
+    tables : tuple of Path
+        A scanner's own tables of angles, which count in the maker's sense.
     no_theta : str
         Why there are no angles, if the files ought to hold them.
     places : ndarray, optional
-        The place of each view in an evenly spaced series from which some are missing.
+        The place of each view in an evenly spaced series from which some may be missing.
     uneven : str
         Why the views cannot be taken for evenly spaced.
     pixel_size : PixelSize, optional
@@ -97,8 +111,9 @@ class Recording:
     darks: Stack | None = None
     theta: np.ndarray | None = None
     theta_unit: str | None = None
-    theta_range: tuple[float, float] | None = None
+    half_turn: bool = False
     theta_findings: tuple[str, ...] = ()
+    tables: tuple[Path, ...] = ()
     no_theta: str = ""
     places: np.ndarray | None = None
     uneven: str = ""
@@ -110,6 +125,20 @@ class Recording:
     shifts: np.ndarray | None = None
     findings: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
+
+
+def refuse_helix(request: Request, sign: str) -> None:
+    """Refuse a scan whose header has this sign of a helix."""
+    if not request.as_stored:
+        raise UnreadableError(
+            f"{sign}, as in a helical scan. Only circles are read: pass a helix to "
+            "astra_ep.reconstruct as a vector geometry, or add --as-stored if this is a circle"
+        )
+
+
+def climbs(heights: np.ndarray) -> bool:
+    """Return whether a stage moves the same way from each view to the next."""
+    return len(heights) > 4 and abs(np.sign(np.diff(heights)).mean()) > 0.9
 
 
 def check_size(name: str, stack: Stack, max_gib: float) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,16 @@ def claim_of(words: Counter[str], views: Counter[str]) -> Claim | None:
 def is_named(name: str, role: str) -> bool:
     """Return whether a plain word in a name gives it this role."""
     return claim_of(words_of(name), Counter()) == (role, True)
+
+
+def ends_of_scan(names: Sequence[str]) -> np.ndarray | None:
+    """Return the times, infinitely early or late, of fields whose names say before or after."""
+    early, late = (
+        np.array([any(re.search(ends, word) for word in words_of(name)) for name in names], bool)
+        for ends in ("(pre|before|start)$|^pre", "(post|after|end)$|^post")
+    )
+    late = late if late.any() else ~early
+    return np.where(late, np.inf, -np.inf) if 0 < late.sum() < len(names) else None
 
 
 def names_only_a_role(words: Counter[str]) -> bool:

@@ -14,7 +14,7 @@ from astra_ep.scans.lengths import METRES
 from astra_ep.scans.recording import MAX_SIDE
 from astra_ep.scans.sinograms import Sinograms
 from astra_ep.scans.source import Source
-from astra_ep.scans.view_angles import view_angles
+from astra_ep.scans.view_angles import StatedAngles
 from astra_ep.volumes.slices import Task
 from astra_ep.volumes.store import fingerprint
 from astra_ep.volumes.writers import VoxelSize
@@ -33,29 +33,34 @@ class Scan:
     value_unit: str | None = None
 
     def __init__(self, source: Source) -> None:
-        scan, given = source.scan, source.given
+        self.source, scan, given = source, source.scan, source.given
         views, rows, columns = scan.projections.shape
-        theta, self.findings = view_angles(source)
         if given.bin > max(1, columns // 2):
             raise ValueError(f"--bin {given.bin} is too coarse for {columns} columns.")
         self.factor, self.columns = given.bin, columns // given.bin
-        known = np.isfinite(theta)
-        self.views = np.array(span("--views", given.views, views)[:: given.every])
-        self.views = self.views[known[self.views]]
-        if not len(self.views):
-            raise ValueError(f"--views {given.views} selects no view whose angle is filled in.")
-        self.theta = theta[self.views]
         chosen = span("--slices", given.slices, rows)
         step = given.bin * math.ceil(chosen.step / given.bin)
         self.rows = self.indices = list(range(chosen.start, chosen.stop, step))
         self._end = chosen.stop
+        wanted = np.array(span("--views", given.views, views)[:: given.every])
         open_beam = spans("--open-beam", given.open_beam, columns) if given.open_beam else None
+        stated = StatedAngles(source)
+        self._known = np.setdiff1d(np.flatnonzero(np.isfinite(stated.values)), source.excluded)
+        self.views = np.intersect1d(wanted, self._known)
+        if not len(self.views):
+            raise ValueError(
+                f"--views {given.views} selects no view that has an angle and is not excluded."
+            )
         self.sinograms = Sinograms(scan, given.input, open_beam, given.background)
         source.refuse_strays(self.sinograms.strays)
-        self.findings += self.sinograms.findings
-        self._known, self._sample = np.flatnonzero(known), self.sinograms.sample[:, known]
+        sample = self.sinograms.sample
+        self._sample = sample if len(self._known) == views else sample[:, self._known]
+        self._section = axis.Section.of(self._sample, self._known)
+        theta = stated.settled(self._section)
+        self.findings = stated.findings + self.sinograms.findings
+        self.theta = theta[self.views]
         self._thickness = given.thickness
-        self.center = self._center(given.center, theta[known], columns)
+        self.center = self._center(given.center, theta, columns)
         self.size, self.padding = self._grid(given, columns)
         self.shape, self.margins = (self.size,) * 2, (self.padding,) * 2
         if given.thickness:
@@ -64,6 +69,15 @@ class Scan:
         if pixel := scan.pixel_size:
             sides = pixel.height * step, pixel.width * given.bin, pixel.width * given.bin
             self.voxel_size = VoxelSize(sides, pixel.unit, METRES.get(pixel.unit))
+
+    def __repr__(self) -> str:
+        size = " x ".join(map(str, (len(self.rows), *self.shape)))
+        return "\n  ".join([f"Scan of {size} voxels from {len(self.views)} views", *self.notes])
+
+    @property
+    def notes(self) -> list[str]:
+        """All that was taken for what, from the files on."""
+        return self.source.findings + self.findings
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -107,9 +121,9 @@ class Scan:
         return given
 
     def _found_axis(self, theta: np.ndarray) -> float | None:
-        if self._thickness and any(axis.shadowed_edges(self._sample)):
+        if self._thickness and any(self._section.shadowed):
             return None  # a wide slab looks much the same about any axis
-        return axis.find_axis(self._sample, theta)
+        return self._section.axis(theta)
 
     def _flatten(self, given: Keywords) -> None:
         """Make the grid a slab that faces the middle view: the one at 0 or at 90 degrees."""
@@ -125,14 +139,14 @@ class Scan:
         if given.pad is None:
             half = max(self.center, self.columns * self.factor - self.center) / self.factor
             reach = (half + depth / 2 * np.sqrt(1 - facing**2)) / facing
-            wide = any(axis.shadowed_edges(self._sample))
+            wide = any(self._section.shadowed)
             self.padding = max(0, math.ceil((reach if wide else half) - self.size / 2))
         self.shape = (self.size, depth) if upright else (depth, self.size)
         self.margins = (self.padding, 0) if upright else (0, self.padding)
         self.findings.append(f"A slab: slices of {self.shape[0]} x {self.shape[1]} pixels")
 
     def _grid(self, given: Keywords, columns: int) -> tuple[int, int]:
-        shadowed = axis.shadowed_edges(self._sample)
+        shadowed = self._section.shadowed
         far_edge = int(self.center < columns / 2)
         width, wide = float(columns), any(shadowed)
         if axis.covers_full_turn(self.theta):

@@ -51,7 +51,8 @@ def find_series(paths: Iterable[Path]) -> list[Series]:
     """Return the series among files, the longest first."""
     alike: dict[tuple[str, ...], list[Path]] = defaultdict(list)
     for path in sorted(paths):
-        alike[tuple(_NUMBER.split(path.stem.lower())[::2])].append(path)
+        kind = path.suffix.lower()[:4]  # .tif and .tiff are alike
+        alike[(kind, *_NUMBER.split(path.stem.lower())[::2])].append(path)
     found = [series for group in alike.values() for series in _divided(group)]
     return sorted(found, key=lambda series: (-len(series.paths), natural_key(series.label)))
 
@@ -109,6 +110,17 @@ def spacing(series: Series, fields: Sequence[Path] = ()) -> Spacing:
     if 2 * skipped > len(names):  # more likely a stray file than so many losses
         return Spacing(trouble, uneven=trouble)
     return Spacing(trouble, places=np.r_[0, np.cumsum(np.round(spans))].astype(int))
+
+
+def times_among(views: Series, fields: Sequence[Path]) -> np.ndarray | None:
+    """Return when fields were taken, if they share the views' counter or name the next view."""
+    ours, theirs = (np.array(_last_numbers(paths)) for paths in (fields, views.paths))
+    if len(ours) < len(fields) or len(theirs) < len(views.paths) or np.any(np.diff(theirs) <= 0):
+        return None
+    sparse = np.ptp(ours) > 0.9 * np.ptp(theirs) and 2 * len(np.unique(ours)) < len(theirs)
+    return (
+        np.searchsorted(theirs, ours) - 0.5 if sparse or not np.isin(ours, theirs).any() else None
+    )
 
 
 def _last_numbers(paths: Sequence[Path]) -> list[float]:

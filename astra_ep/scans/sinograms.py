@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from astra_ep.scans import corrections, roles
+from astra_ep.scans import corrections, roles, unmeasured
+from astra_ep.scans.corrections import finite_mean, thinned
+from astra_ep.scans.fields import Fields
 from astra_ep.scans.recording import Recording
-from astra_ep.scans.stack import Stack
+from astra_ep.scans.stack import STATED, Stack
 from astra_ep.scans.words import numbered
 
 _BLOCK_BYTES = 2**28
-_BLOCK_SLICES = 16
-_SAMPLE_ROWS = 9
+_SAMPLE_ROWS, _SAMPLE_VIEWS, _SAMPLE_FRAMES = 9, 100, 7
 
 
 class Sinograms:
-    """Turns the rows of a scan into line integrals.
+    """Turns the rows of a scan into line integrals, with NaN for what is no measurement.
 
     Parameters
     ----------
@@ -36,6 +36,7 @@ class Sinograms:
     sample, sample_rows : ndarray
         A few corrected rows as (rows, views, columns), and their indices. They are spread over the
         whole detector, so that what is judged from them does not depend on the slices asked for.
+        They keep their saturated readings, which still outline the object.
     strays : dict
         The indices of the views that look like flat or dark fields, by that role.
     findings : list of str
@@ -51,73 +52,89 @@ class Sinograms:
     ) -> None:
         self._scan, self.open_beam, self.background = scan, open_beam, background
         self.findings: list[str] = []
-        views = scan.projections.shape[0]
-        rows = scan.projections.spread_rows(min(_SAMPLE_ROWS, self._rows_in_block(views)))
-        readings = scan.projections.read(np.arange(views), rows).swapaxes(0, 1)
-        self.kind = kind or self._guess_kind(readings)
-        if self.kind in ("attenuation", "linear") and open_beam is not None:
-            raise ValueError(f"--open-beam needs intensities, but --input is {self.kind}.")
+        count, _, columns = scan.projections.shape
+        views = np.arange(count)
+        rows = scan.projections.spread_rows(min(_SAMPLE_ROWS, self._rows_in_block(count)))
+        readings = scan.projections.read(views, rows).swapaxes(0, 1)
+        some = thinned(readings, 1, _SAMPLE_VIEWS)
+        self._lit = unmeasured.lit_columns(some)
+        self.kind = kind or self._guess_kind(some[..., self._lit])
+        self._logarithmic = self.kind in ("counts", "transmission")
+        if not self._logarithmic:
+            self._lit = slice(0, columns)
+            if open_beam is not None:
+                raise ValueError(f"--open-beam needs intensities, but --input is {self.kind}.")
         if self.kind != "linear" and background is not None:
             raise ValueError(f"--background needs a linear signal, but --input is {self.kind}.")
-        self._choose_fields(rows)
-        if self.kind == "counts" and self._scan.flats is None and open_beam is None:
-            self.open_beam = corrections.find_open_beam(readings)
-        if self.kind == "linear" and self._scan.darks is None and background is None:
-            self.background = _found_background(readings)
-        self.sample = np.array(list(self._corrected(readings, rows)))
-        logarithmic = self.kind in ("counts", "transmission")
-        self.strays = roles.stray_views(readings, self.sample) if logarithmic else {}
+        self._fields = fields = self._chosen_fields(rows)
+        if self.kind == "counts" and fields.flats is None and open_beam is None:
+            self.open_beam = self._lit.start + corrections.find_open_beam(some[..., self._lit])
+        if self.kind == "linear" and fields.darks is None and background is None:
+            self.background = _found_background(some)
+        self._survey(some, thinned(views, 0, _SAMPLE_VIEWS), rows)
+        self.sample = np.array(list(self._corrected(readings, views, rows, saturated=True)))
+        narrow = (thinned(each[..., self._lit], 2, 256) for each in (readings, self.sample))
+        self.strays = roles.stray_views(*narrow) if self._logarithmic else {}
         self._describe(readings)
         self.sample_rows = rows
         if scan.shifts is not None:
-            self.sample = np.array(list(self._moved(np.arange(views), rows)))
+            self.sample = np.array(list(self._moved(views, rows, saturated=True)))
 
-    def read(self, groups: Sequence[range], views: np.ndarray, factor: int) -> Iterator[np.ndarray]:
+    def read(
+        self, groups: Sequence[range], views: np.ndarray, factor: int, saturated: bool = False
+    ) -> Iterator[np.ndarray]:
         """Yield a float32 sinogram of `views` for each group of rows, binned by `factor`."""
-        step = int(np.clip(self._rows_in_block(len(views)) // factor, 1, _BLOCK_SLICES))
+        step = max(1, self._rows_in_block(len(views)) // factor)
         for start in range(0, len(groups), step):
             block = groups[start : start + step]
             rows = np.concatenate([np.array(group) for group in block])
-            corrected = (self._stored if self._scan.shifts is None else self._moved)(views, rows)
+            corrected = (self._stored if self._scan.shifts is None else self._moved)(
+                views, rows, saturated
+            )
             for group in block:
-                members = np.array([next(corrected) for _ in group])
-                yield corrections.binned(members, factor).astype(np.float32)
+                yield corrections.binned(np.array([next(corrected) for _ in group]), factor)
 
-    def _stored(self, views: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        return self._corrected(self._scan.projections.read(views, rows).swapaxes(0, 1), rows)
+    def _stored(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
+        readings = self._scan.projections.read(views, rows).swapaxes(0, 1)
+        return self._corrected(readings, views, rows, saturated)
 
-    def _moved(self, views: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+    def _moved(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
         """Yield rows of the views as they are once shifted, with NaN where no frame reaches."""
         assert self._scan.shifts is not None
         (_, height, width), (down, right) = self._scan.projections.shape, self._scan.shifts[views].T
         above, below = corrections.neighbours(rows[:, None] - down, height)
         needed = np.union1d(above.pixel, below.pixel)
-        stored, each = np.array(list(self._stored(views, needed))), np.arange(len(views))
         sides = corrections.neighbours(np.arange(width) - right[:, None], width)
+        # Only the rows between the least and the greatest shift are held.
+        coming = zip(needed, self._stored(views, needed, saturated), strict=True)
+        held: dict[int, np.ndarray] = {}
         for k in range(len(rows)):
+            held = {index: row for index, row in held.items() if index >= above.pixel[k].min()}
+            while max(held, default=-1) < below.pixel[k].max():
+                held.update([next(coming)])
             row = np.add(
                 *(
-                    stored[np.searchsorted(needed, index[k]), each] * share[k, :, None]
+                    np.array([held[i][view] for view, i in enumerate(index[k])]) * share[k, :, None]
                     for index, share in (above, below)
                 )
             )
             yield np.add(*(np.take_along_axis(row, index, 1) * share for index, share in sides))
 
     def _rows_in_block(self, views: int) -> int:
-        return max(1, _BLOCK_BYTES // (4 * views * self._scan.projections.shape[2]))
+        stack = self._scan.projections
+        return max(1, _BLOCK_BYTES // (max(2, stack.dtype.itemsize) * views * stack.shape[2]))
 
     def _guess_kind(self, readings: np.ndarray) -> str:
         if self.background is not None:
             return "linear"
         if self._scan.flats is not None or self.open_beam is not None:
             return "counts"
-        # In other scans, dim and steady edges may be the shadow of slits.
         if self._scan.tilt_series and corrections.find_background(readings):
             return "linear"
         return corrections.guess_kind(readings)
 
-    def _choose_fields(self, rows: np.ndarray) -> None:
-        """Keep the flat and dark fields that apply and were filled in."""
+    def _chosen_fields(self, rows: np.ndarray) -> Fields:
+        """Return the flat and dark fields that apply and were filled in."""
         flats, darks = self._scan.flats, self._scan.darks
         if flats and self.kind != "counts":
             self.findings.append(f"The flat fields are not used on {self.kind} input")
@@ -126,7 +143,7 @@ class Sinograms:
             self.findings.append(f"The dark fields are not used on {self.kind} input")
             darks = None
         flats, darks = self._filled("flat", flats, rows), self._filled("dark", darks, rows)
-        if flats and not _has_beam(_mean_frame(flats, rows, 1.0) - _mean_frame(darks, rows, 0.0)):
+        if flats and not _has_beam(_median_frame(flats, rows) - _median_frame(darks, rows)):
             trouble = (
                 f"The flat field in {flats.source} is blank, or no brighter than the dark field"
             )
@@ -136,7 +153,9 @@ class Sinograms:
                 )
             self.findings.append(f"{trouble}: not used")
             flats = None
-        self._scan = replace(self._scan, flats=flats, darks=darks)
+        fields = Fields(self._scan.projections, flats, darks)
+        self.findings += fields.findings if self.kind == "counts" else []
+        return fields
 
     def _filled(self, role: str, stack: Stack | None, rows: np.ndarray) -> Stack | None:
         if stack is None:
@@ -151,10 +170,42 @@ class Sinograms:
         )
         return stack.take(np.flatnonzero(~blank))
 
+    def _survey(self, some: np.ndarray, views: np.ndarray, rows: np.ndarray) -> None:
+        """Find what marks the readings that are no measurements."""
+        top = float(np.max(some, where=np.isfinite(some), initial=0))
+        self._fill = unmeasured.fill_length(
+            some, top if self._logarithmic else self.background or 0
+        )
+        self._ceiling = self._flat_ceiling = np.inf
+        self._brightest = 0.0
+        if self.kind != "counts":
+            return
+        stack, flats = self._fields.flats, None
+        if stack and stack.source != STATED:
+            flats = stack.read(np.arange(stack.shape[0]), rows)
+        self._ceiling = unmeasured.find_ceiling(some, flats)
+        beam = None if self.open_beam is None else some[..., self.open_beam]
+        if flats is not None:
+            self._flat_ceiling = self._ceiling
+            varying = np.ptp(some, axis=1) > 0
+            beam = flats[:, varying] if beam is None and varying.any() else beam
+        if beam is not None and np.mean(beam >= self._ceiling) > 0.1:
+            raise ValueError(
+                f"The open beam is saturated: {np.mean(beam >= self._ceiling):.0%} of its readings "
+                f"are {self._ceiling:g}, so its true level is not known. Give that level, or flat "
+                "fields of a shorter exposure scaled up to it, with --flat."
+            )
+        fields = self._fields.along(some, views, rows)
+        levels = (
+            gain if stack else row[:, self.open_beam] - dark.mean()
+            for row, (dark, gain) in zip(some, fields, strict=True)
+        )
+        self._brightest = max(np.quantile(np.nan_to_num(level), 0.9) for level in levels)
+
     def _describe(self, readings: np.ndarray) -> None:
         used = {
-            "flat fields": self._scan.flats,
-            "dark fields": self._scan.darks,
+            "flat fields": self._fields.flats,
+            "dark fields": self._fields.darks,
             "open-beam columns": self.open_beam,
         }
         helps = " and ".join(name for name, found in used.items() if found is not None)
@@ -166,31 +217,46 @@ class Sinograms:
         self.findings.insert(0, f"{views} views of {rows} x {columns} pixels, {taken}")
         blank = np.flatnonzero(~readings.any((0, 2)))
         if 0 < len(blank) < views:
-            fate = "left out" if np.isnan(self.sample[:, blank]).all() else "see --frames"
+            fate = "left out" if np.isnan(self.sample[:, blank]).all() else "see --exclude"
             self.findings.append(f"Only zeros in {numbered('view', blank)}: {fate}")
         for role, found in self.strays.items():
             if len(found := np.setdiff1d(found, blank)):
                 self.findings.append(
                     f"Seemingly {role} fields, but taken for views: {numbered('frame', found)} "
-                    "(see --frames)"
+                    "(see --exclude)"
                 )
-
-    def _corrected(self, readings: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
-        if self.kind == "attenuation":
-            yield from readings.astype(np.float32)
-            return
-        darks = _mean_frame(self._scan.darks, rows, self.background or 0.0)
-        if self.kind == "linear":
-            yield from (
-                (s - dark).astype(np.float32) for s, dark in zip(readings, darks, strict=True)
+        # Fill and slits keep to the frames' margins, which the sample's rows may miss.
+        chosen = thinned(np.arange(views), 0, _SAMPLE_FRAMES)
+        lines = thinned(np.arange(rows), 0, 64)
+        whole = np.array(list(self._stored(chosen, lines, saturated=False)))
+        if (share := np.mean(np.isnan(whole))) > 0:
+            saturated = f"saturated at {self._ceiling:g}, " * (self._ceiling < np.inf)
+            self.findings.append(
+                f"About {100 * share:.2g}% of the readings are left out as no measurements: "
+                f"{saturated}dead, filled in or behind a slit"
             )
-            return
-        flats = _mean_frame(self._scan.flats, rows, 1.0)
-        if self._scan.flats is None:
-            flats = darks + 1  # a gain of one; the open beam sets the level
-        for sinogram, flat, dark in zip(readings, flats, darks, strict=True):
-            values = corrections.line_integrals(sinogram, flat, dark, self.open_beam)
-            yield values.astype(np.float32)
+
+    def _corrected(
+        self, readings: np.ndarray, views: np.ndarray, rows: np.ndarray, saturated: bool
+    ) -> Iterator[np.ndarray]:
+        fields = self._fields.along(readings, views, rows, self._flat_ceiling)
+        for row, (dark, gain) in zip(readings, fields, strict=True):
+            values = row.astype(np.float32) - dark
+            if self._fill and np.any(row != row.flat[0]):
+                values[unmeasured.fill(row, self._fill) & (row < self._ceiling)] = np.nan
+            if not self._logarithmic:
+                yield values - np.float32(self.background or 0)
+                continue
+            if self._ceiling < np.inf and not saturated:
+                # Where the open beam is just below the ceiling, a reading at it is one of air.
+                values[(row >= self._ceiling) & ~(abs(values / gain - 1.05) <= 0.051)] = np.nan
+            values[:, : self._lit.start] = values[:, self._lit.stop :] = np.nan
+            if self._fields.flats:
+                values[:, unmeasured.dim(finite_mean(gain, 0), self._brightest)] = np.nan
+            elif self.open_beam is not None:
+                beam = finite_mean(values[:, self.open_beam], (0, 1))
+                values[:, unmeasured.dim(np.full(row.shape[1], beam), self._brightest)] = np.nan
+            yield corrections.line_integrals(values, gain, self.open_beam)
 
 
 def _has_beam(gain: np.ndarray) -> bool:
@@ -208,7 +274,5 @@ def _found_background(readings: np.ndarray) -> float:
     return level
 
 
-def _mean_frame(stack: Stack | None, rows: np.ndarray, absent: float) -> np.ndarray:
-    if stack is None:
-        return np.full((len(rows), 1), absent)
-    return corrections.finite_mean(stack.read(np.arange(stack.shape[0]), rows), axis=0)
+def _median_frame(stack: Stack | None, rows: np.ndarray) -> np.ndarray:
+    return np.median(stack.read(np.arange(stack.shape[0]), rows), axis=0) if stack else np.zeros(1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +13,13 @@ import numpy as np
 
 from astra_ep.scans.axis import axis_direction
 from astra_ep.scans.cone import Cone
-from astra_ep.scans.files import open_scan
-from astra_ep.scans.keywords import Keywords, span
+from astra_ep.scans.errors import reading
+from astra_ep.scans.files import open_scan, split_part
+from astra_ep.scans.keywords import Keywords, span, spans
 from astra_ep.scans.lengths import PixelSize, millimetres
 from astra_ep.scans.mdoc import read_mdoc
 from astra_ep.scans.recording import Recording, check_size
+from astra_ep.scans.text import read_text
 from astra_ep.scans.tilt_files import described, is_mdoc
 from astra_ep.scans.words import numbered
 
@@ -32,6 +35,10 @@ class Source:
     scan : Recording
         Its projections are the `frames`, a range among the `stored` ones, with the axis upright.
     cone : Cone or None
+    excluded : ndarray
+        The views that the user leaves out.
+    sense : int
+        -1 if the angles must be negated, lest the volume be a mirror image.
     files : list of Path
         All that is read, or belongs to what is.
     findings : list of str
@@ -49,6 +56,7 @@ class Source:
             sinogram_order=given.sinogram_order,
             channel=given.channel,
             as_stored=given.as_stored,
+            raw=given.raw,
             max_gib=given.max_size,
         )
         self.files, self.findings = list(scan.files), list(scan.findings)
@@ -58,8 +66,11 @@ class Source:
             "as_stored": given.as_stored or None,
         }
         self.settings: dict[str, Any] = {k: v for k, v in unusual.items() if v is not None}
-        is_file = isinstance(given.angles, str) and os.path.isfile(given.angles)
-        self.angle_file = Path(given.angles) if is_file else None
+        self.angle_file, self.angle_column = None, None
+        if isinstance(given.angles, str):
+            file, column = split_part(Path(given.angles))
+            if os.path.isfile(file):
+                self.angle_file, self.angle_column = file, column
         if self.angle_file:
             self.files.append(self.angle_file)
             if is_mdoc(self.angle_file):
@@ -67,12 +78,14 @@ class Source:
                     scan = described(scan, read_mdoc(self.angle_file))
         # A range is spread over the files, so a field among them would shift every angle.
         self._strict = scan.files[0].is_dir() and not (self.angle_file or given.frames)
-        self._strict &= scan.theta is None
+        self._strict &= scan.theta is None and not isinstance(given.angles, np.ndarray)
         self.stored = scan.projections.shape[0]
         self.frames = span("--frames", given.frames or ":", self.stored)
         taken = np.array(self.frames)
         shifts = None if scan.shifts is None else scan.shifts[taken]
         scan = replace(scan, projections=scan.projections.take(taken), shifts=shifts)
+        self.excluded = self._excluded(given.exclude or "")
+        self.sense = 1
         if (given.axis or self._recorded_axis(scan)) == "horizontal":
             scan = self._upright(scan, given)
         self.scan = replace(scan, pixel_size=given.pixel_size or scan.pixel_size)
@@ -95,6 +108,16 @@ class Source:
                 f"--frames {views[0]}:{views[-1] + 1}, or take all with --frames 0:{count}."
             )
 
+    def _excluded(self, text: str) -> np.ndarray:
+        if os.path.isfile(text):
+            self.files.append(Path(text))
+            with reading(text):
+                text = re.sub("#.*", "", read_text(Path(text)))
+        views = spans("--exclude", text, len(self.frames))
+        if len(views):
+            self.findings.append(f"Left out {numbered('view', views)}, as --exclude says")
+        return views
+
     def _recorded_axis(self, scan: Recording) -> str:
         """Return how the microscope recorded the axis, unless the frames clearly show otherwise."""
         angle, stack = scan.axis_angle, scan.projections
@@ -116,6 +139,9 @@ class Source:
         lean = abs((angle + 45) % 90 - 45)
         advice = f"; align the stack, or it leans by {lean:.3g} degrees" * (lean > 0.5)
         self.findings.append(f"{told}: taken as {recorded} (see --axis){advice}")
+        if 45 < angle % 360 <= 225:  # the axis now runs against the rows
+            self.sense = -1
+            self.findings.append("The tilts are negated, lest the volume be a mirror image")
         return recorded
 
     def _upright(self, scan: Recording, given: Keywords) -> Recording:
@@ -143,7 +169,7 @@ def _cone(given: Keywords, scan: Recording) -> Cone | None:
     recorded = scan.cone
     pitch: Any = given.pixel_size
     if not (recorded or given.source_distance or given.detector_distance):
-        for name in ("central_row", "rotation", "lean"):
+        for name in ("central_row", "central_column", "rotation", "lean"):
             if getattr(given, name) is not None:
                 flag = "--" + name.replace("_", "-")
                 raise ValueError(f"{flag} is for a cone beam. Give {', '.join(_LENGTHS)} too.")
@@ -171,10 +197,14 @@ def _cone(given: Keywords, scan: Recording) -> Cone | None:
     cone = Cone(source, detector, pitch)
     if recorded:
         cone = replace(recorded, source=source, detector=detector, pitch=pitch)
+        cone = replace(cone, tilt=0.0, roll=0.0) if given.as_stored else cone
     if not source or cone.focal_length < scan.projections.shape[2] / 2:
         raise ValueError(
             f"--source-distance: a source {source:g} from the axis and {source + detector:g} from "
             f"a detector {width * scan.projections.shape[2]:g} wide makes no fan of under 90 "
             "degrees. Check the units of the distances and of --pixel-size."
         )
-    return cone if given.central_row is None else replace(cone, central_row=given.central_row)
+    places: dict[str, Any] = {
+        name: getattr(given, name) for name in ("central_row", "central_column")
+    }
+    return replace(cone, **{name: place for name, place in places.items() if place is not None})

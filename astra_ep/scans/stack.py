@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from astra_ep.scans.errors import UnreadableError, reading
 
 _BLOCK_BYTES = 2**26
+MAX_FRAMES = 2**18
+
+#: What may be logged for each frame. Time counts the views, and the monitor is a rate.
+TIME, EXPOSURE, MONITOR = "time", "exposure", "monitor"
+#: The source of a flat field that is only a level.
+STATED = "the stated level"
 
 
 @dataclass(frozen=True)
@@ -18,12 +25,27 @@ class Stack:
     """Frames of shape (frames, rows, columns) in the file or folder `source`.
 
     `read(frames, rows)` takes two ascending index arrays and returns those rows of those frames.
+    The `log` holds a number for each frame under some of TIME, EXPOSURE and MONITOR.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[np.ndarray, np.ndarray], np.ndarray]
     source: str = ""
+    log: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def logged(self, key: str, values: Any) -> Stack:
+        """Return the stack with a number for each frame or for all, unless they are unknown."""
+        log = {name: known for name, known in self.log.items() if name != key}
+        # A stack beyond the limit is about to be refused.
+        if (
+            values is not None
+            and np.size(values) in (1, self.shape[0])
+            and self.shape[0] <= MAX_FRAMES
+        ):
+            values = np.resize(np.asarray(values, float), self.shape[0])
+            log |= {} if np.isnan(values).all() else {key: values}
+        return replace(self, log=log)
 
     def take(self, chosen: np.ndarray) -> Stack:
         """Return the frames with these ascending indices."""
@@ -31,6 +53,7 @@ class Stack:
             self,
             shape=(len(chosen), *self.shape[1:]),
             read=lambda frames, rows: self.read(chosen[frames], rows),
+            log={key: values[chosen] for key, values in self.log.items()},
         )
 
     def swapped(self) -> Stack:
@@ -39,6 +62,7 @@ class Stack:
             self,
             shape=(self.shape[1], self.shape[0], self.shape[2]),
             read=lambda frames, rows: self.read(rows, frames).swapaxes(0, 1),
+            log={},
         )
 
     def transposed(self) -> Stack:
@@ -69,7 +93,7 @@ class Stack:
             with reading(source):
                 return self.read(frames, rows)
 
-        return replace(self, read=read, source=str(source))
+        return replace(self, read=read, source=STATED if self.source == STATED else str(source))
 
     def spread_rows(self, most: int) -> np.ndarray:
         """Return the indices of up to `most` rows that are spread evenly over a frame."""
@@ -80,6 +104,12 @@ class Stack:
 def mapped(shape: tuple[int, ...], dtype: np.dtype, array: Callable[[], np.ndarray]) -> Stack:
     """Return the stack that `array()` maps: anew for each read, so that pages do not pile up."""
     return Stack(shape, dtype, lambda frames, rows: array()[np.ix_(frames, rows)])
+
+
+def level(value: float, like: Stack) -> Stack:
+    """Return a flat field of one level, for frames `like` these."""
+    frame = np.broadcast_to(np.float32(value), (1, *like.shape[1:]))
+    return replace(mapped(frame.shape, frame.dtype, lambda: frame), source=STATED)
 
 
 def joined(stacks: Sequence[Stack]) -> Stack:
@@ -101,4 +131,6 @@ def joined(stacks: Sequence[Stack]) -> Stack:
         )
 
     dtype = np.result_type(*{stack.dtype for stack in stacks})
-    return Stack((int(starts[-1]), *first.shape[1:]), dtype, read)
+    keys = [key for key in first.log if all(key in stack.log for stack in stacks)]
+    log = {key: np.concatenate([stack.log[key] for stack in stacks]) for key in keys}
+    return Stack((int(starts[-1]), *first.shape[1:]), dtype, read, log=log)

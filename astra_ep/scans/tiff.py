@@ -17,8 +17,8 @@ import numpy as np
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.errors import INSTALL, UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize, recorded_size
-from astra_ep.scans.recording import MAX_FRAMES, MAX_SIDE, Recording, Request
-from astra_ep.scans.stack import Stack
+from astra_ep.scans.recording import MAX_SIDE, Recording, Request
+from astra_ep.scans.stack import MAX_FRAMES, Stack
 from astra_ep.scans.words import listed
 
 SUFFIXES = (".tif", ".tiff")

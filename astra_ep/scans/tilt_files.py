@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from astra_ep.scans.angle_file import read_angle_file
+from astra_ep.scans.angle_file import AngleList, read_angle_file
 from astra_ep.scans.mdoc import Mdoc, read_mdoc
 from astra_ep.scans.recording import Recording
 
@@ -34,9 +34,13 @@ def with_files_beside(scan: Recording, path: Path, transformed: bool) -> Recordi
     return _with_tilts(scan, beside, path)
 
 
-def read_angles(path: Path) -> tuple[np.ndarray, str | None]:
-    """Return the angles in an .mdoc or any other text file, and their unit if it is known."""
-    return (read_mdoc(path).tilts, "degrees") if is_mdoc(path) else read_angle_file(path)
+def read_angles(path: Path, column: str | None = None) -> AngleList:
+    """Return the angles in an .mdoc or any other text file."""
+    if is_mdoc(path):
+        return AngleList(read_mdoc(path).tilts, "degrees")
+    found = read_angle_file(path, column)
+    in_degrees = path.suffix.lower() in (".tlt", ".rawtlt", ".ang", ".pcp")
+    return found._replace(unit=found.unit or "degrees") if in_degrees else found
 
 
 def is_mdoc(path: Path) -> bool:
@@ -71,7 +75,7 @@ def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
     header, views, misfits = scan.theta, scan.projections.shape[0], []
     for file in files:
         try:
-            tilts, unit = read_angles(file)
+            tilts, unit, _ = read_angles(file)
         except (ValueError, OSError) as error:
             return replace(scan, theta=None, no_theta=str(error))
         if len(tilts) != views:
@@ -85,8 +89,6 @@ def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
                 misfits.append(f"{file.name} disagrees with the header of {path.name}")
                 continue
             findings.append(f"The header of {path.name} holds other angles than {file.name}")
-        elif header is None and len(set(np.sign(np.diff(tilts))) - {0}) > 1:
-            findings.append(f"They are not sorted: the images must be in the order of {file.name}")
         return replace(
             scan, theta=tilts, theta_unit=unit or "degrees", theta_findings=tuple(findings)
         )

@@ -154,7 +154,7 @@ def test_a_missing_frame_shifts_no_angle_and_flags_override_the_header(tmp_path)
     write_skyscan(tmp_path, Scanner(), 24)
     (tmp_path / "bone200000005.tif").unlink()
     source, selection = selected("bone2.log", "--source-distance", 26, "--central-row", 11)
-    assert np.degrees(selection.theta) == pytest.approx(np.delete(np.arange(24) * 9.0, 5))
+    assert np.degrees(selection.theta) == pytest.approx(np.delete(np.arange(24) * -9.0, 5))
     assert (selection.cone.source, selection.cone.central_row) == (26, 11)
     assert "1 of the 24 stated frames are missing" in source.findings
     assert selected(".::bone20*.tif", "--angles", "0:216")[0].cone is None
@@ -164,7 +164,7 @@ def test_a_missing_frame_shifts_no_angle_and_flags_override_the_header(tmp_path)
 @given(st.floats(-3, 3, width=32), st.floats(-3, 3, width=32))
 def test_shifts_move_the_corrected_views(down, right):
     rows, columns = np.mgrid[:12, :14]
-    frames = np.float32([rows + 10 * columns] * 2)
+    frames = np.float32([1 + rows + 10 * columns] * 2)
     stack = mapped(frames.shape, frames.dtype, lambda: frames)
     moved = Sinograms(Recording(stack, shifts=np.array([(down, right), (0, 0)])), "attenuation")
     found = np.array(list(moved.read([range(k, k + 1) for k in range(12)], np.arange(2), 1)))

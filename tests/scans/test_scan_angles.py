@@ -24,10 +24,9 @@ def test_large_unsorted_and_repeated_radians_pass(theta):
     assert checked_theta(theta, 3).tolist() == theta
 
 
-def test_unit_comes_from_the_label_or_the_span():
+def test_a_label_is_believed_unless_the_angles_belie_it():
     quarter = [0, np.pi / 2]
-    assert to_radians([0, 90], 2, None) == pytest.approx(quarter)
-    assert to_radians([300, 303], 2, None) == pytest.approx([300, 303])
+    assert to_radians([0, 37.3], 2, "radians") == pytest.approx([0, 37.3 % (2 * np.pi)])
     assert to_radians([0, 1170], 2, "degrees") == pytest.approx(quarter)
     assert to_radians([0, 3], 2, "degrees", trusted=True) == pytest.approx([0, np.pi / 60])
     for theta, unit in (([0, 180], "radians"), ([0, 3.1], "degrees")):
@@ -43,7 +42,7 @@ def test_unit_comes_from_the_label_or_the_span():
 def test_any_way_of_saving(tmp_path, encoding, newline, point):
     text = f"Winkel (\N{DEGREE SIGN})\n\n{PLAIN}\n\n".replace(".", point).replace("\n", newline)
     (tmp_path / "a.txt").write_bytes(text.encode(encoding))
-    angles, unit = read_angle_file(tmp_path / "a.txt")
+    angles, unit, _ = read_angle_file(tmp_path / "a.txt")
     assert (angles.tolist(), unit) == (ANGLES, "degrees")
 
 

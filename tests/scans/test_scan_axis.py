@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scan_samples import disc_sinogram, half_turn
 
-from astra_ep.scans.axis import find_axis, shadowed_edges
+from astra_ep.scans.axis import Section, find_axis
 from astra_ep.scans.files import open_scan
 from astra_ep.scans.sinograms import Sinograms
 
@@ -30,7 +30,7 @@ def test_axis_despite_noise_zingers_and_dead_rays(theta, center, scale, shadowed
     sinogram = disc_sinogram(theta, 128, center, scale) / scale
     sinogram += np.random.default_rng(1).normal(0, 0.004, sinogram.shape)
     sinogram[:, 40], sinogram[5], sinogram[3, 8] = np.nan, np.nan, 5
-    assert shadowed_edges(sinogram[None]) == shadowed
+    assert Section.of(sinogram[None]).shadowed == shadowed
     assert find_axis(sinogram[None], theta) == pytest.approx(center, abs=0.3)
 
 

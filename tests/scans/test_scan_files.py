@@ -37,8 +37,8 @@ def exchange_of_sinograms(folder):
 
 def nxtomo(folder):
     """With flat fields in mid-scan, an invalid frame, and the frames in another file."""
-    frames = np.concatenate([DARKS, FLATS[:1], COUNTS[:5], FLATS[1:], 0 * DARKS, COUNTS[5:]])
-    keys = np.array([2, 1, *[0] * 5, 1, 3, *[0] * 7])
+    frames = np.concatenate([DARKS, FLATS, COUNTS[:5], FLATS, 0 * DARKS, COUNTS[5:]])
+    keys = np.array([2, 1, 1, *[0] * 5, 1, 1, 3, *[0] * 7])
     angles = np.zeros(len(keys))
     angles[keys == 0] = THETA
     with h5py.File(folder / "frames.h5", "w") as file:
@@ -131,7 +131,7 @@ def test_dead_readings_become_nan():
     flat = np.r_[np.full(19, 90.0), 10]
     dead = counts <= 10
     dead[:, [6, 19]] = True  # a column that often fails alone, and one without gain
-    found = corrections.line_integrals(counts, flat, 10.0)
+    found = corrections.line_integrals(counts - 10, flat - 10)
     assert np.array_equal(np.isnan(found), dead)
     assert found[~dead] == pytest.approx(np.log(2))
 

@@ -93,7 +93,7 @@ def test_short_scan_of_another_sample_is_no_field():
 
 def test_folder_of_fields_gives_each_its_own():
     np.save("a.npy", COUNTS)
-    write("flat_before_{}", FLATS[:1]), write("flat_after_{}", FLATS[1:]), write("dark_{}", DARKS)
+    write("flat_before_{}", FLATS), write("flat_after_{}", FLATS), write("dark_{}", DARKS)
     found = read("--flat", "s", "--dark", "s", scan="a.npy")
     assert found.integrals == pytest.approx(INTEGRALS, abs=1e-5)
     with pytest.raises(ValueError, match="only flat and dark"):

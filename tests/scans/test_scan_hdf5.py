@@ -148,9 +148,7 @@ def test_unwritten_fields_and_views():
 
 
 def test_fields_before_and_after():
-    exchange(
-        data_white=None, data_white_pre=FLATS[:1], data_white_post=FLATS[1:], theta_white=[0, 0]
-    )
+    exchange(data_white=None, data_white_pre=FLATS, data_white_post=FLATS, theta_white=[0, 0])
     assert "data_white_post, /exchange/data_white_pre" in assert_right("s.h5").told
 
 
@@ -332,5 +330,5 @@ def test_any_frames_and_rows_are_read(tmp_path_factory, order, frames, rows):
 def test_real_files_without_their_frames_or_angles(data_dir):
     with pytest.raises(ValueError, match=r"missing: .*pco1-24888\.hdf"):
         open_scan(data_dir / "formats/24888.nxs")
-    assert open_scan(data_dir / "formats/reader.h5").theta_range == (0, 180)
+    assert open_scan(data_dir / "formats/reader.h5").half_turn
     assert open_scan(data_dir / "formats/flat_field.h5").projections.shape == (20, 10, 192)

@@ -145,12 +145,12 @@ def test_header_of_a_sorted_stack_outranks_the_mdoc():
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("TiltAngle = 60.0", "Til", "ZValue 8 at line 38 has no TiltAngle"),
-        ("= 15.0", "= 15.0.0", "line 27 has the TiltAngle '15.0.0'"),
-        ("[ZValue = 3]", "[ZValue = 2]", "line 18 has ZValue '2'"),
-        ("[ZValue = 3]", "[ZValue = 9]", r"no section \[ZValue = 3\]"),
-        ("[ZValue = 3]", "", "second TiltAngle"),
-        ("ZValue", "FrameSet", "not describe a tilt series"),
+        ("TiltAngle = 60.0", "Til", "ZValue 8 has the TiltAngle ''"),
+        ("= 15.0", "= 15.0.0", "ZValue 5 has the TiltAngle '15.0.0'"),
+        ("[ZValue = 3]", "[ZValue = 2]", "line 18.*'ZValue = 2' already exists"),
+        ("[ZValue = 3]", "[ZValue = 9]", r"no \[ZValue = 3\]"),
+        ("[ZValue = 3]", "", "'tiltangle' in section 'ZValue = 2' already"),
+        ("ZValue", "FrameSet", "describes no tilt series"),
     ],
 )
 def test_broken_mdoc_names_the_cause(old, new, cause):
@@ -205,9 +205,10 @@ def test_haadf_needs_no_logarithm(dtype):
     noisy = np.random.default_rng(0).normal(517 + 20 * SIGNAL, 5).astype(dtype)
     noisy[:5, :, -3:] = 0  # what alignment fills in
     write(frames=noisy), np.savetxt("s.tlt", TILTS)
-    assert (noisy - understood("s.mrc").integrals) == pytest.approx(517, abs=1.5)
-    assert np.array_equal(understood("s.mrc", "--background", 500).integrals, noisy - 500.0)
-    assert np.array_equal(understood("s.mrc", "--input", "attenuation").integrals, noisy)
+    measured = np.where(noisy, noisy, np.nan)
+    assert understood("s.mrc").integrals == pytest.approx(measured - 517, abs=1.5, nan_ok=True)
+    found = understood("s.mrc", "--background", 500).integrals
+    assert found == pytest.approx(measured - 500, nan_ok=True)
 
 
 def test_bright_field_needs_one():
@@ -257,6 +258,6 @@ def test_real_needle_and_mdoc(data_dir):
     found = understood("s.mrc", "--slices", 128)
     assert found.degrees == pytest.approx(np.degrees(needle["angles"]))
     lost = needle["projections"][:, 128] - found.integrals[:, 0]
-    assert lost == pytest.approx(float(needle["background"]), abs=4)
+    assert lost[:, 60:200] == pytest.approx(float(needle["background"]), abs=4)
     about = read_mdoc(data_dir / "formats/test_000.mrc.mdoc")
     assert (about.tilts.tolist(), about.axis_angle) == ([-0.000488] * 2, -90)

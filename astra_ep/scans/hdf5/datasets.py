@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,8 +15,9 @@ from astra_ep.scans.angles import named_unit
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import links
 from astra_ep.scans.hdf5.members import attribute, member, opened
-from astra_ep.scans.recording import DARK, FLAT, MAX_FRAMES, VIEWS, Recording, Request
-from astra_ep.scans.stack import Stack
+from astra_ep.scans.lengths import METRES, PixelSize, length_unit, recorded_size
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
+from astra_ep.scans.stack import MAX_FRAMES, Stack
 from astra_ep.scans.words import counted
 
 ANGLE_NAME = re.compile(r"rotation|theta|omega|angle|_rot$", re.IGNORECASE)
@@ -115,7 +117,7 @@ def numbers(file: Any, name: str) -> np.ndarray:
     dataset = member(file, name)
     if dataset is None:
         raise UnreadableError(f"{name} {links.why_absent(file, name)}")
-    if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "iuf" or not dataset.size:
+    if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "biuf" or not dataset.size:
         raise UnreadableError(f"{name} is not a list of numbers")
     if dataset.size > MAX_FRAMES:
         raise OverflowingError(
@@ -128,6 +130,38 @@ def numbers(file: Any, name: str) -> np.ndarray:
 
 class OverflowingError(UnreadableError):
     """A list declares more values than any scan has."""
+
+
+def optional(file: Any, name: str) -> np.ndarray:
+    """Return a dataset's values as a list, or one NaN if it has none."""
+    try:
+        return numbers(file, name).astype(float)
+    except UnreadableError:
+        return np.full(1, np.nan)
+
+
+def scalar(file: Any, name: str) -> float:
+    """Return a number that may be repeated for each frame, or NaN if there is none."""
+    values = np.unique(optional(file, name))
+    return float(values[0]) if len(values) == 1 else math.nan
+
+
+def pixel_size(file: Any, height: str, width: str) -> PixelSize | None:
+    """Return the pixel size in these two datasets, if they give their unit."""
+    lengths = []
+    for name in (height, width):
+        value = scalar(file, name)
+        unit = None if math.isnan(value) else length_unit(attribute(file[name], "units"))
+        lengths.append((value * METRES[unit] if unit else math.nan, unit))
+    if (unit := lengths[1][1]) is None:
+        return None
+    return recorded_size(lengths[0][0] / METRES[unit], lengths[1][0] / METRES[unit], unit)
+
+
+def seconds(file: Any, name: str) -> np.ndarray:
+    """Return the exposure times in a dataset, or one NaN."""
+    unit = attribute(found, "units") if (found := member(file, name)) is not None else ""
+    return optional(file, name) * {"ms": 1e-3, "us": 1e-6}.get(unit, 1)
 
 
 def with_angles(scan: Recording, request: Request, file: Any, name: str) -> Recording:

@@ -12,13 +12,16 @@ import numpy as np
 from astra_ep.scans import roles
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import datasets, links
-from astra_ep.scans.hdf5.members import groups, has_link, member, pixel_size, scalar
+from astra_ep.scans.hdf5.datasets import pixel_size, scalar
+from astra_ep.scans.hdf5.members import groups, has_link, member
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
-from astra_ep.scans.stack import Stack, joined
+from astra_ep.scans.stack import EXPOSURE, MAX_FRAMES, TIME, Stack, joined
 from astra_ep.scans.words import listed
 
 _DATASETS = {VIEWS: "data", FLAT: "data_white", DARK: "data_dark"}
 _INSTRUMENT, _ROTATION = "/measurement/instrument", "/process/acquisition/rotation"
+_DETECTOR, _FLATS = f"{_INSTRUMENT}/detector", "/process/acquisition/flat_fields"
+_FLAT_TIMES = f"{_DETECTOR}/exposure_time_flat", f"{_FLATS}/flat_exposure_time"
 # The size at the object, as (height, width). The detector's pixel_size is that before the lens.
 _PIXEL_SIZES = (
     ("detector/actual_pixel_size_y", "detector/actual_pixel_size_x"),
@@ -47,8 +50,15 @@ def read_exchange(request: Request, file: Any, group: str) -> Recording:
             findings.append(f"Taken as {role} fields: {listed(found)}")
         fields = [_field(request, file, name, layout, stack) for name in found]
         findings += [finding for _, told in fields for finding in told]
-        if filled := [field for field, _ in fields if field.shape[0]]:
+        times = roles.ends_of_scan(found)
+        timed = (
+            field.logged(TIME, _times(file, found[k], names[VIEWS]) if times is None else times[k])
+            for k, (field, _) in enumerate(fields)
+        )
+        if filled := [field for field in timed if field.shape[0]]:
             stacks[role] = joined(filled)
+    for role in stacks.keys() - {DARK}:
+        stacks[role] = stacks[role].logged(EXPOSURE, _exposure(file, role))
     scan = datasets.for_role(request, stacks, group)
     scan = replace(scan, findings=(*scan.findings, *findings))
     if request.role != VIEWS:
@@ -62,6 +72,32 @@ def read_exchange(request: Request, file: Any, group: str) -> Recording:
         if has_link(file, f"{group}/{name}"):
             return datasets.with_angles(scan, request, file, f"{group}/{name}")
     return _with_default_angles(scan, file)
+
+
+def _times(file: Any, fields: str, views: str) -> np.ndarray | None:
+    """Return when fields were taken: by areaDetector's list of all frames, or by their angles."""
+    order = member(file, "/defaults/HDF5FrameLocation")
+    if order is not None and order.dtype.kind == "S" and not any(links.holes(order)):
+        names = np.char.decode(order[:MAX_FRAMES], "ascii", "replace")
+        return np.cumsum(names == views)[names == fields] - 0.5
+    own, theta = (datasets.optional(file, n.replace("/data", "/theta")) for n in (fields, views))
+    sense = np.sign(theta[-1] - theta[0])
+    if not (np.all(sense * np.diff(theta) >= 0) and np.isfinite(own).all()):
+        return None
+    return np.searchsorted(sense * theta, sense * own) - 0.5
+
+
+def _exposure(file: Any, role: str) -> np.ndarray:
+    """Return the time that tomoscan records, which keeps a flat fields' time even if unused."""
+    switches = (member(file, f"{at}/different_flat_exposure") for at in (_DETECTOR, _FLATS))
+    same = any(
+        b"same" in bytes(np.asarray(each[()], "S")).lower()
+        for each in switches
+        if getattr(each, "size", 0) == 1 and not each.is_virtual
+    )
+    names = _FLAT_TIMES * (role == FLAT and not same)
+    times = [datasets.seconds(file, name) for name in (*names, f"{_DETECTOR}/exposure_time")]
+    return next((time for time in times if np.all(time > 0)), times[-1])
 
 
 def _field_names(file: Any, group: str, role: str) -> list[str]:
@@ -106,4 +142,4 @@ def _with_default_angles(scan: Recording, file: Any) -> Recording:
             theta = start + step * np.arange(scan.projections.shape[0])
             taken = f"No theta: from {start:g} in steps of {step:g} degrees, as {_ROTATION} says"
             return replace(scan, theta=theta, theta_unit="degrees", theta_findings=(taken,))
-    return replace(scan, theta_range=(0.0, 180.0))
+    return replace(scan, half_turn=True)

@@ -15,12 +15,17 @@ from pathlib import Path
 from typing import Any
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans.errors import INSTALL
+from astra_ep.scans.errors import INSTALL, UnreadableError
 from astra_ep.scans.hdf5.members import FAILURES, is_group, member, opened
 
 _LINK_PREFIX, _SOURCE_PREFIX = "HDF5_EXT_PREFIX", "HDF5_VDS_PREFIX"
 _STORAGE_PREFIX = "HDF5_EXTFILE_PREFIX"
-_DEEPEST = 16  # HDF5's own limit on links in a row
+#: The limit on links in a row, and on virtual datasets that draw on one another.
+MAX_NESTING = 8
+_TOO_DEEP = f"leads back to itself, or is nested beyond the limit of {MAX_NESTING} files or links"
+
+#: The troubles of each source that has been looked at, by its file, its name and its depth.
+Known = dict[tuple[Path, str, int], list[str]]
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,9 @@ def why_absent(group: Any, name: str, depth: int = 0) -> str:
     link = group.get(first, getlink=True)
     if link is None or found is not None:
         return "is missing"
-    if depth > _DEEPEST or not hasattr(link, "path"):
+    if depth >= MAX_NESTING:
+        raise UnreadableError(f"{name} {_TOO_DEEP}")
+    if not hasattr(link, "path"):
         return "is damaged"
     if not hasattr(link, "filename"):
         return why_absent(group, link.path, depth + 1)
@@ -71,12 +78,19 @@ def why_absent(group: Any, name: str, depth: int = 0) -> str:
             return (
                 f"links to {link.path} in {target}, which {why_absent(file, link.path, depth + 1)}"
             )
+    except UnreadableError:
+        raise
     except FAILURES as error:
         return f"links to a file that is damaged or cannot be opened: {target} ({error})"
 
 
-def holes(dataset: Any, depth: int = 0) -> Iterator[tuple[tuple[range, ...] | None, str]]:
+def holes(
+    dataset: Any, depth: int = 0, known: Known | None = None
+) -> Iterator[tuple[tuple[range, ...] | None, str]]:
     """Yield each box of a dataset that cannot be read (None for all of it), and a clause why."""
+    if depth > MAX_NESTING:  # HDF5 itself would recurse until it crashes
+        raise UnreadableError(f"{dataset.name} in {dataset.file.filename} {_TOO_DEEP}")
+    known = {} if known is None else known
     h5py, layout = import_extra("h5py", "files"), dataset.id.get_create_plist()
     for index in range(layout.get_nfilters()):
         code, *_ = layout.get_filter(index)
@@ -91,8 +105,8 @@ def holes(dataset: Any, depth: int = 0) -> Iterator[tuple[tuple[range, ...] | No
         needed -= size
         if size and (place is None or place.stat().st_size < offset + size):
             yield None, f"is stored in a file that is {'truncated' if place else 'missing'}: {name}"
-    for source in sources(dataset) if depth < _DEEPEST else ():
-        if source.box is not None and (trouble := _trouble(source, dataset, depth)):
+    for source in sources(dataset):
+        if (trouble := _trouble(source, dataset, depth, known)) and source.box is not None:
             yield source.box, trouble
 
 
@@ -123,7 +137,7 @@ def stored_beside(dataset: Any) -> bool:
     return bool(names) and all((folder / name).is_file() for name in names)
 
 
-def _trouble(source: Source, dataset: Any, depth: int) -> str | None:
+def _trouble(source: Source, dataset: Any, depth: int, known: Known) -> str | None:
     name = source.file.replace("%%", "%")
     place = Path(dataset.file.filename) if name == "." else _located(name, dataset, _SOURCE_PREFIX)
     if place is None:
@@ -135,7 +149,11 @@ def _trouble(source: Source, dataset: Any, depth: int) -> str | None:
             elif found.size < source.size or any(map(operator.lt, found.shape, source.needs)):
                 cause = f"is truncated: its shape is only {found.shape}"
             else:
-                cause = next((clause for _, clause in holes(found, depth + 1)), "")
+                if (key := (place.resolve(), source.name, depth)) not in known:
+                    known[key] = [clause for _, clause in holes(found, depth + 1, known)]
+                cause = next(iter(known[key]), "")
+    except UnreadableError:
+        raise
     except FAILURES as error:
         return f"takes frames from a file that is damaged or cannot be opened: {place} ({error})"
     return f"takes frames from {source.name} in {place}, which {cause}" if cause else None

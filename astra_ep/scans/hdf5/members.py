@@ -1,8 +1,7 @@
-"""Groups, attributes and small datasets, in files where links may dangle."""
+"""Groups and attributes, in files where links may dangle."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans.lengths import METRES, PixelSize, length_unit, recorded_size
 from astra_ep.scans.series import natural_key
 
 #: What h5py raises for a link that dangles or an object that is damaged.
@@ -71,31 +69,5 @@ def attribute(found: Any, name: str) -> str:
     return ":".join(_text(value) for value in values)
 
 
-def scalar(file: Any, name: str) -> float:
-    """Return a number that may be repeated for each frame, or NaN if there is none."""
-    found = member(file, name)
-    if getattr(found, "dtype", np.dtype("S")).kind in "biuf" and 0 < (found.size or 0) < 2**20:
-        values = np.unique(found[()])
-        if len(values) == 1:
-            return float(values[0])
-    return math.nan
-
-
-def pixel_size(file: Any, height: str, width: str) -> PixelSize | None:
-    """Return the pixel size in these two datasets, if they give their unit."""
-    lengths = []
-    for name in (height, width):
-        value = scalar(file, name)
-        unit = None if math.isnan(value) else length_unit(attribute(file[name], "units"))
-        lengths.append((value * METRES[unit] if unit else math.nan, unit))
-    if (unit := lengths[1][1]) is None:
-        return None
-    return recorded_size(lengths[0][0] / METRES[unit], lengths[1][0] / METRES[unit], unit)
-
-
 def _text(value: Any) -> str:
-    raw = value if isinstance(value, bytes) else str(value).encode("utf-8", "surrogateescape")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,20 +13,21 @@ import numpy as np
 from astra_ep.scans.angles import named_unit
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import datasets
+from astra_ep.scans.hdf5.datasets import pixel_size, scalar
 from astra_ep.scans.hdf5.members import (
     attribute,
     groups,
     has_link,
     is_group,
     member,
-    pixel_size,
-    scalar,
 )
-from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request, climbs, refuse_helix
+from astra_ep.scans.stack import EXPOSURE, MONITOR, TIME, Stack
 from astra_ep.scans.words import counted
 
 _KEYS = {VIEWS: 0, FLAT: 1, DARK: 2}
 _ALIGNMENT = -1
+_HARMLESS_TURN = 1.0  # degrees; the reconstruction learns so slight a lean
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
     if getattr(member(file, control), "size", None) == len(keys):
         finer = datasets.numbers(file, control)
         keys = np.where(keys == _KEYS[VIEWS], finer, keys)
+    frames = _with_doses(frames, file, detector).logged(TIME, np.cumsum(keys == 0) - 0.5)
     stacks = {
         role: frames.take(np.flatnonzero(keys == k)) for role, k in _KEYS.items() if k in keys
     }
@@ -86,11 +89,26 @@ def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
     scan = replace(scan, mirrored=mirrored)
     if request.role == VIEWS:
         findings.append(_tally(detector, keys))
+        for name in (f"{detector.entry}/sample/{axis}_translation" for axis in "yz"):
+            if len(path := datasets.optional(file, name)) == len(keys) and climbs(path[keys == 0]):
+                refuse_helix(request, f"{name} moves on from view to view")
         scan = _with_angles(scan, request, file, detector, keys == _KEYS[VIEWS])
         places = f"{detector.entry}/sample", detector.group  # at the object, if that is known
         sizes = (pixel_size(file, f"{at}/y_pixel_size", f"{at}/x_pixel_size") for at in places)
         scan = replace(scan, pixel_size=next(filter(None, sizes), None))
     return replace(scan, findings=(*findings, *told, *scan.findings))
+
+
+def _with_doses(frames: Stack, file: Any, detector: Detector) -> Stack:
+    """Log exposures and the monitor: counts in a frame or, as nxtomo has it, the ring's current."""
+    frames = frames.logged(EXPOSURE, datasets.seconds(file, f"{detector.group}/count_time"))
+    monitor = datasets.optional(file, name := f"{detector.entry}/control/data")
+    if len(monitor) != frames.shape[0] or np.isnan(monitor).all():
+        return frames
+    is_current = re.fullmatch("[kmunp]?(a|amp.*)", attribute(file[name], "units"), re.IGNORECASE)
+    exposures = frames.log.get(EXPOSURE, np.ones(1))
+    summed = not is_current and np.ptp(np.nan_to_num(monitor)) > 0
+    return frames.logged(MONITOR, monitor / np.where(summed & (exposures > 0), exposures, 1))
 
 
 def _tally(detector: Detector, keys: np.ndarray) -> str:
@@ -159,7 +177,12 @@ def _flips(file: Any, detector: Detector, as_stored: bool) -> tuple[tuple[bool, 
         axes = np.flatnonzero(vector[:3])
         if abs(angle % 360 - 180) < 0.01 and len(axes) == 1:
             flips ^= effects[axes[0]]
-        elif abs((angle + 180) % 360 - 180) > 0.01:
+        elif (turn := abs((angle + 180) % 360 - 180)) > _HARMLESS_TURN and not as_stored:
+            raise UnreadableError(
+                f"{path} turns the detector by {angle:g} degrees, which cannot be undone. Add "
+                "--as-stored to take the frames as they are"
+            )
+        elif turn > 0.01:
             findings.append(f"{path} turns the detector by {angle:g} degrees, which is not undone")
     flips |= [scalar(file, f"{detector.group}/{axis}_flipped") == 1 for axis in "yx"]
     if flips.any():

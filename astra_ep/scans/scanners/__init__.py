@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.images import PICTURES, is_frame
 from astra_ep.scans.recording import Recording, Request
 from astra_ep.scans.scanners import nikon, skyscan, waygate
 from astra_ep.scans.scanners.frames import Description, described_scan
@@ -15,9 +17,10 @@ from astra_ep.scans.scanners.header import Header
 from astra_ep.scans.text import read_text
 from astra_ep.scans.words import listed
 
-#: The readers of headers that lie beside TIFF frames, by suffix.
+#: The readers of headers that lie beside their frames, by suffix.
 SCANNERS: dict[str, Callable[[Header], Description]] = {
     ".xtekct": nikon.describe,
+    ".xtekhelixct": nikon.describe,
     ".log": skyscan.describe,
     ".pca": waygate.describe,
 }
@@ -34,12 +37,21 @@ def find_in(folder: Path) -> Path | None:
     files = [path for path in sorted(folder.iterdir()) if path.name[0] != "." and path.is_file()]
     found = [path for path in files if _is_header(path)]
     found = [path for path in found if not _OF_A_RECONSTRUCTION.search(path.stem)] or found
-    if not any(path.suffix.lower() in (".tif", ".tiff") for path in files):
+    if len(found) > 1:  # a copy of a header may differ in nothing that is read
+        found = list({_described(path): path for path in reversed(found)}.values())[::-1]
+    if not any(is_frame(path) and path.suffix.lower() not in PICTURES for path in files):
         found += [path for path in files if path.suffix.lower() == ".txrm"]
     if len(found) > 1:
         names = listed(path.name for path in found)
         raise UnreadableError(f"it holds several scans: {names}. Name one, as in '{found[0]}'")
     return found[0] if found else None
+
+
+def _described(path: Path) -> object:
+    with suppress(OSError, ValueError):
+        stated = SCANNERS[path.suffix.lower()](Header(path))
+        return replace(stated, prefixes=tuple(filter(None, stated.prefixes))[:1], tables=())
+    return path
 
 
 def _is_header(path: Path) -> bool:

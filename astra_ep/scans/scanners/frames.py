@@ -1,19 +1,21 @@
-"""From what a header says to the numbered TIFF frames beside it."""
+"""From what a header says to the numbered frames beside it."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from astra_ep.scans.angles import along
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.folder import read_frames
-from astra_ep.scans.recording import MAX_FRAMES, Recording, Request
-from astra_ep.scans.stack import Stack
-from astra_ep.scans.tiff import SUFFIXES
+from astra_ep.scans.images import PICTURES, is_frame
+from astra_ep.scans.recording import Recording, Request, refuse_helix
+from astra_ep.scans.stack import MAX_FRAMES, Stack, level
+from astra_ep.scans.tilt_files import read_angles
 from astra_ep.scans.words import counted, listed
 
 _SIZE_SLACK = 0.1  # frames may have a few lines more or fewer than stated
@@ -37,6 +39,14 @@ class Description:
         The frames' rows and columns, where stated.
     open_beam : float, optional
         What a pixel reads without the object.
+    folder : str
+        The subfolder that holds the frames.
+    tables : tuple of str
+        The names of the files in which the scanner may have logged its angles.
+    helix : str
+        The key that declares a helical scan.
+    remark : str
+        Anything else that the user should know.
     """
 
     scanner: str
@@ -47,12 +57,21 @@ class Description:
     step: float
     size: tuple[float | None, float | None]
     open_beam: float | None
+    folder: str = ""
+    tables: tuple[str, ...] = ()
+    helix: str = ""
+    remark: str = ""
 
 
 def described_scan(request: Request, stated: Description) -> Recording:
     """Return the scan. Each frame's angle follows from its number, so gaps shift nothing."""
-    files = [path for path in request.path.parent.iterdir() if path.suffix.lower() in SUFFIXES]
+    if stated.helix:
+        refuse_helix(request, f"it has {stated.helix}")
+    home = request.path.parent
+    folder = home / PureWindowsPath(stated.folder).name
+    files = [path for path in (folder if folder.is_dir() else home).iterdir() if is_frame(path)]
     numbered = _numbered(files, stated.prefixes)
+    files = [path for path in files if path.suffix == next(iter(numbered.values())).suffix]
     first = min(min(numbered), 1)
     places = np.array(sorted(k - first for k in numbered if k - first < stated.count), int)
     if stated.count > MAX_FRAMES or not len(places):
@@ -66,35 +85,65 @@ def described_scan(request: Request, stated: Description) -> Recording:
     if stack.shape[0] != len(paths):
         raise UnreadableError(f"its {len(paths)} files hold {stack.shape[0]} frames, not one each")
     findings = [f"{stated.scanner} scan", *scan.findings, *_size_findings(stack, stated)]
-    if missing := stated.count - len(places):
+    findings += [stated.remark] * bool(stated.remark)
+    # Some SkyScan models count their NAME_arc.tif among the files.
+    arc = any(path.stem.endswith("_arc") for path in files) and places[-1] == stated.count - 2
+    if missing := stated.count - arc - len(places):
         findings.append(f"{missing} of the {stated.count} stated frames are missing")
     if others := sorted(path.name for path in set(files) - set(paths)):
         findings.append(f"Left out {counted(len(others), 'other file')}: {listed(others)}")
     flats = None
-    if (stated.open_beam or 0) > 0:
+    if stated.open_beam and stated.open_beam > 0 and not _rescaled(stack, stated.open_beam):
         findings.append(f"The stated open beam, {stated.open_beam:g}, is the flat (see --flat)")
-        level = np.broadcast_to(np.float32(stated.open_beam), (1, *stack.shape[1:]))
-        flats = Stack(level.shape, level.dtype, lambda frames, rows: level[np.ix_(frames, rows)])
-    told = f"Angles from {stated.start:g} degrees in steps of {stated.step:g}, as stated"
+        flats = level(stated.open_beam, stack)
+    tables = [path for name in stated.tables if (path := home / name).is_file()]
+    theta, told = _angles(stated, places, tables)
     return replace(
         scan,
         flats=flats,
-        theta=stated.start + stated.step * places,
+        theta=theta,
         theta_unit="degrees",
         theta_findings=(f"{told} (see --angles)",),
-        places=places if places[-1] >= len(places) else None,
+        places=places,
+        tables=tuple(tables),
         pixel_size=None,
         cone=stated.cone,
         findings=tuple(findings),
-        files=tuple(files),
+        files=(*files, *tables),
     )
+
+
+def _rescaled(stack: Stack, open_beam: float) -> bool:
+    """Return whether the frames were saved with fewer bits than the stated open beam needs."""
+    return stack.dtype.kind == "u" and open_beam > np.iinfo(stack.dtype).max
+
+
+def _angles(stated: Description, places: np.ndarray, tables: list[Path]) -> tuple[np.ndarray, str]:
+    """Return the header's even steps, unless the scanner's own table contradicts them."""
+    even = stated.start + stated.step * places
+    told = f"Angles from {stated.start:g} degrees in steps of {stated.step:g}, as stated"
+    for table in tables[:1]:
+        try:
+            logged = read_angles(table).values
+        except ValueError as error:
+            return even, f"{told}. {error}"
+        if len(logged) - stated.count not in (0, 1):
+            return even, f"{told}; {table.name} has {len(logged)} angles, and is not used"
+        logged = along(logged[places], even)
+        if np.ptp(logged - even) > abs(stated.step):
+            return logged, f"Angles from {table.name}, which are not the header's even steps"
+        told += f"; {table.name} agrees"
+    return even, told
 
 
 def _numbered(files: list[Path], prefixes: tuple[str, ...]) -> dict[int, Path]:
     for prefix in filter(None, prefixes):
-        pattern = re.compile(re.escape(prefix) + "[_ -]?([0-9]+)", re.IGNORECASE)
+        pattern = re.compile(
+            re.escape(prefix).replace("\ufffd", ".") + "[_ -]?([0-9]+)", re.IGNORECASE
+        )
         found: dict[int, Path] = {}
-        for path in sorted(files):
+        ours = [path for path in sorted(files) if pattern.fullmatch(path.stem)]
+        for path in [path for path in ours if path.suffix.lower() not in PICTURES] or ours:
             match = pattern.fullmatch(path.stem)
             if match and (twin := found.setdefault(int(match[1]), path)) != path:
                 raise UnreadableError(f"{twin.name} and {path.name} have the same number")

@@ -59,4 +59,4 @@ class Header:
 
 
 def _plain(name: str) -> str:
-    return re.sub("[^a-z0-9]", "", name.lower().replace("\u03bc", "u"))
+    return re.sub("[^a-z0-9]", "", re.sub("[\u03bc\ufffd]", "u", name.lower()))

@@ -13,6 +13,8 @@ _CT = "XTekCT"
 
 def describe(header: Header) -> Description:
     """Return what the header says."""
+    if header.path.suffix.lower() != ".xtekct":
+        raise UnreadableError("it describes a helical scan, and only circles are read")
     named = header.text(_CT, "Units") or "mm"
     if (unit := length_unit(named)) is None:
         raise UnreadableError(f"Units in [{_CT}] must be a length, such as mm; got {named!a}")
@@ -26,6 +28,8 @@ def describe(header: Header) -> Description:
         PixelSize(height, width, unit),
         rows / 2 + up / height,
         columns / 2 - aside / width,
+        header.optional(_CT, "ObjectTilt") or 0,
+        header.optional(_CT, "ObjectRoll") or 0,
     )
     name, separator = header.text(_CT, "Name"), header.text(_CT, "InputSeparator")
     return Description(
@@ -37,4 +41,6 @@ def describe(header: Header) -> Description:
         header.number(_CT, "AngularStep"),
         (rows, columns),
         header.optional(_CT, "WhiteLevel"),
+        header.text(_CT, "InputFolderName"),
+        (f"{name}.ang", f"{header.path.stem}.ang", "_ctdata.txt", f"{name}_ctdata.txt"),
     )

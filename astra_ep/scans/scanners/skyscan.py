@@ -24,16 +24,25 @@ def describe(header: Header) -> Description:
         binning = re.match("[1-9][0-9]*", header.text(_SCAN, "Camera binning"))
         width = header.size("System", "Camera Pixel Size (um)") / 1000
         width *= int(binning[0]) if binning else 1
-    ratio = abs(header.optional("System", "Camera X/Y Ratio") or 1)
-    pitch = PixelSize(width / ratio, width, "mm")
+    # The optical axis is counted from the bottom, as NRecon's sections are.
+    line = header.optional(_SCAN, "Optical Axis (line)")
+    row = header.size(_SCAN, "Number Of Rows") - line if line else None
     clockwise = header.text(_SCAN, "Rotation Direction").upper() == "CW"
+    prefix, path = header.text(_SCAN, "Filename Prefix"), header.text(_SCAN, "Scanning Trajectory")
+    parts = header.optional(_SCAN, "Number of connected scans") or 1
     return Description(
         "Bruker SkyScan",
-        Cone(source, span - source, pitch, header.optional(_SCAN, "Optical Axis (line)") or None),
-        (header.text(_SCAN, "Filename Prefix"), header.path.stem),
+        Cone(source, span - source, PixelSize(width, width, "mm"), row),
+        (prefix, header.path.stem),
         int(header.size(_SCAN, "Number Of Files")),
         0,
-        header.number(_SCAN, "Rotation Step (deg)") * (-1 if clockwise else 1),
+        header.number(_SCAN, "Rotation Step (deg)") * (1 if clockwise else -1),
         (header.optional(_SCAN, "Number Of Rows"), header.optional(_SCAN, "Number Of Columns")),
         header.optional(_SCAN, "Reference Intensity"),
+        helix=f"Scanning Trajectory={path}" * (path.upper() not in ("", "ROUND")),
+        remark=(
+            f"{prefix} is one part of a tall scan of {parts:g} connected scans. Reconstruct each "
+            "part from its own log"
+        )
+        * (parts > 1),
     )

@@ -20,14 +20,17 @@ def describe(header: Header) -> Description:
         None if index is None else index + 0.5
         for index in (header.optional(_GEOMETRY, key) for key in ("cy", "cx"))
     )
+    roll = max(abs(header.optional(_GEOMETRY, key) or 0) for key in ("Tilt", "DetectorRot"))
     count = header.size("CT", "NumberImages")
     return Description(
         "Waygate",
-        Cone(source, span - source, PixelSize(height, width, "mm"), row, column),
+        Cone(source, span - source, PixelSize(height, width, "mm"), row, column, roll=roll),
         (header.path.stem,),
         int(count),
         0,
-        header.number("CT", "RotationSector") / count,
+        -header.number("CT", "RotationSector") / count,
         (header.optional("Image", "DimY"), header.optional("Image", "DimX")),
         header.optional("Image", "FreeRay"),
+        tables=(f"{header.path.stem}.pcp",),
+        helix="Active=1 in [HelixScan]" * bool(header.optional("HelixScan", "Active")),
     )

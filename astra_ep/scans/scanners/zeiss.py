@@ -1,8 +1,10 @@
-"""Zeiss Xradia's .txrm, an OLE2 file of little-endian streams."""
+"""Zeiss Xradia's .txrm and .xrm, OLE2 files of little-endian streams."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from datetime import datetime
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,15 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize, recorded_size
-from astra_ep.scans.recording import MAX_FRAMES, Recording, Request
-from astra_ep.scans.stack import Stack
+from astra_ep.scans.recording import (
+    FLAT,
+    VIEWS,
+    Recording,
+    Request,
+    climbs,
+    refuse_helix,
+)
+from astra_ep.scans.stack import EXPOSURE, MAX_FRAMES, TIME, Stack
 
 _TYPES: dict[int, np.dtype] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
 _TO_A_FOLDER = 100
@@ -31,10 +40,18 @@ def read_txrm(request: Request) -> Recording:
             raise damaged(f"it states {count} frames, but lacks the last")
         kind = _type(file, "ImageInfo/DataType")
         frames = _stack(request.path, (count, *size), kind, _frame_name)
+        frames = frames.logged(EXPOSURE, _optional(file, "ImageInfo/ExpTimes", count))
+        flats = _flats(file, request.path, frames)
+        if request.role != VIEWS:
+            return Recording(flats if flats and count > 1 and request.role == FLAT else frames)
+        if (heights := _optional(file, "ImageInfo/YPosition", count)) is not None and climbs(
+            heights
+        ):
+            refuse_helix(request, "its YPosition moves on from view to view")
         theta = _values(file, "ImageInfo/Angles", "<f4", count)
         side = float(_values(file, "ImageInfo/PixelSize", "<f4", 1)[0])
         pixel = recorded_size(side, side, "um")
-        cone, flats = _cone(file, pixel), _flats(file, request.path, frames)
+        cone = _cone(file, pixel)
         shifts = None if request.as_stored else _shifts(file, count)
     findings = ["Zeiss scan" + " with a parallel beam" * (cone is None)]
     if shifts is not None:
@@ -72,6 +89,11 @@ def _values(file: Any, name: str, dtype: Any, count: int) -> np.ndarray:
     return np.frombuffer(content, dtype, count)
 
 
+def _optional(file: Any, name: str, count: int, dtype: str = "<f4") -> np.ndarray | None:
+    fits = file.exists(name) and file.get_size(name) >= count * np.dtype(dtype).itemsize
+    return _values(file, name, dtype, count) if fits else None
+
+
 def _type(file: Any, name: str) -> np.dtype:
     if (code := int(_values(file, name, "<u4", 1)[0])) not in _TYPES:
         raise UnreadableError(f"its {name} is {code}; only 5 (16 bits) and 10 (floats) are known")
@@ -88,13 +110,40 @@ def _stack(path: Path, shape: tuple[int, ...], kind: np.dtype, name: Callable[[i
 
 
 def _flats(file: Any, path: Path, frames: Stack) -> Stack | None:
-    name, shape = "ReferenceData/Image", (1, *frames.shape[1:])
-    if not file.exists(name):
+    """Return the flat fields that were taken during the scan, or else the one for all of it."""
+    top = "MultiReferenceData"
+    names = list(takewhile(file.exists, (f"{top}/Image{k + 1}" for k in range(MAX_FRAMES))))
+    if not names:
+        top, names = "ReferenceData", ["ReferenceData/Image"]
+    if not file.exists(names[0]):
         return None
-    kinds = [k for k in _TYPES.values() if k.itemsize * shape[1] * shape[2] == file.get_size(name)]
-    stated = "ReferenceData/DataType"
+    shape, size = (len(names), *frames.shape[1:]), file.get_size(names[0])
+    kinds = [k for k in _TYPES.values() if k.itemsize * shape[1] * shape[2] == size]
+    stated = f"{top}/DataType"
     kind = _type(file, stated) if file.exists(stated) else (*kinds, frames.dtype)[0]
-    return _stack(path, shape, kind, lambda _: name)
+    exposures = _optional(file, f"{top}/ImageInfo/ExpTimes", len(names))
+    exposures = _optional(file, f"{top}/ExpTime", 1) if exposures is None else exposures
+    ours, theirs = (
+        _dates(file, f"{top}/ImageInfo", len(names)),
+        _dates(file, "ImageInfo", frames.shape[0]),
+    )
+    # Without dates they are taken to be evenly spread, as the scanner takes them.
+    times = (
+        np.searchsorted(theirs, ours)
+        if ours and theirs
+        else np.linspace(0, frames.shape[0], len(names))
+    )
+    stack = _stack(path, shape, kind, names.__getitem__)
+    return stack.logged(EXPOSURE, exposures).logged(TIME, times - 0.5)
+
+
+def _dates(file: Any, storage: str, count: int) -> list[Any]:
+    records = _optional(file, f"{storage}/Date", count, "S40")
+    try:
+        texts = [] if records is None else [record[:19].decode() for record in records]
+        return [datetime.strptime(text, "%m/%d/%Y %H:%M:%S") for text in texts]
+    except ValueError:
+        return []
 
 
 def _cone(file: Any, pixel: PixelSize | None) -> Cone | None:
