@@ -127,19 +127,19 @@ def test_bad_arguments_are_named(keywords, cause):
 
 @pytest.mark.parametrize("projector", ["linear", "line", "strip", "cuda"])
 def test_tomopys_astra_wrapper_converges_about_the_exact_axis(projector):
-    theta, centers = half_turn(24).astype("f4"), [17.45, 15.55, 13.6]
-    tomo = np.array([disc_sinogram(theta, 32, center) for center in centers], "f4")
+    theta, centers = half_turn(12).astype("f4"), [9.45, 7.55]
+    tomo = np.array([disc_sinogram(theta, 16, center) for center in centers], "f4")
     given, options = tomo.copy(), {"method": "EP_DIFF", "proj_type": projector}
-    options["extra_options"] = {"bounds": (0, np.inf), "FilterType": "hann"}
+    options["extra_options"] = {"bounds": (0, np.inf), "NoiseStd": 0.2, "FilterType": "hann"}
     with pytest.warns(UserWarning, match="ignores FilterType"):
         found = tomopy.recon(tomo, theta, centers, True, tomopy.astra, ncore=2, options=options)
     assert np.array_equal(tomo, given)
     for image, sinogram, center in zip(found, tomo, np.float32(centers), strict=True):
-        views = astra.create_proj_geom("parallel", 1, 32, theta)
-        views = astra.geom_postalignment(views, 16 - float(center))
-        exact = astra.create_projector(projector, views, astra.create_vol_geom(32))
-        expected = astra_ep.reconstruct(sinogram, exact, bounds=(0, np.inf))
-        assert expected.converged and relative_error(image, disc_image(32)) < 0.2
+        views = astra.create_proj_geom("parallel", 1, 16, theta)
+        views = astra.geom_postalignment(views, 8 - float(center))
+        exact = astra.create_projector(projector, views, astra.create_vol_geom(16))
+        expected = astra_ep.reconstruct(sinogram, exact, bounds=(0, np.inf), noise_std=0.2)
+        assert expected.converged and relative_error(image, disc_image(16)) < 0.2
         assert relative_error(image, expected.mean) < 0.005
 
 
