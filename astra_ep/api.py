@@ -25,7 +25,7 @@ from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm, checked_value, help_text
 from astra_ep.recipe import Recipe
 from astra_ep.result import Result
-from astra_ep.volumes.whole import VolumeRun
+from astra_ep.volumes.solver import VolumeSolver
 
 
 def reconstruct(
@@ -148,13 +148,12 @@ def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int, client
             f"sinogram: expected (rows, views, columns) = {shape}, got {data.shape}{hint}"
         )
     data = np.ma.filled(data.astype(np.float32, copy=False), np.nan).reshape(shape)
-    run = VolumeRun(data, views, recipe, by_slice=False, client=client)
-    run.check()
-    for warning in run.run(iterations, lambda index, finished: None):
+    solver = VolumeSolver(data, views, recipe, by_slice=False, client=client)
+    for warning in solver.iterate(iterations, lambda finished: None):
         warnings.warn(warning, stacklevel=3)
-    if run.masked:
+    if solver.masked:
         raise ValueError("mask: it is empty; expected at least one voxel that is not 0")
-    return run.result
+    return solver.result
 
 
 def _image_shape(value: Any) -> tuple[int, ...]:

@@ -1,7 +1,8 @@
-"""An algorithm with its options, in the form that the driver of volumes takes."""
+"""An algorithm with its options: all that hosts and volumes know of the solver."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from astra_ep.ep import defaults
-from astra_ep.ep.defaults import screening, sizes, volumes
+from astra_ep.ep.defaults import screening, sizes
+from astra_ep.ep.solver import Solver
 from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
 from astra_ep.options import Options
-from astra_ep.volumes.plan import Solver
 
+_BYTES_A_PIXEL = 3000  # a slice's working memory, apart from its matrix
 _OF_THE_SCAN = (
     *("bounds", "mask", "ray_mask", "weights", "noise_model", "robust", "calibrate"),
     *("seed", "threads", "memory_budget"),
@@ -23,7 +25,7 @@ _OF_THE_SCAN = (
 
 @dataclass(frozen=True)
 class Recipe:
-    """The `volumes.plan.SolverMaker` of every entry point."""
+    """It pickles, since it travels to Dask's workers."""
 
     algorithm: str
     options: Options
@@ -37,38 +39,35 @@ class Recipe:
         return self.options.memory_bytes
 
     @property
-    def progress(self) -> bool | None:
-        return self.options.progress
-
-    @property
-    def couple_slices(self) -> bool | None:
-        return self.options.couple_slices
-
-    @property
-    def needs_slices(self) -> str:
-        return volumes.needs_slices(self.options)
-
-    @property
-    def wish(self) -> Known:
+    def flaws(self) -> Known:
+        """What the option ``calibrate`` stands for."""
         return screening.wish_of(self.options)
 
     def plain(self) -> Recipe:
+        """Return the default algorithm, with only the options that describe the scan."""
         kept = {name: getattr(self.options, name) for name in _OF_THE_SCAN}
         return Recipe("EP_DIFF", Options(**kept, error_bars="none", progress=False))
 
-    def option(self, name: str) -> Any:
-        return getattr(self.options, name)
-
     def volume_bytes(self, shape: tuple[int, ...], rays: int) -> float:
+        """Estimate the peak memory of the reconstruction of a volume."""
         return sizes.volume_bytes(self.algorithm, self.options, shape, rays)
 
+    def task_bytes(self, shape: tuple[int, ...], rays: int) -> float:
+        """Estimate that of a slab, or of a slice on its own."""
+        if len(shape) == 3:
+            return self.volume_bytes(shape, rays)
+        return _BYTES_A_PIXEL * math.prod(shape)
+
     def check_size(self, shape: tuple[int, ...], rays: int) -> None:
+        """Raise if no reconstruction of this size can fit the budget."""
         sizes.check_size(self.algorithm, self.options, shape, rays)
 
     def changed(self, **options: Any) -> Recipe:
+        """Return a copy with other values of these options."""
         return replace(self, options=replace(self.options, **options))
 
     def solver(
         self, sinogram: np.ndarray, operator: Operator, warn: Callable[[Warning], None]
     ) -> Solver:
+        """Check the input, and return a solver that gives its warnings to `warn`."""
         return defaults.make_solver(sinogram, operator, self.algorithm, self.options, warn)

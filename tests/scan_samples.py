@@ -10,6 +10,7 @@ import numpy as np
 from astra_ep.cli import recon
 from astra_ep.cli.scan_flags import scan_keywords
 from astra_ep.scans.reading import scan_of
+from astra_ep.scans.scan import Scan
 from astra_ep.scans.source import Source
 
 # x, y, radius and density, with lengths as fractions of the object's scale
@@ -94,7 +95,7 @@ def understood(scan, *flags):
     """Return what the command would reconstruct: (views, rows, columns), and what goes with it."""
     source, selection = selected(scan, "--center", "1", *flags)
     return SimpleNamespace(
-        integrals=np.stack([task.sinogram for task in selection.tasks(selection.rows)], axis=1),
+        integrals=Scan.__getitem__(selection, slice(None)).swapaxes(0, 1),
         degrees=np.degrees(selection.theta),
         voxel_size=selection.voxel_size,
         told="\n".join(source.findings + selection.findings),

@@ -8,9 +8,10 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "options", "defaults", "recipe", "held_out", "plugin", "tomopy_api", "cli"},
+    {"__init__", "api", "held_out", "plugin", "tomopy_api", "cli"},
     {"scans"},
     {"volumes"},
+    {"options", "defaults", "recipe"},
     {"geometry"},
     {"ep", "result", "plots", "loop"},
     {"uncertainty"},
@@ -54,7 +55,7 @@ def imports(source, package):
 
 def forbidden(part):
     if part in BESIDE:
-        return {*LAYERS[0], "scans", "volumes", "geometry", *HOSTS, "tomopy"}
+        return {*set().union(*LAYERS[: DEPTH["ep"]]), *HOSTS, "tomopy"}
     names = {"tomopy", *(other for other in DEPTH if DEPTH[other] < DEPTH[part])}
     if DEPTH[part] >= DEPTH["ep"]:
         names |= HOSTS | BESIDE

@@ -6,6 +6,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from astra_ep.geometry import operator_for
+from astra_ep.recipe import Recipe
 
 
 def parallel(shape, views=10, height=1.0, rows=None):
@@ -96,3 +97,8 @@ def scanned(truth, proj_geom=None, noise=0.2, seed=0):
 
 def psnr(volume, truth):
     return -10 * np.log10(np.mean((volume - truth) ** 2))
+
+
+def count_budget_in_slices(monkeypatch):
+    """Let each GiB of ``memory_budget`` hold one slice of a slab, whatever the solver needs."""
+    monkeypatch.setattr(Recipe, "volume_bytes", lambda _, shape, rays: 0.79 * 2**30 * shape[0])

@@ -6,9 +6,11 @@ import argparse
 import re
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 import astra_ep
 from astra_ep.cli import demo, recon
+from astra_ep.cli.terminal import printable, say
 
 __all__ = ["main"]
 
@@ -18,9 +20,14 @@ _COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
-    parser = argparse.ArgumentParser(prog="astra-ep", description=astra_ep.__doc__)
+    parser = _Parser(prog="astra-ep", description=astra_ep.__doc__)
     parser.add_argument("--version", action="version", version=f"%(prog)s {astra_ep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (module, summary) in _COMMANDS.items():
@@ -32,11 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _COMMANDS[args.command][0].run(args)
     except KeyboardInterrupt:
-        print("astra-ep: interrupted", file=sys.stderr)
+        say("astra-ep: interrupted", sys.stderr)
         return 130
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        message = " ".join(str(error).split()) or type(error).__name__
-        print(f"astra-ep: error: {message}", file=sys.stderr)
+        message = re.sub(r"\s*\n\s*", " ", str(error).strip()) or type(error).__name__
+        say(f"astra-ep: error: {message}", sys.stderr)
         return 1
 
 

@@ -2,47 +2,44 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Sequence
+import io
 from pathlib import Path
 
+from astra_ep.cli.terminal import say, warn
+from astra_ep.ep.defaults.volumes import needs_slices
 from astra_ep.held_out import check_held_out
-from astra_ep.recipe import Recipe
-from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.sources import Stack
+from astra_ep.volumes.run import VolumeRun
 from astra_ep.volumes.survey import thin_slab
 
 _SUFFIXES = (".png", ".pdf", ".svg")
 _SLICES = 8
 
 
-def check_plot_path(path: Path, outputs: Sequence[Path], overwrite: bool) -> None:
-    """Raise unless the plot can be written here, without harm to any file."""
-    if path.resolve() in {each.resolve() for each in outputs}:
-        raise ValueError(f"--check names {path}, where the result or its preview goes.")
+def check_plot_path(path: Path) -> None:
+    """Raise unless the plot can be written here."""
     if path.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"--check must name a {', '.join(_SUFFIXES)} file; got {path}.")
     if not path.parent.is_dir():
         raise ValueError(f"--check must name a file in a folder that exists; got {path}.")
-    if path.exists() and not overwrite:
-        raise ValueError(f"--check names {path}, which exists. Choose another, or use --overwrite.")
 
 
-def run_check(plan: Plan, source: Stack, path: Path) -> None:
-    """Check the slices in the middle of the selection, and say how it went."""
-    recipe = plan.maker
-    assert isinstance(recipe, Recipe)
-    alone = source.separable and (recipe.couple_slices is False or bool(recipe.needs_slices))
-    task = thin_slab(plan, source, source.indices, None, 1 if alone else _SLICES)
-    options, operator = recipe.changed(**task.options).options, plan.operator(task)
-    found = check_held_out(
-        task.sinogram, operator, recipe.algorithm, options, plan.iterations, warn=lambda _: None
+def run_check(volume: VolumeRun, iterations: int, suffix: str) -> bytes:
+    """Check the slices in the middle of the selection, say how it went, and return the plot."""
+    source, recipe = volume.source, volume.job.recipe
+    apart = recipe.options.couple_slices is False or needs_slices(recipe.options)
+    slab = thin_slab(
+        source, recipe, range(source.count), 1 if source.separable and apart else _SLICES
     )
-    found.plot().savefig(path, dpi=110)
-    first, last = min(task.kept), max(task.kept)
+    (task,) = source.tasks([slab])
+    recipe, operator = volume.job.problem(task)
+    found = check_held_out(
+        task.data, operator, recipe.algorithm, recipe.options, iterations, warn=lambda _: None
+    )
+    first, last = source.names[min(slab.kept)], source.names[max(slab.kept)]
     which = f"slice {first}" if first == last else f"slices {first} to {last}"
     if found.holds:
-        print(f"Check of {which}. {found}", flush=True)
+        say(f"Check of {which}. {found}")
     else:
-        print(f"astra-ep: warning: check of {which}. {found}", file=sys.stderr)
-    print(f"Wrote {path}", flush=True)
+        warn(f"check of {which}. {found}")
+    found.plot().savefig(picture := io.BytesIO(), format=suffix[1:].lower(), dpi=110)
+    return picture.getvalue()

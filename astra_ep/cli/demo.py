@@ -11,6 +11,7 @@ import numpy as np
 
 from astra_ep import phantoms
 from astra_ep.api import reconstruct
+from astra_ep.cli.terminal import say
 from astra_ep.cli.values import whole_number
 from astra_ep.geometry.projector import Projector
 
@@ -69,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
     ending = "converged" if result.converged else "did not converge"
     print(f"EP {ending} in {result.iterations} iterations, {time.perf_counter() - start:.1f} s")
     _save(args.output, heading, panels, result.std)
-    print(f"Wrote {args.output}")
+    say(f"Wrote {args.output}")
     return 0
 
 

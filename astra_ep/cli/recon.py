@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import argparse
-import sys
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import astra_ep
-from astra_ep.cli.check import check_plot_path
-from astra_ep.cli.cone_job import ConeJob
-from astra_ep.cli.job import Job
+from astra_ep.cli.check import check_plot_path, run_check
 from astra_ep.cli.option_flags import add_option_flags, option_files, parse_options
 from astra_ep.cli.scan_flags import add_scan_flags, scan_keywords
+from astra_ep.cli.terminal import say, warn
 from astra_ep.cli.values import whole_number
 from astra_ep.options import ALGORITHMS
+from astra_ep.recipe import Recipe
+from astra_ep.runtime.code import CODE
+from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.cone_scan import ConeScan
 from astra_ep.scans.reading import scan_of
+from astra_ep.scans.scan import Scan
 from astra_ep.scans.source import Source
+from astra_ep.scans.volume import Snapshot, check_budget, projections_of
 from astra_ep.volumes.output import Output, Record
-from astra_ep.volumes.report import Report
-from astra_ep.volumes.slices import FAILED
-from astra_ep.volumes.store import SliceStore
+from astra_ep.volumes.report import NoImageError
+from astra_ep.volumes.run import VolumeRun
+from astra_ep.volumes.slices import FAILED, LOST, UNSOUND
+from astra_ep.volumes.store import Store
+from astra_ep.volumes.survey import spread_slices
 
 _SOME_SLICES_LOST = 3
 
@@ -64,78 +71,91 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Reconstruct the scan, or go on with an interrupted run of the same command."""
+    files = Snapshot([args.scan, *option_files(args)])
     options, given = parse_options(args)
-    output = Output(args.output, args.algorithm == "EP_BIN" or options.pixel_prior == "binary")
-    source = Source(args.scan, scan_keywords(args))
-    output.check([*source.files, *option_files(args)], args.overwrite)
+    recipe, source = Recipe(args.algorithm, options), Source(args.scan, scan_keywords(args))
+    files.add(source.files)
     if args.check:
-        resuming = SliceStore.folder_for(output.path).exists()
-        check_plot_path(args.check, output.paths, args.overwrite or resuming)
-    findings = _told(source.findings)
-    selection = scan_of(source)
-    findings += _told(selection.findings)
-    job = (
-        ConeJob(args, options, selection)
-        if isinstance(selection, ConeScan)
-        else Job(args, options, selection)
-    )
-    settings = {
-        "version": astra_ep.__version__,
-        "algorithm": args.algorithm,
-        "iterations": args.iterations or 0,
-        **selection.settings,
-        **source.settings,
-        "share_parameters": args.share_parameters,
-        **given,
-    }
-    store = SliceStore(output.path, settings, args.overwrite)
-    try:
-        if args.check:
-            job.check(args.check)
-        job.run(store)
+        check_plot_path(args.check)
+    labelled = args.algorithm == "EP_BIN" or options.pixel_prior == "binary"
+    inputs = [*source.files, *option_files(args)]
+    output = Output(args.output, labelled, inputs, args.overwrite, args.check)
+    check_budget(source, recipe)
+    with output, _client(args.scheduler) as client:
+        findings = list(map(say, source.findings))
+        scan = scan_of(source)
+        findings += map(say, scan.findings)
+        settings = {
+            "version": astra_ep.__version__,
+            "algorithm": args.algorithm,
+            "iterations": args.iterations or 0,
+            **scan.settings,
+            **source.settings,
+            "share_parameters": args.share_parameters,
+            **given,
+        }
+        teachers = _teachers(args.share_parameters, scan)
+        volume = VolumeRun(projections_of(scan, options, files), recipe, client, teachers)
+        store = Store(output.folder, str(args.scan.absolute()), settings, args.overwrite, say)
         record = Record(
-            {**settings, "scan": str(args.scan)},
-            selection.theta,
-            selection.rows,
+            {**settings, "code": CODE, "scan": str(args.scan)},
+            scan.theta,
+            scan.rows,
+            volume.source.names,
             findings,
-            selection.voxel_size,
-            selection.value_unit,
+            scan.voxel_size,
+            scan.value_unit,
         )
-        return _finish(output, selection.indices, store, record)
-    except BaseException:
-        if kept := len(store.indices()):
-            print(
-                f"{kept} of {len(selection.rows)} slices are safe in {store.folder}; "
-                "the same command resumes"
-            )
-        elif store.shared_parameters is None:
-            store.remove()
+        try:
+            for note in volume.plan.notes:
+                say(note)
+            if args.check:
+                output.write_plot(run_check(volume, args.iterations or 0, args.check.suffix))
+                say(f"Wrote {args.check}")
+            volume.run(store, args.iterations or 0)
+            return _finish(output, store, record)
+        except BaseException:
+            if store.done:
+                count = f"{store.done} of {len(scan.rows)}"
+                say(f"{count} slices are safe in {output.folder}; the same command resumes")
+            store.clear_if_empty()
+            raise
+
+
+def _finish(output: Output, store: Store, record: Record) -> int:
+    try:
+        report = output.write(store.slices, record)
+    except NoImageError:
+        store.clear()
         raise
-
-
-def _told(findings: list[str]) -> list[str]:
-    """Print findings, and return them as text that can be stored, whatever a file's name holds."""
-    texts = [finding.encode(errors="backslashreplace").decode() for finding in findings]
-    for text in texts:
-        print(text, flush=True)
-    return texts
-
-
-def _finish(output: Output, rows: list[int], store: SliceStore, record: Record) -> int:
-    report, failed = Report(), False
-    for finished in map(store.load, rows):
-        report.add(finished)
-        failed |= finished.status == FAILED
-    if len(report.lost) == len(rows):
-        store.remove()
-        raise ValueError(" ".join(map(str, report.warnings())))
-    output.write(store, rows, record)
     for warning in report.warnings():
-        print(f"astra-ep: warning: {warning}", file=sys.stderr)
-    print(f"Slices: {report.summary()}")
-    print(f"Wrote {', '.join(map(str, output.paths))}")
-    if failed:
-        print(f"Kept {store.folder}: with --overwrite, this command retries the failed slices only")
+        warn(warning)
+    if output.stray:
+        warn(f"{output.stray} is no part of this result")
+    say(f"Slices: {report.summary()}")
+    say(f"Wrote {', '.join(map(str, output.paths))}")
+    if report.statuses[FAILED]:
+        say(f"Kept {output.folder}: with --overwrite, this command retries the failed slices only")
     else:
-        store.remove()
-    return _SOME_SLICES_LOST if report.lost or report.unsound else 0
+        store.clear()
+    return _SOME_SLICES_LOST if report.statuses.keys() & {*LOST, *UNSOUND} else 0
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    return import_extra("distributed", "dask").Client(address, set_as_default=False)
+
+
+def _teachers(text: str | None, scan: Scan) -> list[int]:
+    """Return the places of the slices on one of which the shared parameters are learned."""
+    if text is None:
+        return []
+    if text == "auto":
+        return [scan.central_slice] if isinstance(scan, ConeScan) else spread_slices(len(scan.rows))
+    if not (text.isdecimal() and int(text) in scan.indices):
+        raise ValueError(
+            f"--share-parameters must name a selected slice, such as "
+            f"{scan.indices[len(scan.indices) // 2]}; got {text}."
+        )
+    return [scan.indices.index(int(text))]

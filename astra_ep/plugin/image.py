@@ -6,11 +6,11 @@ import warnings
 
 import numpy as np
 
+from astra_ep.ep.solver import Solver
 from astra_ep.operators import Operator
 from astra_ep.plugin.canvas import EMPTY_MASK, Canvas
 from astra_ep.recipe import Recipe
 from astra_ep.result import Result
-from astra_ep.volumes.plan import Solver
 
 
 class ImageWork:

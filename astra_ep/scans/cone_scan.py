@@ -27,7 +27,7 @@ _STEEPEST_TILT = 5  # degrees; the axis is found on rows whose rays are square t
 class ConeScan(Scan):
     """A slice lies where the rays to its `rows` cross the axis, and is known by its position.
 
-    Indexing it reads (binned detector rows, views, columns), as `volumes.sources.Rows`.
+    Indexing it reads (binned detector rows, views, columns), as `volumes.projections.Rows`.
     """
 
     def __init__(self, source: Source, cone: Cone) -> None:
@@ -188,7 +188,7 @@ class ConeScan(Scan):
             self.findings.append(f"The axis leans by {self._lean:g} degrees (see --lean)")
 
     def _detector(self) -> dict[str, Any]:
-        """Return ASTRA's geometry, oriented as `AxisLayout`'s, with z = 0 at the source."""
+        """Return ASTRA's geometry, oriented as `parallel_views`'s, with z = 0 at the source."""
         cone, (height, width) = self.cone, (self.cone.pitch.height, self.cone.pitch.width)
         foot = self.center if cone.central_column is None else cone.central_column
         aside = (foot - self.center) * width / cone.magnification

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from astra_ep.scans.recording import MAX_SIDE
 from astra_ep.scans.sinograms import Sinograms
 from astra_ep.scans.source import Source
 from astra_ep.scans.view_angles import StatedAngles
-from astra_ep.volumes.slices import Task
 from astra_ep.volumes.store import fingerprint
 from astra_ep.volumes.writers import VoxelSize
 
@@ -97,12 +95,11 @@ class Scan:
             settings["background"] = self.sinograms.background
         return settings
 
-    def tasks(self, rows: Iterable[int]) -> Iterator[Task]:
-        """Yield the slices that begin at these rows."""
-        groups = [range(row, min(row + self.factor, self._end)) for row in rows]
+    def __getitem__(self, slices: Any) -> np.ndarray:
+        """Read the sinograms of some slices, as (slices, views, columns)."""
+        groups = [range(row, min(row + self.factor, self._end)) for row in self.rows[slices]]
         sinograms = self.sinograms.read(groups, self.views, self.factor)
-        for group, sinogram in zip(groups, sinograms, strict=True):
-            yield Task(group.start, sinogram, self.center / self.factor)
+        return np.fromiter(sinograms, (np.float32, (len(self.views), self.columns)), len(groups))
 
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         if text == "auto":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from astra_ep.checks import OptionError
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.tomopy_api.chunks import call_of, first_slice, place_in_std
-from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
+from astra_ep.tomopy_api.keywords import Request, checked_centers
 from astra_ep.tomopy_api.volume import fill
 
 
@@ -83,19 +84,12 @@ def _fill(
     else:
         total, first = place_in_std(request.std, volume, center)
     request.check_std(total)
-    centers, maker = checked_centers(center, count, columns), request.plan.maker
+    centers, recipe = checked_centers(center, count, columns), request.recipe
     if request.ignored:
         warnings.warn(request.ignored, stacklevel=3)
-    plan = request.plan.with_options(
-        threads=maker.threads or max(1, usable_cores() // calls), progress=bool(maker.progress)
-    )
-    # Made before any slice is written, since a slab starts from its neighbours' starts too.
-    tasks = {
-        index: make_task(index, *each)
-        for index, each in enumerate(zip(tomo, centers, volume, strict=True), first)
-    }
+    threads, progress = recipe.threads or max(1, usable_cores() // calls), recipe.options.progress
+    request = replace(request, recipe=recipe.changed(threads=threads, progress=bool(progress)))
     std = None if request.std is None else request.std[first : first + count]
-    report = fill(plan, list(tasks), lambda indices: map(tasks.__getitem__, indices), volume, std)
-    request.keep(report)
+    report = fill(request, tomo, columns, centers, volume, volume, std, first=first)
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""From TomoPy's arguments to the plan and the tasks of a volume."""
+"""From TomoPy's arguments to what a volume needs."""
 
 from __future__ import annotations
 
@@ -13,11 +13,6 @@ from astra_ep.checks import OptionError, checked_value
 from astra_ep.options import DEFINITIONS, KEYWORDS, Options, check_algorithm, reject_unknown
 from astra_ep.recipe import Recipe
 from astra_ep.scans.angles import checked_theta
-from astra_ep.volumes.corrected import merged
-from astra_ep.volumes.layouts import AxisLayout
-from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.report import Report
-from astra_ep.volumes.slices import Task
 
 #: The keywords of TomoPy's own algorithms and of its wrappers, which mean nothing here.
 FOREIGN = (
@@ -35,7 +30,9 @@ _INSTEAD = {
 class Request:
     """What TomoPy's keywords ask for: a slice's `shape`, and the array for the `std` if given."""
 
-    plan: Plan
+    recipe: Recipe
+    theta: np.ndarray
+    iterations: int
     shape: tuple[int, int]
     std: np.ndarray | None
     ignored: UserWarning | None
@@ -79,15 +76,9 @@ class Request:
                 f"calibration must be a dict to fill; got {checks.describe(calibration)}."
             )
         recipe = Recipe(algorithm, Options(**keywords))
-        plan = Plan(
-            AxisLayout(checked_theta(theta, sinogram[0]), sinogram[1], shape), recipe, iterations
+        return cls(
+            recipe, checked_theta(theta, sinogram[0]), iterations, shape, std, ignored, calibration
         )
-        return cls(plan, shape, std, ignored, calibration)
-
-    def keep(self, report: Report) -> None:
-        """Fill in the calibration, if one was asked for."""
-        if self.calibration is not None:
-            self.calibration.update(merged(report.calibrations))
 
     def check_std(self, count: int) -> None:
         """Raise unless the array for the std, if any, suits a volume of `count` slices."""
@@ -103,12 +94,6 @@ def _merged(kwargs: dict[str, Any]) -> dict[str, Any]:
     if twice := sorted((keywords.keys() & direct.keys()) - set(FOREIGN)):
         raise OptionError(f"{twice[0]} is given both as a keyword and in options. Give only one.")
     return keywords | direct
-
-
-def make_task(index: int, sinogram: np.ndarray, center: float, start: Any) -> Task:
-    """Return a slice's task. A constant `start`, such as TomoPy's fill, is not used."""
-    shows_something = start is not None and np.unique(start).size > 1
-    return Task(index, sinogram, center, {"initial": np.array(start)} if shows_something else {})
 
 
 def checked_centers(center: Any, count: int, columns: int) -> list[float]:

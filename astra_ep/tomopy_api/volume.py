@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
-from astra_ep.tomopy_api.keywords import Request, checked_centers, make_task
-from astra_ep.volumes import sharing
-from astra_ep.volumes.division import divide
-from astra_ep.volumes.driver import run_volume
-from astra_ep.volumes.plan import Plan
+from astra_ep.tomopy_api.keywords import Request, checked_centers
+from astra_ep.volumes.projections import Projections, Rows, parallel_views
 from astra_ep.volumes.report import Report
-from astra_ep.volumes.slices import Slice, Task
-from astra_ep.volumes.sources import Stack
+from astra_ep.volumes.run import Sink, VolumeRun
+from astra_ep.volumes.slices import Slice
+from astra_ep.volumes.survey import spread_slices
 
 _CHUNK = 8
 
@@ -57,7 +55,7 @@ def recon(
     init_recon : array_like, optional
         A volume to start from. It is not modified.
     ncore : int, optional
-        Threads in all; with `client`, threads for each slab or slice. 0 is the same as None.
+        Threads in all; with `client`, threads for each worker. 0 is the same as None.
     nchunk : int, optional
         Slices to read at a time. It does not change the result.
     return_std : bool
@@ -94,67 +92,77 @@ def recon(
     columns = tomo.shape[2]
     algorithm = "EP_DIFF" if algorithm is None else algorithm
     request = Request.parse(algorithm, theta, (views, columns), (columns,) * 2, kwargs)
-    plan, std, shape = request.plan, request.std, (count, *request.shape)
+    std, shape = request.std, (count, *request.shape)
     if threads := _count("ncore", ncore):
-        plan = plan.with_options(threads=threads)
+        request = replace(request, recipe=request.recipe.changed(threads=threads))
     chunk = _count("nchunk", nchunk) or _CHUNK
     if client is not None and not hasattr(client, "nthreads"):
         raise OptionError(f"client must be a distributed.Client; got {checks.describe(client)}.")
-    centers, sources = checked_centers(center, count, columns), _sources(share_parameters, count)
+    centers, teachers = checked_centers(center, count, columns), _teachers(share_parameters, count)
     if init_recon is not None and np.shape(init_recon) != shape:
         raise ValueError(f"init_recon must have the shape {shape}; got {np.shape(init_recon)}.")
     request.check_std(count)
     if request.ignored:
         warnings.warn(request.ignored, stacklevel=2)
-
-    def tasks(indices: Sequence[int]) -> Iterator[Task]:
-        for span in _spans(indices, chunk):
-            block = np.asanyarray(tomo[span] if sinogram_order else tomo[:, span], np.float32)
-            block = np.ma.filled(block if sinogram_order else block.swapaxes(0, 1), np.nan)
-            for index, sinogram in enumerate(block, span.start):
-                initial = None if init_recon is None else init_recon[index]
-                yield make_task(index, sinogram.copy(), centers[index], initial)
-
-    if sources:
-        plan = sharing.learn_parameters(plan, list(tasks(sources)), client).applied_to(plan)
-    mean = np.empty(shape, np.float32)
+    mean, data = np.empty(shape, np.float32), _Sinograms(tomo, bool(sinogram_order), chunk)
     if std is None and return_std:
         std = np.empty(shape, np.float32)
-    report = fill(plan, range(count), tasks, mean, std, client)
-    request.keep(report)
-    if len(report.lost) == count:
-        raise ValueError(" ".join(map(str, report.warnings())))
+    report = fill(request, data, columns, centers, init_recon, mean, std, client, teachers)
+    report.check()
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=2)
     return (mean, std) if return_std else mean
 
 
 def fill(
-    plan: Plan,
-    indices: Sequence[int],
-    read: Callable[[Sequence[int]], Iterator[Task]],
+    request: Request,
+    data: Rows,
+    columns: int,
+    centers: Sequence[float],
+    start: Any,
     mean: np.ndarray,
     std: np.ndarray | None,
     client: Any = None,
+    teachers: Sequence[int] = (),
+    first: int = 0,
 ) -> Report:
-    """Reconstruct consecutive slices into arrays that begin with the first of them."""
-    source, report = Stack(indices, read), Report()
+    """Reconstruct sinograms into arrays. Messages count the slices from `first`."""
+    recipe, names = request.recipe, range(first, first + len(mean))
+    if start is not None and any(np.min(plane) != np.max(plane) for plane in start):
+        recipe = recipe.changed(initial=np.array(start))  # a copy, as it may be `mean`
+    views, report = parallel_views(request.theta, len(mean), columns, request.shape), Report(names)
 
     def place(finished: Slice) -> None:
-        mean[finished.index - indices[0]] = finished.mean
+        mean[finished.index] = finished.mean
         if std is not None:
-            std[finished.index - indices[0]] = finished.std
+            std[finished.index] = finished.std
         report.add(finished)
 
-    run_volume(plan, source, divide(plan, source, client), place, client=client)
+    source = Projections(data, views, recipe.options, centers, names=names)
+    VolumeRun(source, recipe, client, teachers).run(Sink(place), request.iterations)
+    report.check_mask()
+    if request.calibration is not None:
+        request.calibration.update(report.calibration)
     return report
 
 
-def _spans(indices: Sequence[int], most: int) -> Iterator[slice]:
-    """Yield the runs of consecutive indices, in pieces of a limited length."""
-    for _, pairs in itertools.groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
-        run = [index for _, index in pairs]
-        yield from (slice(k, min(k + most, run[-1] + 1)) for k in run[::most])
+@dataclass(frozen=True)
+class _Sinograms:
+    """TomoPy's data in the order of sinograms, read a `chunk` of slices at a time."""
+
+    tomo: Any
+    sinogram_order: bool
+    chunk: int
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        views, columns = self.tomo.shape[self.sinogram_order], self.tomo.shape[2]
+        data = np.empty((rows.stop - rows.start, views, columns), np.float32)
+        for first in range(rows.start, rows.stop, self.chunk):
+            own = slice(first, min(first + self.chunk, rows.stop))
+            block = self.tomo[own] if self.sinogram_order else self.tomo[:, own]
+            block = np.ma.filled(np.asanyarray(block, np.float32), np.nan)
+            data[first - rows.start :][: self.chunk] = block.swapaxes(0, 1 - self.sinogram_order)
+        return data
 
 
 def _count(name: str, value: Any) -> int:
@@ -162,9 +170,9 @@ def _count(name: str, value: Any) -> int:
     return 0 if value is None else checked_value(name, checks.integer(0), value)
 
 
-def _sources(share: Any, count: int) -> list[int]:
+def _teachers(share: Any, count: int) -> list[int]:
     if share is None or isinstance(share, (bool, np.bool_)):
-        return sharing.candidates(count) if share else []
+        return spread_slices(count) if share else []
     wanted = f"True, False or a slice from 0 to {count - 1}"
     check = checks.number(wanted, lambda index: index.is_integer() and 0 <= index < count)
     return [int(checked_value("share_parameters", check, share))]

@@ -1,135 +1,110 @@
-"""Run tasks on a Dask cluster, within each worker's memory, and outlive its workers.
+"""Run tasks on a Dask cluster, and outlive its workers.
 
-When a worker dies, Dask blames every task that it had, running or only queued, and hands them all
-to the next worker. So each task keeps a flag raised on the scheduler while it runs. One whose flag
-outlives its worker runs again with a worker to itself, and fails if that one dies too.
+Each worker is given one batch at a time, for all its threads. That keeps it within its memory, and
+shows which tasks were running when it died: Dask's own retries would blame the queued ones too.
 """
 
 from __future__ import annotations
 
-import threading
-import uuid
+import itertools
 import warnings
-from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
-from typing import Any
+from collections import deque
+from collections.abc import Generator, Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
 
+from astra_ep.runtime.code import CODE
 from astra_ep.runtime.extras import import_extra
 from astra_ep.runtime.memory import default_budget
-from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.slices import FAILED, Slice, Task
-from astra_ep.volumes.solving import Solve, marked
-from astra_ep.volumes.streaming import streamed
+from astra_ep.volumes.slices import FAILED
+from astra_ep.volumes.tasks import Job, Solve, Solved, Task, blank, on_threads
 
-_MOST_SUBMISSIONS = 10  # ends the retries of a task whose workers die before it starts
+PATIENCE = 40  # seconds without any worker; a busy machine takes half of that to restart one
+_LONGEST_TRANSFER = 600  # seconds; Dask waits for ever for a result that is lost on its way
 _KILLER = "Every worker that tried it died, perhaps for lack of memory."
 
 
-def capacity(client: Any) -> tuple[int, int | None]:
-    """Return the number of a cluster's threads, and the least default budget of its workers."""
-    return max(1, sum(client.nthreads().values())), min(
-        client.run(default_budget).values(), default=None
-    )
+class _Batch(NamedTuple):
+    tasks: list[Task]
+    suspect: bool = False  # of having killed a worker
+
+
+def capacity(client: Any) -> tuple[int, int, int]:
+    """Return the number of workers, the threads of the smallest, and its default budget."""
+    workers = _workers(client)
+    budgets = client.run(default_budget).values()
+    return len(workers), min(workers.values()), min(budgets, default=default_budget())
 
 
 def on_cluster(
-    plan: Plan, tasks: Iterable[Task], client: Any, solve: Solve
-) -> Generator[list[Slice], None, None]:
-    """Yield the slices of each task as it finishes."""
+    client: Any, job: Job, tasks: Iterable[Task], solve: Solve, at_once: int
+) -> Generator[Solved, None, None]:
+    """Yield the slices of each task as it finishes. A worker takes `at_once` of them."""
     distributed = import_extra("distributed", "dask")
-    prefix, unread = f"astra-ep-{uuid.uuid4().hex}", iter(tasks)
-    again: list[Task] = []
-    suspects: set[int] = set()
-    submissions: Counter[int] = Counter()
+    unread, job = iter(tasks), job.with_options(progress=False)
+    batches = map(_Batch, iter(lambda: list(itertools.islice(unread, at_once)), []))
+    waiting, finished = deque(itertools.islice(batches, 1)), deque[Solved]()
+    running: dict[str, tuple[Any, _Batch]] = {}
+    try:
+        while waiting or running:
+            workers = _workers(client)
+            for address, (future, batch) in list(running.items()):
+                if future.done() or address not in workers:
+                    del running[address]
+                    if address in workers and (found := _fetched(future)):
+                        finished += found
+                    elif batch.suspect:
+                        finished += [(t.slab, blank(job, t, FAILED, _KILLER)) for t in batch.tasks]
+                    else:
+                        waiting += [_Batch([task], suspect=True) for task in batch.tasks]
+                    future.release()  # or Dask would compute it again when its worker dies
+            for address in sorted(workers.keys() - running):
+                if following := waiting.popleft() if waiting else next(batches, None):
+                    running[address] = _submit(client, address, job, following, solve), following
+            while finished:
+                yield finished.popleft()
+            waiting += itertools.islice(batches, not waiting)  # read while the workers work
+            if futures := [future for future, _ in running.values()]:
+                with suppress(distributed.TimeoutError), client.as_current():
+                    distributed.wait(futures, 1, "FIRST_COMPLETED")  # workers may come and go
+    finally:
+        for future, _ in running.values():
+            future.release()
 
-    def waiting() -> Iterator[Task]:
-        while task := again.pop() if again else next(unread, None):
-            yield task
 
-    def submit(task: Task) -> Any:
-        submissions[task.index] += 1
-        arguments = solve, plan, task, f"{prefix}-{task.index}", task.index in suspects
-        # Data inside the task outlive a lost worker; scattered data would not.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return client.submit(_solve_on_worker, *arguments, pure=False)
-
-    def wait(running: Iterable[Any], return_when: str) -> Any:
-        with client.as_current():
-            return distributed.wait(list(running), return_when=return_when)
-
-    def collect(future: Any) -> list[Slice] | None:
+def _workers(client: Any) -> dict[str, int]:
+    """Return each worker's threads. Without any, give Dask a moment to start one."""
+    while not (workers := client.nthreads()):
         try:
-            return future.result()
-        except distributed.KilledWorker:
-            return None
-        finally:
-            future.release()  # or Dask would compute it again when its worker dies
-
-    def deserves_another_try(task: Task) -> bool:
-        flag = distributed.Event(f"{prefix}-{task.index}", client)
-        if flag.is_set():
-            flag.clear()
-            if task.index in suspects:
-                return False
-            suspects.add(task.index)
-        return submissions[task.index] < _MOST_SUBMISSIONS
-
-    def window() -> int:
-        return 2 * max(1, sum(client.nthreads().values()))
-
-    while True:
-        with closing(streamed(waiting(), submit, wait, window)) as stream:
-            for task, future in stream:
-                if finished := collect(future):
-                    yield finished
-                elif deserves_another_try(task):
-                    again.append(task)
-                else:
-                    yield marked(plan, task, FAILED, _KILLER)
-        if not again:
-            return
+            client.wait_for_workers(1, PATIENCE)
+        except import_extra("distributed", "dask").TimeoutError:
+            raise ConnectionError(
+                f"The Dask cluster has had no worker for {PATIENCE} s. Start some, and try again."
+            ) from None
+    return workers
 
 
-class _Gate:
-    """Lets a worker's threads in to their slices, no more at once than any of those allows."""
-
-    def __init__(self) -> None:
-        self._queue, self._changed = threading.Lock(), threading.Condition()
-        self._limits: list[int] = []  # of the slices in progress
-
-    @contextmanager
-    def entered(self, limit: int) -> Iterator[None]:
-        """Wait for a turn, and keep the slices in progress to `limit` during the block."""
-        with self._queue, self._changed:
-            self._changed.wait_for(lambda: len(self._limits) < min([limit, *self._limits]))
-            self._limits.append(limit)
-        try:
-            yield
-        finally:
-            with self._changed:
-                self._limits.remove(limit)
-                self._changed.notify()
+def _submit(client: Any, address: str, job: Job, batch: _Batch, solve: Solve) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # scattered data die with a worker
+        arguments = address, CODE, job, batch, solve
+        return client.submit(_solve_on_worker, *arguments, pure=False, workers=address)
 
 
-_gate = _Gate()
+def _fetched(future: Any) -> list[Solved]:
+    """Return a finished batch's slices, or none if its worker has died."""
+    distributed = import_extra("distributed", "dask")
+    with suppress(distributed.KilledWorker, distributed.TimeoutError):
+        return future.result(_LONGEST_TRANSFER)
+    return []
 
 
 def _solve_on_worker(
-    solve: Solve, plan: Plan, task: Task, flag_name: str, alone: bool
-) -> list[Slice] | None:
-    """Return the slices, or None if the task was running on a worker that died."""
-    distributed = import_extra("distributed", "dask")
-    flag, limit = distributed.Event(flag_name), 1 if alone else plan.fitting(task)
-    if flag.is_set():
-        return None
-    # A slab takes the threads that must wait for memory.
-    spare = distributed.get_worker().state.nthreads // limit if task.members else 1
-    plan = plan.with_options(threads=plan.maker.threads or max(1, spare))
-    with _gate.entered(limit):
-        flag.set()
-        try:
-            return solve(plan, task)
-        finally:
-            flag.clear()
+    address: str, code: str, job: Job, batch: _Batch, solve: Solve
+) -> list[Solved]:
+    if code != CODE:
+        raise ValueError(
+            f"The Dask worker {address} runs another version of astra_ep. Install the same one "
+            "everywhere, and restart the workers."
+        )
+    return list(on_threads(job, batch.tasks, solve, len(batch.tasks)))

@@ -15,6 +15,7 @@ _CLEAR = 4  # times the noise's energy; noise that is not white must not pass fo
 _FAINT = 1e-3  # of the stronger slices' energy: less is air, with its rings and stains
 _ALIKE = 0.3  # the least correlation of two slices; from there on, generated ones gain by joining
 _FADE = 0.1  # of the stronger one's energy: the weaker one counts as no less
+_RAYS, _LEAST_VIEWS = 2**14, 24  # that are compared, of each sinogram
 _NOISE_RATIO = 3  # beyond which two slices cannot share one noise level
 
 
@@ -80,7 +81,10 @@ def _compared(a: _Slopes, b: _Slopes) -> _Pair:
 
 
 def _slopes(sinogram: np.ndarray) -> _Slopes:
-    values = np.array(sinogram, float)
+    views, width = sinogram.shape
+    # An even step might meet the same direction again and again.
+    chosen = np.random.default_rng(0).permutation(views)[: max(_LEAST_VIEWS, _RAYS // width)]
+    values = sinogram[np.sort(chosen)].astype(float)
     usable, columns = np.isfinite(values), np.arange(values.shape[1])
     bends = abs(np.diff(np.where(usable, values, np.nan), 2))
     bends = bends[np.isfinite(bends)]

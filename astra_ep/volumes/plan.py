@@ -1,145 +1,136 @@
-"""What all tasks of a volume have in common."""
+"""Which slices of a volume are reconstructed together, and which alone."""
 
 from __future__ import annotations
 
-import math
-import threading
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from astra_ep.measurement.calibration.known import Known
-from astra_ep.operators import Operator
-from astra_ep.result import Result
-from astra_ep.volumes.layouts import Layout
-from astra_ep.volumes.slices import Task
+from astra_ep.ep.defaults.volumes import needs_slices
+from astra_ep.recipe import Recipe
+from astra_ep.volumes.likeness import alike_links
+from astra_ep.volumes.projections import Projections
+from astra_ep.volumes.report import named
+from astra_ep.volumes.slabs import HIDDEN, Slab, cut
 
-_BYTES_PER_PIXEL = 3000  # a slice's working memory, apart from the shared matrix
-_SLAB_SHARE = 0.8  # of the budget; the rest is for the slabs that are read or written meanwhile
-
-
-class Solver(Protocol):
-    """A deterministic reconstruction, in which two short runs equal one long one."""
-
-    def run(self, iterations: int) -> Result:
-        """Do up to `iterations` more; 0 runs to convergence."""
+SLAB_SHARE = 0.8  # of the budget; the rest is for the slabs that are read or written meanwhile
+_SAME_AXIS = 0.05  # detector columns
+LEAST_SLAB = 4
 
 
-class SolverMaker(Protocol):
-    """An algorithm with its options. It pickles, since it travels to Dask's workers."""
+class Plan(NamedTuple):
+    """The slabs of a volume, and a sentence for each choice that went into them.
 
-    @property
-    def threads(self) -> int | None:
-        """The threads to use, if the user said."""
-
-    @property
-    def memory_bytes(self) -> int:
-        """The memory budget. Unless the user gave it, it depends on where it is read."""
-
-    @property
-    def progress(self) -> bool | None:
-        """Whether to show progress, if the user said."""
-
-    @property
-    def couple_slices(self) -> bool | None:
-        """Whether to join neighbouring slices, if the user said."""
-
-    @property
-    def needs_slices(self) -> str:
-        """Why the options are meant for single slices, in a clause; empty if they are not."""
-
-    @property
-    def wish(self) -> Known:
-        """What the option ``calibrate`` stands for."""
-
-    def plain(self) -> SolverMaker:
-        """Return the default algorithm, with only the options that describe the scan."""
-
-    def option(self, name: str) -> Any:
-        """Return an option as it was given."""
-
-    def volume_bytes(self, shape: tuple[int, ...], rays: int) -> float:
-        """Estimate the memory that the reconstruction of a volume takes."""
-
-    def check_size(self, shape: tuple[int, ...], rays: int) -> None:
-        """Raise if no reconstruction of this size can fit the budget."""
-
-    def changed(self, **options: Any) -> SolverMaker:
-        """Return a copy with other values of these options."""
-
-    def solver(
-        self, sinogram: np.ndarray, operator: Operator, warn: Callable[[Warning], None]
-    ) -> Solver:
-        """Check the input, and return a solver that gives its warnings to `warn`."""
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to run each task. Zero `iterations` run to convergence.
-
-    Every slice that has an image gets the `notes`, and the warnings in `warned`. Setting `stop`
-    ends the tasks in progress. With `by_slice`, the callback gets a slab's slices one by one.
+    `longest` is the longest run of usable slices about one axis. If the sinograms were compared,
+    `profile` holds the mean of each slice's rays in each view.
     """
 
-    layout: Layout
-    maker: SolverMaker
-    iterations: int = 0
-    notes: tuple[str, ...] = ()
-    stop: threading.Event | None = None
-    by_slice: bool = True
-    warned: tuple[str, ...] = ()
+    slabs: list[Slab]
+    notes: list[str]
+    longest: range
+    profile: np.ndarray | None = None
 
-    def with_options(self, **options: Any) -> Plan:
-        """Return the plan with other values of these options."""
-        return replace(self, maker=self.maker.changed(**options))
 
-    def option(self, task: Task, name: str) -> Any:
-        """Return an option's value for a task."""
-        return task.options.get(name, self.maker.option(name))
+def fits(source: Projections, recipe: Recipe, slices: range) -> bool:
+    """Return whether a slab of these slices fits the budget."""
+    return recipe.volume_bytes(*source.size(slices)) <= SLAB_SHARE * recipe.memory_bytes
 
-    def operator(self, task: Task) -> Operator:
-        """Return a task's operator, unless the task is too large to be worth building it."""
-        shape = (len(task.members), *self.layout.plane) if task.members else self.layout.plane
-        self.maker.changed(mask=self.option(task, "mask")).check_size(shape, task.sinogram.size)
-        return self.layout.operator(task, self.maker.memory_bytes, self.maker.threads)
 
-    def check(self, task: Task) -> None:
-        """Raise if a task's options do not suit even an empty sinogram."""
-        maker = self.maker.changed(**task.options)
-        maker.solver(np.zeros_like(task.sinogram), self.operator(task), lambda _: None)
-
-    def slab_bytes(self, slices: int, rows: int) -> float:
-        """Estimate the memory of a slab of so many slices and detector rows."""
-        return self.maker.volume_bytes(
-            (slices, *self.layout.plane), rows * math.prod(self.layout.lines)
+def make_plan(source: Projections, recipe: Recipe, workers: int = 1) -> Plan:
+    """Return the plan, which may read all data once. What cannot fit is refused before that."""
+    everything, thinnest = range(source.count), _thinnest(source)
+    wish, fitting = recipe.options.couple_slices, fits(source, recipe, thinnest)
+    obstacle = needs_slices(recipe.options) or "not even a thin slab fits memory_budget" * (
+        not fitting
+    )
+    unasked = wish is None and obstacle and source.count > 1
+    if source.separable and (wish is False or source.count == 1 or unasked):
+        recipe.changed(**source.arrays(0, 0)).check_size(*source.size(everything, alone=True))
+        notes = [f"couple_slices: the slices are independent, as {obstacle}"] * bool(unasked)
+        return Plan(list(map(Slab.single, everything)), notes, _about_one_axis(source, everything))
+    if not fitting:
+        raise _too_large(source, recipe, thinnest)
+    groups, plan = [everything], Plan([], [], everything)
+    if source.aligned:
+        groups, plan = _grouped(source, forced=bool(wish))
+    for group in groups:
+        if source.aligned and len(group) == 1:
+            plan.slabs.append(Slab.single(group.start))
+        elif found := cut(
+            group, lambda span: fits(source, recipe, span), source.widened, workers, source.beyond
+        ):
+            plan.slabs.extend(found)
+        else:
+            raise _too_large(source, recipe, thinnest)
+    if len(plan.slabs) > len(groups):
+        joined = [len(slab.slices) for slab in plan.slabs if not slab.alone]
+        why, work = " and to share the work" * (workers > 1), sum(joined) / source.count
+        plan.notes.append(
+            f"slabs: the volume was cut into {len(joined)} overlapping ones, to fit memory_budget"
+            + why
+            + f"; together they hold {work:.1f} times its slices" * (work > 2)
         )
+    return plan
 
-    def slab_room(self, default_budget: int | None = None) -> float:
-        """Return the memory for slabs in progress, given another process's default budget."""
-        given = self.maker.option("memory_budget") is not None
-        return _SLAB_SHARE * (
-            self.maker.memory_bytes if given or not default_budget else default_budget
+
+def _too_large(source: Projections, recipe: Recipe, thinnest: range) -> ValueError:
+    needed = recipe.volume_bytes(*source.size(thinnest)) / SLAB_SHARE / 2**30
+    return ValueError(
+        f"memory_budget: the thinnest slab that these rays allow has {len(thinnest)} slices and "
+        f"needs a budget of about {needed:.3g} GiB; bin the data, or raise memory_budget"
+    )
+
+
+def _thinnest(source: Projections) -> range:
+    """Return the thickest of the thin slabs at the ends and in the middle."""
+    count, (below, above) = source.count, np.minimum(source.beyond, HIDDEN)
+    last = max(count - LEAST_SLAB, 0)
+    cores = (-below, LEAST_SLAB), (last // 2, last // 2 + LEAST_SLAB), (last, count + above)
+    return max((source.widened(range(a, min(b, count + above))) for a, b in cores), key=len)
+
+
+def _about_one_axis(source: Projections, usable: range | list[int]) -> range:
+    """Return the longest run of consecutive slices among these that have the same axis."""
+    centers = source.centers or [0] * source.count
+    runs = itertools.groupby(enumerate(usable), lambda pair: (pair[1] - pair[0], centers[pair[1]]))
+    longest = max(([index for _, index in run] for _, run in runs), key=len, default=[])
+    return range(longest[0], longest[-1] + 1) if longest else range(0)
+
+
+def _grouped(source: Projections, forced: bool) -> tuple[list[range], Plan]:
+    """Return the runs of slices to join, and a plan without slabs that tells what parts them."""
+    assert source.own_rows is not None
+    means: list[np.ndarray] = []
+
+    def sinograms() -> Iterator[np.ndarray]:
+        for sinogram in source.sinograms():
+            known = np.isfinite(sinogram)
+            counts = known.sum(1)
+            means.append(np.where(known, sinogram, 0).sum(1) / np.where(counts, counts, np.nan))
+            yield sinogram
+
+    links = [True for _ in sinograms()][1:] if forced else alike_links(sinograms())
+    order = 1 if source.own_rows[0] <= source.own_rows[-1] else -1  # a detector may be upside down
+    links, profile = links[::order], np.array(means[::order])
+    usable = [
+        bool(np.isfinite(own).any() and np.any(source.arrays(index, 0).get("mask", True)))
+        for index, own in enumerate(profile)
+    ]
+    centers = source.centers or [0] * source.count
+    starts, unalike, moved = [0], [], False
+    for index, link in enumerate(links, 1):
+        both = usable[index - 1] and usable[index]
+        steady = abs(centers[index] - centers[starts[-1]]) <= _SAME_AXIS
+        starts += [index] * (not (link and steady and both))
+        unalike += [source.names[index]] * (both and not link)
+        moved |= not steady
+    notes = ["couple_slices: slices with different rotation axes are not joined"] * moved
+    if unalike:
+        notes.append(
+            f"couple_slices: the data show a break before {named(unalike).lower()}, so nothing is "
+            "shared across it; couple_slices=True joins all"
         )
-
-    def fitting(self, task: Task | None = None) -> int:
-        """Return how many tasks like this one, or how many slices, may be in progress at once."""
-        if task and task.members:
-            return max(
-                1, int(self.slab_room() / self.slab_bytes(len(task.members), len(task.sinogram)))
-            )
-        # The matrix, and the solvers that wait between runs, have the other half.
-        return max(
-            1, self.maker.memory_bytes // 2 // (_BYTES_PER_PIXEL * math.prod(self.layout.plane))
-        )
-
-    def spare_bytes(self, task: Task) -> int:
-        """Return the memory for the matrix and the waiting solvers, beside tasks like this one."""
-        if not task.members:
-            return self.maker.memory_bytes // 2
-        if min(task.shares) == 1:  # a slab that was not cut grows out of the solver that waits
-            return int(
-                self.maker.memory_bytes - self.slab_bytes(len(task.members), len(task.sinogram)) / 2
-            )
-        return int(self.maker.memory_bytes - self.slab_bytes(len(task.members), len(task.sinogram)))
+    longest = _about_one_axis(source, np.flatnonzero(usable).tolist())
+    return list(map(range, starts, [*starts[1:], source.count])), Plan([], notes, longest, profile)

@@ -1,41 +1,51 @@
-"""Cut a run of slices into overlapping slabs, and fade each into the next."""
+"""Cut a run of slices into overlapping slabs that fade into each other."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, MutableMapping
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from astra_ep.volumes.slices import CONVERGED, LOST, UNSOUND, Slice
-
-OVERLAP = 8  # slices that a slab reaches beyond its own; it fades over the inner half of those
-LEAST_SHARED = 32  # slices of its own, below which a slab is not split just to share the work
+OVERLAP = 4  # slices that a slab reaches beyond its own; it fades over the inner half of those
+HIDDEN = 8  # the same at an end of the grid that the object passes
+LEAST_SHARED = 16  # slices of its own, below which a slab is not split just to share the work
 
 
 class Slab(NamedTuple):
-    """Slices that are reconstructed together, and the share that it has in the result of each."""
+    """Slices that are reconstructed together, and its share in the result of each.
 
-    members: tuple[int, ...]
+    A slice that is `alone` is a 2D problem. Hidden slices lie outside the grid, and have no share.
+    """
+
+    slices: range
     shares: tuple[float, ...]
+    alone: bool = False
+
+    @classmethod
+    def single(cls, index: int, share: float = 1.0) -> Slab:
+        """Return a slice that is reconstructed alone."""
+        return cls(range(index, index + 1), (share,), alone=True)
+
+    @classmethod
+    def around(cls, own: range, slices: range) -> Slab:
+        """Return the slab of some `slices`, of which it keeps its `own`."""
+        return cls(slices, tuple(float(index in own) for index in slices))
 
     @property
-    def kept(self) -> list[int]:
-        """The members that have a share."""
-        return [index for index, share in zip(self.members, self.shares, strict=True) if share]
+    def kept(self) -> dict[int, float]:
+        """The slices in which it has a share, and that share."""
+        return {k: share for k, share in zip(self.slices, self.shares, strict=True) if share}
 
     @property
-    def name(self) -> int:
-        """The first member of which it has the larger share. No other slab has that."""
-        return next(
-            index for index, share in zip(self.members, self.shares, strict=True) if share > 0.5
-        )
+    def owned(self) -> list[int]:
+        """The slices in which no other slab has a larger share."""
+        return [index for index, share in self.kept.items() if share > 0.5]
 
 
 def cut(
-    members: list[int],
+    slices: range,
     fits: Callable[[range], bool],
     widened: Callable[[range], range],
     workers: int = 1,
@@ -43,54 +53,26 @@ def cut(
 ) -> list[Slab] | None:
     """Return the fewest slabs that fit and that keep the workers busy, or None if none can fit.
 
-    Ranges are places in ``members``. ``widened`` adds the slices that the rays through some cross.
-    Slabs may reach so many slices ``beyond`` the first and the last member, with no share in them.
+    ``widened`` adds the slices that the rays through some cross. Slabs may reach so many hidden
+    slices ``beyond`` the first and the last.
     """
-    count = len(members)
+    count = len(slices)
     workers = max(1, min(workers, count // LEAST_SHARED))
     for parts in range(workers, max(count // 2, 1) + 1, workers):
-        ends = [count * k // parts for k in range(parts + 1)]
+        seams = [slices.start + count * k // parts for k in range(1, parts)]
         overlap = min(OVERLAP, count // parts // 2)
-        starts = [-min(OVERLAP, beyond[0]), *(end - overlap for end in ends[1:-1])]
-        stops = [*(end + overlap for end in ends[1:-1]), count + min(OVERLAP, beyond[1])]
+        starts = [slices.start - min(HIDDEN, beyond[0]), *(seam - overlap for seam in seams)]
+        stops = [*(seam + overlap for seam in seams), slices.stop + min(HIDDEN, beyond[1])]
         spans = list(itertools.takewhile(fits, map(widened, map(range, starts, stops))))
         if len(spans) == parts:
-            places = np.arange(count) + 0.5
-            risen = [
-                np.clip((places - end) / (overlap // 2 * 2 or 1) + 0.5, 0, 1) for end in ends[1:-1]
+            fades = [(slices.start, 1), *((seam, overlap // 2 * 2 or 1) for seam in seams)]
+            ends = itertools.pairwise([*fades, (slices.stop, 1)])
+            return [
+                Slab(span, tuple((_risen(span, *below) - _risen(span, *above)).tolist()))
+                for span, (below, above) in zip(spans, ends, strict=True)
             ]
-            shares = -np.diff([np.ones(count), *risen, np.zeros(count)], axis=0)
-            return [_slab(members, *each) for each in zip(spans, shares, strict=True)]
-    return None if workers == 1 else cut(members, fits, widened, 1, beyond)
+    return None if workers == 1 else cut(slices, fits, widened, 1, beyond)
 
 
-def _slab(members: list[int], span: range, shares: np.ndarray) -> Slab:
-    own = range(len(members))
-    return Slab(
-        tuple(members[k] if k in own else members[0] + k for k in span),
-        tuple(abs(float(shares[k])) if k in own else 0.0 for k in span),
-    )
-
-
-def stitched(part: Slice, waiting: MutableMapping[int, Slice]) -> Slice | None:
-    """Return the whole slice, or keep this part in `waiting` until the other slab's comes."""
-    if part.share == 1:
-        return part
-    if (other := waiting.get(part.index)) is None:
-        waiting[part.index] = part
-        return None
-    minor, major = sorted(
-        (part, other),
-        key=lambda each: (each.status not in LOST, each.status not in UNSOUND, each.share),
-    )
-    assert minor.depends_on and major.depends_on
-    ends = minor.depends_on + major.depends_on
-    whole = replace(major, share=1.0, depends_on=(min(ends), max(ends)))
-    if minor.status in LOST or (minor.status in UNSOUND and major.status not in UNSOUND):
-        return whole
-    return replace(
-        whole,
-        status=minor.status if major.status == CONVERGED else major.status,
-        mean=major.share * major.mean + minor.share * minor.mean,
-        std=major.share * major.std + minor.share * minor.std,
-    )
+def _risen(slices: range, seam: int, width: int) -> np.ndarray:
+    return np.clip((np.array(slices) + 0.5 - seam) / width + 0.5, 0, 1)

@@ -12,8 +12,8 @@ from astra_ep.ep import status
 from astra_ep.geometry.views import Views
 from astra_ep.result import Result
 from astra_ep.uncertainty.sampler import Sampler
-from astra_ep.volumes.corrected import merged
-from astra_ep.volumes.slices import LOST, UNCONVERGED, Slice, Task
+from astra_ep.volumes.slabs import Slab
+from astra_ep.volumes.slices import LOST, UNCONVERGED, Slice, merged
 
 _WORST_FIRST = (
     status.DIVERGED,
@@ -36,35 +36,34 @@ class StackResult(Result, list):  # type: ignore[misc]
 
 
 class Part(NamedTuple):
-    """A task with its result."""
+    """A slab, its detector rows, and its result."""
 
-    task: Task
+    slab: Slab
+    rows: range
     result: Result
 
     @property
     def owned(self) -> dict[int, int]:
         """The place in the result of each slice in which it has the larger share."""
-        pairs = zip(self.task.members, self.task.shares, strict=True)
-        return {index: k for k, (index, share) in enumerate(pairs) if share > 0.5} or {
-            self.task.index: 0
-        }
+        return {index: index - self.slab.slices.start for index in self.slab.owned}
 
     def planes(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
         """Return one of the result's arrays with an axis of slices."""
-        return values if self.task.members else np.expand_dims(values, axis)
+        return np.expand_dims(values, axis) if self.slab.alone else values
 
 
-def assembled(
-    views: Views, slices: Mapping[int, Slice], found: list[tuple[Task, Result]]
-) -> StackResult:
+def assembled(views: Views, slices: Mapping[int, Slice], found: list[Part]) -> StackResult:
     """Put whole slices and the results of their tasks together. Other slices count as masked.
 
     From a cluster only the slices come back.
     """
-    parts = sorted((Part(*each) for each in found), key=lambda part: -len(part.owned))
-    mean, std = np.zeros((2, *views.shape), np.float32)
-    for index, whole in slices.items():
-        mean[index], std[index] = whole.mean, whole.std
+    parts = sorted(found, key=lambda part: -len(part.owned))
+    if parts and parts[0].result.mean.shape == views.shape and min(parts[0].slab.shares) == 1:
+        mean, std = (np.asarray(getattr(parts[0].result, n), np.float32) for n in ("mean", "std"))
+    else:
+        mean, std = np.zeros((2, *views.shape), np.float32)
+        for index, whole in slices.items():
+            mean[index], std[index] = whole.mean, whole.std
     lost = any(whole.status in LOST for whole in slices.values())
     planes = {k: _bare(whole) for k, whole in slices.items() if whole.status not in LOST}
     results = [part.result for part in parts] or list(planes.values())
@@ -84,7 +83,7 @@ def assembled(
         notes=tuple(
             dict.fromkeys(note for _, whole in sorted(slices.items()) for note in whole.notes)
         ),
-        calibration=merged(whole.calibration for whole in slices.values()),
+        calibration=merged(each for whole in slices.values() for each in whole.calibrations),
         ray_weights=_ray_weights(views, parts) if parts else None,
         _sampler=_Joined(views.shape, tuple(parts)) if parts else None,
         **(_labels(views.shape, parts) if parts else _bare_labels(views.shape, planes)),
@@ -94,7 +93,7 @@ def assembled(
         for index, place in part.owned.items():
             if index in planes:
                 volume[index] = (
-                    _plane(part, place, slices[index]) if part.task.members else part.result
+                    part.result if part.slab.alone else _plane(part, place, slices[index])
                 )
     return volume
 
@@ -104,7 +103,7 @@ def _bare(whole: Slice) -> Result:
     outcome = status.ITERATION_LIMIT if whole.status == UNCONVERGED else whole.status
     converged = outcome == status.CONVERGED
     found = Result(whole.mean, whole.std, converged, whole.iterations, whole.parameters, (), "")
-    return replace(found, status=outcome, notes=whole.notes, labels=whole.labels)
+    return replace(found, status=outcome, notes=tuple(whole.notes), labels=whole.labels)
 
 
 def _bare_labels(shape: tuple[int, ...], planes: Mapping[int, Result]) -> dict[str, Any]:
@@ -131,12 +130,9 @@ def _plane(part: Part, place: int, whole: Slice) -> Result:
 
 
 def _ray_weights(views: Views, parts: list[Part]) -> np.ndarray:
-    weights, own_rows = np.zeros(views.data_shape, np.float32), views.own_rows()
-    for task, result in parts:
-        if task.rows is not None:
-            weights[task.rows] = result.ray_weights
-        elif own_rows is not None:
-            weights[own_rows[task.index]] = result.ray_weights
+    weights = np.zeros(views.data_shape, np.float32)
+    for _, rows, result in parts:
+        weights[rows.start : rows.stop] = result.ray_weights
     return weights
 
 
@@ -180,7 +176,7 @@ class _Joined:
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         draws = np.zeros((count, *self.shape), np.float32)
         for part in self.parts:
-            if part.result.std.any():
+            if part.owned and part.result.std.any():
                 own = part.planes(_sampler(part).draw(count, rng), 1)
                 draws[:, list(part.owned)] = own[:, list(part.owned.values())]
         return draws
@@ -197,7 +193,7 @@ class _Joined:
 def _sampler(part: Part) -> Sampler:
     if part.result._sampler is None and not np.isnan(part.result.std).all():
         raise ValueError(
-            f"memory_budget: it could not hold the correlations of slice {part.task.index}, which "
+            f"memory_budget: it could not hold the correlations of slice {min(part.owned)}, which "
             "samples and regions need; raise it, or reconstruct fewer slices"
         )
     return part.result._correlations()

@@ -1,7 +1,7 @@
-"""Finished slices on disk, so that an interrupted run can go on.
+"""The sink on disk, from which an interrupted run goes on.
 
-Each slice is a file of its own that appears by an atomic rename. A kill or a full disk can
-therefore cost only the slices in progress, whereas it can ruin a whole open HDF5 file.
+Each slice, or part of one, is a file of its own that appears by an atomic rename. A kill or a full
+disk can therefore cost only the slab in progress, whereas it can ruin a whole open HDF5 file.
 """
 
 from __future__ import annotations
@@ -9,36 +9,21 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import zipfile
-from collections.abc import Iterator, Mapping, MutableMapping
-from contextlib import contextmanager, suppress
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from astra_ep.volumes.sharing import Shared
-from astra_ep.volumes.slices import FAILED, LOST, Slice, Task
+from astra_ep.runtime.code import CODE
+from astra_ep.volumes.run import Sink, VolumeRun
+from astra_ep.volumes.slabs import Slab
+from astra_ep.volumes.slices import FAILED, Slice, is_whole, stitched
+from astra_ep.volumes.survey import Survey
 
-STORE_VERSION = 1
-
-_RECORD = ("status", "iterations", "parameters", "notes", "warned", "reason", "depends_on", "share")
-_CALIBRATION = "calibration "
-_IMAGES = ("slice_*.npz", "part_*.npz")
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
-
-
-@contextmanager
-def atomic(path: Path, scratch: Path) -> Iterator[Path]:
-    """Yield a path in the folder `scratch`; if the block succeeds, that file becomes `path`."""
-    draft = scratch / f"{os.getpid()}.{path.name}.draft"
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+_IMAGES = ("mean", "std", "labels")
 
 
 def fingerprint(values: np.ndarray) -> str:
@@ -46,177 +31,152 @@ def fingerprint(values: np.ndarray) -> str:
     return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()[:16]
 
 
-class SliceStore:
-    """The folder OUTPUT.partial, which holds a run's settings and its finished slices.
+def sync(path: Path) -> None:
+    """Wait until a file is on the disk."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
-    Opening it resumes a run with equal `settings`. Slices that were made with other settings are
-    an error, unless `overwrite` allows discarding them.
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a path beside `path`; if the block succeeds, that file takes its place."""
+    yield (draft := path.with_suffix(".draft"))
+    sync(draft)
+    draft.replace(path)
+
+
+def write_record(path: Path, record: dict[str, Any]) -> None:
+    """Write JSON, all or nothing."""
+    with atomic(path) as draft:
+        draft.write_text(_as_json(record))
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Return what `write_record` wrote, or nothing if that is gone or damaged."""
+    try:
+        return dict(json.loads(path.read_text()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return {}
+
+
+class Store(Sink):
+    """The slices of one run, in a folder that no other run may use meanwhile.
+
+    All were made by the same code, with the same `settings`, from the same data and survey. Any
+    others are redone, and `tell` hears of it. But those of other settings, or of another `scan`,
+    are an error unless `overwrite` allows discarding them.
     """
 
-    def __init__(self, output: Path, settings: dict[str, Any], overwrite: bool = False) -> None:
-        self.folder = self.folder_for(output)
-        self._manifest = json.loads(json.dumps({"store_version": STORE_VERSION, **settings}))
-        self._stamp = json.dumps(self._manifest, sort_keys=True)
-        self.folder.mkdir(exist_ok=True)
-        saved = self._read("settings") or {}
-        changed = [
-            key for key in self._manifest | saved if saved.get(key) != self._manifest.get(key)
-        ]
-        if changed and not overwrite and any(self.folder.glob("slice_*.npz")):
-            raise FileExistsError(
-                f"{self.folder} holds slices of a run that differs in {', '.join(changed)}. "
-                "Repeat that run's command to finish it, or add --overwrite to discard them."
-            )
-        self._delete("*.draft")
-        if changed:
-            self._delete(*_IMAGES, "shared.json")
-            self._write("settings", self._manifest)
+    quiet_seconds = 0
 
-    @staticmethod
-    def folder_for(output: Path) -> Path:
-        """Return the folder of an output's store."""
-        return output.with_name(output.name + ".partial")
+    def __init__(
+        self,
+        folder: Path,
+        scan: str,
+        settings: dict[str, Any],
+        overwrite: bool,
+        tell: Callable[[str], object],
+    ) -> None:
+        self._folder, self._overwrite, self._tell = folder, overwrite, tell
+        self._run = {"code": CODE, "scan": scan, "settings": json.loads(_as_json(settings))}
+        self._shares: dict[int, dict[Path, float]] = defaultdict(dict)  # of each slice's files
+        self._saved = read_record(folder / "settings.json")
+        if self._saved.get("code") != CODE:
+            self._discard("were made by another version of astra_ep")
+            return
+        own, saved = self._run["settings"], self._saved.get("settings", {})
+        if changed := [key for key in own | saved if own.get(key) != saved.get(key)]:
+            self._refuse(f"a run that differs in {', '.join(changed)}")
 
-    @property
-    def shared_parameters(self) -> dict[str, Any] | None:
-        """The parameters that the stored slices share, once they are learned."""
-        saved = self._read("shared")
-        return saved and saved.get("parameters", saved)  # an older store holds them bare
-
-    @property
-    def shared_source(self) -> str | None:
-        """The fingerprint of the data that gave the shared parameters; an older store has none."""
-        return (self._read("shared") or {}).get("source")
-
-    def shared_from(self, source: str) -> Shared | None:
-        """Return the shared parameters if they come from data with this fingerprint."""
-        saved = self._read("shared") or {}
-        return (
-            Shared(saved["parameters"], saved["index"]) if saved.get("source") == source else None
-        )
-
-    def share(self, shared: Shared, source: str) -> None:
-        """Store the shared parameters, and discard the slices that were made with other ones."""
-        if json.loads(json.dumps(shared.parameters)) != self.shared_parameters:
-            self._delete(*_IMAGES)
-        saved = {"parameters": shared.parameters, "index": shared.index, "source": source}
-        self._write("shared", saved)
-
-    def indices(self, kind: str = "slice") -> list[int]:
-        """Return the indices of the slices that have a file, or of the parts."""
-        return sorted(
-            int(path.stem.split("_")[1]) for path in self.folder.glob(f"{kind}_*[0-9].npz")
-        )
-
-    def holds(self, index: int, sources: Mapping[int, str]) -> bool:
-        """Return whether a slice was made from the sinograms that have these fingerprints.
-
-        A failed or damaged slice was not.
-        """
-        with suppress(*_DAMAGE):
-            found = self.load(index)
-            return found.status != FAILED and self._source(index) == _source_of(found, sources)
-        return False
-
-    def outdated(self, task: Task) -> bool:
-        """Return whether a slice is known to have been made from another sinogram."""
-        with suppress(*_DAMAGE):
-            return self._source(task.index).split()[0] != fingerprint(task.sinogram)
-        return False
-
-    def save(self, finished: Slice, sources: Mapping[int, str]) -> None:
-        """Store a slice or a part of one, given the fingerprints of the sinograms."""
-        source, kind = _source_of(finished, sources), "slice" if finished.share == 1 else "part"
-        record = json.dumps({name: getattr(finished, name) for name in _RECORD})
-        arrays: dict[str, Any] = {"mean": finished.mean, "std": finished.std}
-        if finished.labels is not None:
-            arrays["labels"] = finished.labels
-        for name, value in finished.calibration.items():
-            entries = value if isinstance(value, Mapping) else {"": value}  # an outline has several
-            arrays |= {f"{_CALIBRATION}{name}_{k}".rstrip("_"): v for k, v in entries.items()}
-        with (
-            atomic(self._path(finished.index, kind), self.folder) as draft,
-            draft.open("wb") as file,
-        ):
-            np.savez(file, record=record, source=source, settings=self._stamp, **arrays)
-
-    def load(self, index: int, kind: str = "slice") -> Slice:
-        """Return a stored slice, or a part."""
-        with self._path(index, kind).open("rb") as file, np.load(file) as saved:
-            if saved["settings"] != self._stamp:
-                raise ValueError(f"Another run with other settings is writing to {self.folder}.")
-            record = json.loads(str(saved["record"]))
-            if "warned" not in record:  # an older store, whose notes are its warnings or its reason
-                lost = record["status"] in LOST
-                record["warned"] = [] if lost else record["notes"]
-                record["reason"] = " ".join(record["notes"]) if lost else ""
-            record |= {
-                name: tuple(record.get(name, ())) for name in ("notes", "warned", "depends_on")
-            }
-            images = {name: saved[name] for name in ("mean", "std", "labels") if name in saved}
-            names = (name for name in saved if name.startswith(_CALIBRATION))
-            record["calibration"] = {name.removeprefix(_CALIBRATION): saved[name] for name in names}
-        return Slice(index, **images, **record)
-
-    def remove(self) -> None:
-        """Delete the store. Files that others put into its folder stay."""
-        self._delete(*_IMAGES, "*.draft", "shared.json", "settings.json")
-        with suppress(OSError):
-            self.folder.rmdir()
-
-    def _source(self, index: int, kind: str = "slice") -> str:
-        with self._path(index, kind).open("rb") as file, np.load(file) as saved:
-            return str(saved["source"])
-
-    def _path(self, index: int, kind: str) -> Path:
-        return self.folder / f"{kind}_{index:05d}.npz"
-
-    def _delete(self, *patterns: str) -> None:
-        for pattern in patterns:
-            for path in self.folder.glob(pattern):
+    def start(self, run: VolumeRun) -> Survey:
+        self._run["data"] = fingerprint(run.source.checksums())
+        if self._saved.get("data") != self._run["data"]:
+            if self._saved.get("scan") != self._run["scan"]:
+                self._refuse(f"another scan, {self._saved.get('scan')}")
+            self._discard("were made before the scan's data changed")
+        # A lone slab has no survey, and learns the flaws by itself.
+        shared, lone = read_record(self._folder / "shared.json"), len(run.plan.slabs) == 1
+        if shared.get("lone") != lone:
+            self._discard("may have another calibration")
+            shared = {"lone": lone, "survey": run.survey._asdict()}
+            write_record(self._folder / "shared.json", shared)
+        write_record(self._folder / "settings.json", self._run)
+        for path in self._files():
+            try:
+                part = _load(path)
+            except Exception:  # a damaged archive can raise anything
+                part = None
+            if part is None or part.status == FAILED:
                 path.unlink()
+            else:
+                self._shares[part.index][path] = part.share
+        if self.done:
+            self._tell(f"Resuming: {self.done} of {run.source.count} slices are done")
+        return Survey(**shared["survey"])
 
-    def _read(self, name: str) -> dict[str, Any] | None:
-        try:
-            return json.loads((self.folder / f"{name}.json").read_text())
-        except (FileNotFoundError, ValueError):
-            return None
+    def holds(self, slab: Slab, index: int) -> bool:
+        shares = self._shares[index]
+        return is_whole(shares.values()) or shares.get(self._path(slab, index)) == slab.kept[index]
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
-        with atomic(self.folder / f"{name}.json", self.folder) as draft:
-            draft.write_text(json.dumps(content))
+    def put(self, slab: Slab, part: Slice) -> None:
+        if self.holds(slab, part.index) and not part.calibrations:
+            return
+        record = {name: value for name, value in vars(part).items() if name not in _IMAGES}
+        images = {name: image for name in _IMAGES if (image := getattr(part, name)) is not None}
+        path = self._path(slab, part.index)
+        with atomic(path) as draft, draft.open("wb") as file:
+            np.savez(file, record=_as_json(record).encode(), **images)
+        self._shares[part.index][path] = part.share
+
+    @property
+    def done(self) -> int:
+        """The number of slices that are whole."""
+        return sum(is_whole(shares.values()) for shares in self._shares.values())
+
+    def slices(self) -> Iterator[Slice]:
+        """Yield the slices in order."""
+        for _, paths in sorted(self._shares.items()):
+            yield stitched([_load(path) for path in sorted(paths)])
+
+    def clear(self) -> None:
+        """Delete the store. Files that others put into its folder stay."""
+        for path in (*self._files(), self._folder / "shared.json", self._folder / "settings.json"):
+            path.unlink(missing_ok=True)
+        self._saved = {}
+        self._shares.clear()
+
+    def clear_if_empty(self) -> None:
+        """Delete the store unless it holds a slice, or a part of one."""
+        if not self._files():
+            self.clear()
+
+    def _refuse(self, whose: str) -> None:
+        if self._files() and not self._overwrite:
+            raise FileExistsError(
+                f"{self._folder} holds slices of {whose}. Repeat that run's command to finish it, "
+                "or add --overwrite to discard them."
+            )
+        self.clear()
+
+    def _discard(self, why: str) -> None:
+        if self._files():
+            self._tell(f"The slices in {self._folder} {why}: redoing them")
+        self.clear()
+
+    def _files(self) -> list[Path]:
+        return [*self._folder.glob("slice_*.npz"), *self._folder.glob("part_*.npz")]
+
+    def _path(self, slab: Slab, index: int) -> Path:
+        if (share := slab.kept[index]) == 1:
+            return self._folder / f"slice_{index:05d}.npz"
+        return self._folder / f"part_{index:05d}_{slab.slices.start}_{share:.3f}.npz"
 
 
-class StoredParts(MutableMapping[int, Slice]):
-    """The parts of slices that wait in a store for a second slab, if made from these `sources`."""
-
-    def __init__(self, store: SliceStore, sources: Mapping[int, str]) -> None:
-        self._store, self._sources = store, sources
-
-    def __getitem__(self, index: int) -> Slice:
-        with suppress(*_DAMAGE):
-            part = self._store.load(index, "part")
-            if self._store._source(index, "part") == _source_of(part, self._sources):
-                return part
-        raise KeyError(index)
-
-    def __setitem__(self, index: int, part: Slice) -> None:
-        self._store.save(part, self._sources)
-
-    def __delitem__(self, index: int) -> None:
-        self._store._path(index, "part").unlink()
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._store.indices("part"))
-
-    def __len__(self) -> int:
-        return len(self._store.indices("part"))
+def _load(path: Path) -> Slice:
+    with path.open("rb") as file, np.load(file) as saved:
+        images = {name: saved[name] for name in _IMAGES if name in saved}
+        return Slice(**images, **json.loads(saved["record"].item()))
 
 
-def _source_of(finished: Slice, sources: Mapping[int, str]) -> str:
-    """Return the fingerprint of a slice's sinogram and, from a slab, that of all it depends on."""
-    if not finished.depends_on:
-        return sources[finished.index]
-    first, last = finished.depends_on
-    joined = "".join(sources[index] for index in sorted(sources) if first <= index <= last)
-    return f"{sources[finished.index]} {fingerprint(np.array(joined))}"
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=lambda array: array.tolist())

@@ -1,4 +1,4 @@
-"""The formats of a result: HDF5, TIFF and MRC. Each is written a slice at a time."""
+"""The formats of a result, each written a slice at a time, and its preview."""
 
 from __future__ import annotations
 
@@ -6,14 +6,17 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
+from astra_ep.volumes.slices import Slice
 
 DTYPES = {"mean": np.float32, "std": np.float32, "labels": np.int16}
+PREVIEW_MARK = "astra-ep preview"
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,10 @@ class Contents:
 
 @dataclass(frozen=True)
 class Format:
-    """A stored format. Unless a file `holds_all` volumes, each has a file of its own."""
+    """A stored format. Unless a file `holds_all` volumes, each has a file of its own.
+
+    The header of a file of labels holds the `labels_mark`.
+    """
 
     suffixes: tuple[str, ...]
     library: str
@@ -50,12 +56,26 @@ class Format:
     write: Callable[[Path, Contents], None]
     holds_all: bool = False
     has_sidecar: bool = False
+    labels_mark: str = ""
 
 
 def write_json(path: Path, about: dict[str, Any]) -> None:
     """Write a sidecar, with an entry on each line."""
     entries = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in about.items())
     path.write_text("{\n" + ",\n".join(entries) + "\n}\n")
+
+
+def write_preview(path: Path, shown: Slice, name: int) -> None:
+    """Draw a slice's mean and standard deviation."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(13, 6), layout="constrained")
+    panels = (shown.mean, "mean", "gray"), (shown.std, "standard deviation", "magma")
+    for axes, (image, title, colours) in zip(figure.subplots(1, 2), panels, strict=True):
+        low, high = np.percentile(np.nan_to_num(image), [0.1, 99.9])
+        figure.colorbar(axes.imshow(image, colours, vmin=low, vmax=high), shrink=0.8)
+        axes.set_title(f"Slice {name} ({shown.status}): {title}")
+    figure.savefig(path, format="png", dpi=120, metadata={"Software": PREVIEW_MARK})
 
 
 def _write_hdf5(path: Path, contents: Contents) -> None:
@@ -81,12 +101,7 @@ def _write_hdf5(path: Path, contents: Contents) -> None:
 
 def _write_tiff(path: Path, contents: Contents) -> None:
     ((name, images),) = contents.volumes.items()
-    tags: dict[str, Any] = {}
-    if voxel := contents.voxel_size:
-        _, height, width = voxel.within(1e-2)
-        if 2**-31 < min(height, width) <= max(height, width) < 2**31:  # what the tags can hold
-            unit = "CENTIMETER" if voxel.metres else "NONE"
-            tags = {"resolution": (1 / width, 1 / height), "resolutionunit": unit}
+    about = {"content": name, "shape": contents.shape, **contents.about}
     import_extra("tifffile", "files").imwrite(
         path,
         images,
@@ -94,9 +109,27 @@ def _write_tiff(path: Path, contents: Contents) -> None:
         dtype=DTYPES[name],
         photometric="minisblack",
         bigtiff=4 * math.prod(contents.shape) > 0.9 * 2**32,
-        metadata={"content": name, **contents.about},
-        **tags,
+        metadata=None,
+        description=json.dumps(about),
+        **_tiff_scale(contents.voxel_size, contents.shape[0]),
     )
+
+
+def _tiff_scale(voxel: VoxelSize | None, count: int) -> dict[str, Any]:
+    """Return the voxel's size as tags. ImageJ takes its depth from the last description."""
+    if voxel is None:
+        return {}
+    depth, *sides = voxel.within(1e-2)
+    if not 2**-30 < min(sides) <= max(sides) < 2**30:  # what the tags can hold
+        return {}
+    ratios = [Fraction(1 / side).limit_denominator(int(2**30 * min(side, 1))) for side in sides]
+    unit = "unit=cm\n" * bool(voxel.metres)
+    imagej = f"ImageJ=1.11a\nimages={count}\nslices={count}\n{unit}spacing={depth:.12g}\n"
+    return {
+        "resolution": [ratio.as_integer_ratio() for ratio in reversed(ratios)],
+        "resolutionunit": "CENTIMETER" if voxel.metres else "NONE",
+        "extratags": [("ImageDescription", "s", 0, imagej, True)],
+    }
 
 
 def _write_mrc(path: Path, contents: Contents) -> None:
@@ -128,8 +161,10 @@ def _write_mrc(path: Path, contents: Contents) -> None:
 
 
 HDF5 = Format((".h5", ".hdf5", ".hdf"), "h5py", 1, _write_hdf5, holds_all=True)
-TIFF = Format((".tif", ".tiff"), "tifffile", 1, _write_tiff)
-MRC = Format((".mrc", ".rec"), "mrcfile", 1, _write_mrc, has_sidecar=True)
+TIFF = Format((".tif", ".tiff"), "tifffile", 1, _write_tiff, labels_mark='"content": "labels"')
+MRC = Format(
+    (".mrc", ".rec"), "mrcfile", 1, _write_mrc, has_sidecar=True, labels_mark="astra-ep labels"
+)
 
 
 def format_of(path: Path) -> Format:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 import resource
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import astra
 import h5py
 import numpy as np
 from distributed import Client, LocalCluster
@@ -24,6 +27,7 @@ from .scans import NOISE
 from .volume_scans import VolumeScan, cone, foam, parallel, simulated
 
 COMMAND = "import sys; from astra_ep.cli import main; sys.exit(main())"
+FBP_SLICES = 8  # that are timed; every slice takes as long
 
 
 def tomopy_arguments(scan: VolumeScan) -> tuple[np.ndarray, np.ndarray]:
@@ -97,29 +101,28 @@ def cluster(count: int) -> Iterator[Client]:
         yield client
 
 
-def workers(size: int = 128) -> None:
-    """Print the time on one Dask worker and on two, for a volume beyond each one's budget."""
-    scan, times = foam((4 * size, size, size), 30, NOISE), []
-    options = {"memory_budget": 100 * scan.truth.size / 2**30, "progress": False}
+def workers(size: int = 512, slices: int = 256, views: int = 450, budget: float = 2) -> None:
+    """Print the time on one Dask worker and on two, each with a budget in GiB."""
+    scan, times = foam((slices, size, size), views, NOISE), []
     for count in (1, 2):
         with cluster(count) as client:
-            call = partial(astra_ep.recon, client=client, return_std=True, **options)
-            times.append(timed(partial(call, *tomopy_arguments(scan)))[0])
+            options = {"client": client, "return_std": True, "memory_budget": budget}
+            times.append(timed(partial(astra_ep.recon, *tomopy_arguments(scan), **options))[0])
     print(
-        f"{scan.truth.shape} voxels from 30 views: one worker {times[0]:.1f} s, two "
+        f"{scan.truth.shape} voxels from {views} views: one worker {times[0]:.1f} s, two "
         f"{times[1]:.1f} s: {times[0] / times[1]:.2f} times as fast"
     )
 
 
-def large(size: int = 512) -> None:
-    """Print the time and the peak memory of the command, from a file to a file, in 4 GiB."""
+def large(size: int = 1024, slices: int = 256, views: int = 900, budget: float = 8) -> None:
+    """Print the command's time and peak memory from a file to a file, beside ASTRA's FBP."""
     with tempfile.TemporaryDirectory() as folder:
         data, angles, out = (Path(folder, name) for name in ("scan.npy", "angles.txt", "out.h5"))
-        flags = "--angles", angles, "--memory-budget", "4", "--no-progress", "-o", out
+        flags = "--angles", angles, "--angle-unit", "degrees", "--memory-budget", str(budget)
         # A child inherits its parent's peak, so it starts before the scan is made, and waits.
-        waiting = [sys.executable, "-c", f"input(); {COMMAND}", "recon", data, *flags]
+        waiting = [sys.executable, "-c", f"input(); {COMMAND}", "recon", data, *flags, "-o", out]
         with subprocess.Popen(waiting, stdin=subprocess.PIPE) as process:
-            scan = foam((size,) * 3, 60, NOISE)
+            scan = foam((slices, size, size), views, NOISE)
             projections, theta = tomopy_arguments(scan)
             np.save(data, projections)
             np.savetxt(angles, np.degrees(theta))
@@ -129,10 +132,26 @@ def large(size: int = 512) -> None:
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
         with h5py.File(out) as file:
             score = scan.psnr(file["mean"])
+    step = max(1, slices // FBP_SLICES)
+    some = replace(scan, data=scan.data[::step], truth=scan.truth[::step])
+    fbp_seconds, images = timed(partial(fbp, some))
+    fbp_seconds *= slices / len(images)
     print(
-        f"{scan.truth.shape} voxels from 60 views: {score:.1f} dB in {seconds / 60:.1f} minutes, "
-        f"with a peak of {peak:.2f} GiB"
+        f"{scan.truth.shape} voxels from {views} views: {score:.1f} dB in {seconds:.0f} s, with a "
+        f"peak of {peak:.2f} GiB in a budget of {budget:g}. That is {seconds / fbp_seconds:.2f} of "
+        f"the time of ASTRA's FBP: {some.psnr(images):.1f} dB and {fbp_seconds:.0f} s, going by "
+        f"{len(images)} slices"
     )
+
+
+def fbp(scan: VolumeScan) -> np.ndarray:
+    """Return ASTRA's filtered back projection of each slice, on the CPU."""
+    _, theta = tomopy_arguments(scan)
+    views = astra.create_proj_geom("parallel", 1, scan.data.shape[2], theta)
+    projector = astra.create_projector(
+        "linear", views, astra.create_vol_geom(*scan.truth.shape[1:])
+    )
+    return np.array([astra.OpTomo(projector).reconstruct("FBP", each) for each in scan.data])
 
 
 PARTS = {
@@ -144,11 +163,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
     prog = "python -m examples.benchmarks.volumes"
     parser = argparse.ArgumentParser(prog=prog, description=__doc__)
-    parser.add_argument("part", choices=PARTS)
-    parser.add_argument("--size", type=int, help="voxels across a slice, instead of the part's own")
-    args = parser.parse_args(arguments)
+    add = parser.add_argument
+    add("part", choices=PARTS)
+    add("--size", type=int, help="voxels across a slice, instead of the part's own")
+    add("--slices", type=int, help="for workers and large")
+    add("--views", type=int, help="for workers and large")
+    add("--budget", type=float, metavar="GIB", help="for workers and large")
+    given = {name: value for name, value in vars(parser.parse_args(arguments)).items() if value}
+    part = PARTS[given.pop("part")]
+    if unknown := given.keys() - inspect.signature(part).parameters.keys():
+        parser.error(f"this part takes no --{min(unknown)}")
     warm_up()
-    PARTS[args.part](*filter(None, [args.size]))
+    part(**given)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ from astra_ep.scans.files import open_scan
 from astra_ep.scans.recording import Recording
 from astra_ep.scans.sinograms import Sinograms
 from astra_ep.scans.stack import mapped
-from astra_ep.volumes import solving
+from astra_ep.volumes import tasks
 
 TURN = np.arange(24) * 15.0
 
@@ -94,15 +94,15 @@ def test_slabs_resume_unless_the_data_have_changed(monkeypatch):
     budget = volume_bytes("EP_DIFF", Options(threads=1), (35, 20, 20), 35 * 480) / 0.8 / 2**30
     flags = "--center", "10", "--threads", "1", "--memory-budget", str(budget), "--overwrite"
     command = ["recon", *saved(own), *flags, "-o", "o.h5"]
-    solve, solved, stop_at = solving.solve, [], [1]
+    solve, solved, stop_at = tasks.solve, [], [1]
 
     def counted(plan, task):
         if len(solved) in stop_at:
             raise KeyboardInterrupt
-        solved.append(task.index)
+        solved.append(min(task.slab.kept))
         return solve(plan, task)
 
-    monkeypatch.setattr(solving, "solve", counted)
+    monkeypatch.setattr(tasks, "solve", counted)
     assert main(command) == 130
     np.save("scan.npy", np.load("scan.npy") * 1.01)
     stop_at[:] = [2]

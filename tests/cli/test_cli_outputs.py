@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import sys
 from pathlib import Path
 
 import h5py
@@ -17,8 +18,8 @@ from astra_ep.priors import FittedPrior
 from astra_ep.volumes import output
 from astra_ep.volumes.output import Output, Record
 from astra_ep.volumes.slices import Slice
-from astra_ep.volumes.store import SliceStore
-from astra_ep.volumes.writers import VoxelSize
+from astra_ep.volumes.store import Store
+from astra_ep.volumes.writers import PREVIEW_MARK, VoxelSize
 
 TOMO, THETA = disc_stack(4, views=8, columns=12)
 IMAGES = np.random.default_rng(0).normal(3, 1, (3, 5, 5)).astype("f4")
@@ -27,7 +28,9 @@ IMAGES = np.random.default_rng(0).normal(3, 1, (3, 5, 5)).astype("f4")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(output, "_write_preview", lambda path, shown: path.touch())  # it is slow
+    monkeypatch.setattr(
+        output, "write_preview", lambda path, *_: path.write_text(PREVIEW_MARK)
+    )  # slow
     np.save("scan.npy", TOMO)
 
 
@@ -51,13 +54,10 @@ def stored(name):
 
 
 def write(name, slices, voxel_size=None):
-    store = SliceStore(Path(name), {})
-    for each in slices:
-        store.save(each, {each.index: "source"})
-    record = Record(
-        {}, THETA, [each.index for each in slices], ["Taken as \N{MICRO SIGN}"], voxel_size
-    )
-    Output(Path(name), labelled=True).write(store, [each.index for each in slices], record)
+    rows = [each.index for each in slices]
+    record = Record({}, THETA, rows, rows, ["Taken as \N{MICRO SIGN}"], voxel_size)
+    with Output(Path(name), labelled=True) as files:
+        files.write(lambda: iter(slices), record)
 
 
 @pytest.mark.parametrize("name", ["out.h5", "out.tif", "out.mrc"])
@@ -111,6 +111,11 @@ def test_voxel_size_is_in_every_format_and_changes_no_value(length, unit, scale,
     with tifffile.TiffFile("out_std.tif") as file:
         assert file.pages[0].resolution == pytest.approx([scale / 1.3] * 2)
         assert file.pages[0].resolutionunit.name == ("CENTIMETER" if unit else "NONE")
+        # ImageJ reads the last description, and most other programs the first.
+        first, last = (tag.value for tag in file.pages[0].tags.getall("ImageDescription"))
+        assert json.loads(first)["content"] == "std" and last.startswith("ImageJ=")
+        assert file.imagej_metadata["spacing"] == pytest.approx(2.6 / scale)
+        assert file.imagej_metadata.get("unit") == ("cm" if unit else None)
     with h5py.File("out.h5") as file:
         sides = file["mean"].attrs.get("element_size_um", ())
         assert list(sides) == [2.6, 1.3, 1.3] * bool(unit)
@@ -206,3 +211,92 @@ def test_an_old_result_is_still_replaced():
     assert recon("scan.npy --slices 1:3 -o out.mrc") == 1
     assert recon("scan.npy --slices 1:3 -o out.mrc --overwrite") == 0
     assert stored("out.mrc")[1]["rows"] == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out_std.tif", "out.png", "plot.png"])
+@pytest.mark.parametrize("when", ["before", "during", "after a stop"])
+def test_no_file_is_replaced_without_overwrite(name, when, monkeypatch, capsys):
+    def put(*arguments):
+        real(*arguments)
+        Path(name).write_text("mine")
+        if when == "after a stop":
+            raise KeyboardInterrupt
+
+    real, command = Store.put, "scan.npy --slices 0 --check plot.png -o out.tif"
+    monkeypatch.setattr("astra_ep.cli.recon.run_check", lambda *_: b"a plot")
+    if when == "before":
+        Path(name).write_text("mine")
+    else:
+        monkeypatch.setattr(Store, "put", put)
+    assert when != "after a stop" or recon(command) == 130
+    assert recon(command) == 1 and Path(name).read_text() == "mine"
+    assert f"{name} exists" in capsys.readouterr().err
+
+
+def test_a_stopped_run_may_draw_its_own_check_again(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    command = "scan.npy --slices 0 --check plot.svg -o out.h5"
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "put", interrupt)
+        assert recon(command) == 130
+    assert recon(command) == 0 and "<svg" in Path("plot.svg").read_text()
+    assert not Path("out.h5.partial").exists()
+
+
+@pytest.mark.parametrize("step", range(3))
+def test_a_kill_while_a_result_is_replaced_never_mixes_two(step, monkeypatch):
+    def replace(draft, path):
+        if path.parent == Path() and len(moved) == step:
+            raise KeyboardInterrupt
+        moved.extend([path] * (path.parent == Path()))
+        return real(draft, path)
+
+    assert recon("scan.npy --algorithm EP_BIN -o out.mrc") == 0
+    real, moved, command = Path.replace, [], "scan.npy --slices 0 -o out.mrc"
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", replace)
+        assert recon(f"{command} --overwrite") == 130
+    assert {path for path in Path().glob("out*") if path.is_file()} == set(moved)
+    assert Path("out.mrc") not in moved and recon(command) == 0
+    assert len(mrcfile.read("out_std.mrc")) == 1
+
+
+@pytest.mark.parametrize("suffix", ["tif", "mrc"])
+def test_outdated_labels_are_removed_and_someone_elses_are_named(suffix, capsys):
+    labels, command = (
+        Path(f"out_labels.{suffix}"),
+        f"scan.npy --slices 0 -o out.{suffix} --overwrite",
+    )
+    assert recon(f"{command} --algorithm EP_BIN") == 0 and labels.exists()
+    assert recon(command) == 0 and not labels.exists()
+    labels.write_text("mine")
+    assert recon(command) == 0 and labels.read_text() == "mine"
+    assert f"{labels} is no part of this result" in capsys.readouterr().err
+
+
+def test_a_stored_calibration_is_merged_and_flat():
+    found = {"axis": 0.5, "outline": {"radius": 7.0}, "rings": [[1, 1, 1]], "rows": [1, 2, 2]}
+    write("out.h5", [Slice(0, "converged", IMAGES[0], IMAGES[0], calibrations=[found])])
+    with h5py.File("out.h5") as file:
+        assert file["calibration_rings"][()].tolist() == [[0, 0, 0], [1, 1, 1]]
+        assert (file["calibration_axis"][()], file["calibration_outline_radius"][()]) == (0.5, 7)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems forbid such names")
+@pytest.mark.parametrize("suffix", ["h5", "tif", "mrc"])
+def test_odd_names_give_a_result_and_are_printed_as_text(suffix, monkeypatch):
+    stem = "\x1b[2J\n\udcff [*] $x$ \N{MICRO SIGN}".ljust(235, "n")
+    os.rename("scan.npy", f"{stem}.npy")
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    flags = ["--angles", "0:180", "--iterations", "1", "--slices", "0", "-o", f"{stem}.{suffix}"]
+    assert main(["recon", f"{stem}.npy", *flags]) == 0 and Path(f"{stem}.{suffix}").is_file()
+    assert rb"Wrote \x1b[2J\n\udcff [*] $x$ \xb5nn" in terminal.buffer.getvalue()
+
+
+def test_a_scan_over_the_budget_is_refused_by_its_header(monkeypatch, capsys):
+    np.lib.format.open_memmap("wide.npy", "w+", "u1", (4, 1, 8000)).flush()
+    monkeypatch.delattr("astra_ep.cli.recon.scan_of")
+    assert recon("wide.npy --memory-budget 0.1 -o out.h5") == 1
+    assert "budget" in capsys.readouterr().err

@@ -14,14 +14,15 @@ import numpy as np
 import pytest
 from scan_samples import disc_stack
 
+import astra_ep
 from astra_ep.cli import main
 from astra_ep.ep import defaults
 from astra_ep.ep.defaults import make_solver
-from astra_ep.volumes import slices, solving
+from astra_ep.runtime.code import digest_of
+from astra_ep.volumes import store, tasks
 from astra_ep.volumes.output import Output
-from astra_ep.volumes.store import SliceStore
 
-COUNT = 40
+COUNT = 20
 TOMO = disc_stack(COUNT, views=8, columns=12)[0]
 COMMAND = shlex.split(
     "recon scan.npy -o out.h5 --angles 0:180 --center 6 --iterations 2 --threads 2"
@@ -62,8 +63,8 @@ def solved(tmp_path, monkeypatch, expected):
     """The slices that get reconstructed in this process."""
     monkeypatch.chdir(tmp_path)
     np.save("scan.npy", TOMO)
-    indices, solve = [], solving.solve
-    monkeypatch.setattr(solving, "solve", lambda p, t: indices.append(t.index) or solve(p, t))
+    indices, solve = [], tasks.solve
+    monkeypatch.setattr(tasks, "solve", lambda p, t: indices.extend(t.slab.kept) or solve(p, t))
     return indices
 
 
@@ -94,10 +95,10 @@ def fill_disk_after(count, *flags):
 def test_signal(solved, expected, name, status):
     # Later slices crawl, so that the run cannot end before the signal comes.
     prelude = (
-        "import signal, time; from astra_ep.volumes import solving\n"
+        "import signal, time; from astra_ep.volumes import tasks\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "solve = solving.solve\n"
-        "solving.solve = lambda p, t: time.sleep(0.5 * (t.index > 5)) or solve(p, t)"
+        "solve = tasks.solve\n"
+        "tasks.solve = lambda p, t: time.sleep(0.5 * (t.rows[0] > 5)) or solve(p, t)"
     )
     with start(prelude) as process:
         while len(stored()) < 4 and process.poll() is None:
@@ -120,8 +121,8 @@ def test_write_refused_in_the_result_file(solved, expected):
     fill_disk_after(COUNT - 1)
     prelude = (
         "import resource; from astra_ep.volumes import output\n"
-        "output._write_preview = lambda path, shown: path.write_text('astra-ep preview')\n"
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (30000, 30000))"
+        "output.write_preview = lambda path, *_: path.write_text('astra-ep preview')\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))"
     )
     with start(prelude) as process:
         (line,) = process.communicate()[1].splitlines()
@@ -129,17 +130,56 @@ def test_write_refused_in_the_result_file(solved, expected):
     assert_resumes(solved, expected)
 
 
-def test_damaged_or_outdated_slices_are_redone(solved):
+def test_damaged_slices_are_redone(solved):
     fill_disk_after(COUNT - 1)
-    first, second, *_ = done = stored()
-    path = STORE / f"slice_{first:05d}.npz"
+    path = STORE / "slice_00003.npz"
     path.write_bytes(path.read_bytes()[:500])
-    changed = TOMO.copy()
-    changed[:, second] *= 1.01
-    np.save("scan.npy", changed)
     solved.clear()
-    assert main(COMMAND) == 0
-    assert set(solved) == {first, second} | set(range(COUNT)) - set(done)
+    assert main(COMMAND) == 0 and sorted(solved) == [3, COUNT - 1]
+
+
+def test_slices_of_other_code_are_redone_whatever_its_version(solved, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "CODE", "another")
+        fill_disk_after(3)
+    solved.clear()
+    assert main(COMMAND) == 0 and len(solved) == COUNT
+    assert "another version of astra_ep: redoing them" in capsys.readouterr().out
+
+
+def test_the_stamp_follows_every_file_of_the_package_but_not_its_caches(tmp_path):
+    stamps = []
+    for name in ("a.py", "priors/weights.npz", "priors/weights.npz", "priors/__pycache__/a.nbi"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(str(len(stamps)))
+        stamps.append(digest_of(tmp_path))
+    assert len(set(stamps)) == 3 and stamps[2] == stamps[3]
+    assert digest_of(Path(astra_ep.__file__).parent) == store.CODE
+
+
+def test_a_moved_scan_resumes_and_another_one_is_refused(solved, capsys):
+    fill_disk_after(3)
+    np.save("other.npy", 2 * TOMO), os.rename("scan.npy", "moved.npy")
+    assert main(["recon", "other.npy", *COMMAND[2:]]) == 1
+    assert "holds slices of another scan" in capsys.readouterr().err
+    assert main(["recon", "moved.npy", *COMMAND[2:]]) == 0
+    assert "Resuming: 3 of" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_a_scan_that_changes_during_the_run_stops_it(solved, monkeypatch, capsys, in_place):
+    def changing(job, task):
+        if task.rows[0] == 2:
+            before = os.stat("scan.npy")
+            np.save(name := "scan.npy" if in_place else "new.npy", 2 * TOMO)
+            os.utime(name, ns=(before.st_atime_ns, before.st_mtime_ns))
+            os.replace(name, "scan.npy")
+        return solve(job, task)
+
+    solve = tasks.solve
+    monkeypatch.setattr(tasks, "solve", changing)
+    assert main(COMMAND) == 1 and not Path("out.h5").exists()
+    assert "scan.npy changed during the run" in capsys.readouterr().err
 
 
 def test_other_settings_never_mix_with_stored_slices(solved, capsys):
@@ -152,11 +192,17 @@ def test_other_settings_never_mix_with_stored_slices(solved, capsys):
     assert "differs in strength" in capsys.readouterr().err
 
 
-def test_two_runs_at_once_never_mix(tmp_path):
-    first, second = (SliceStore(tmp_path / "out.h5", {"strength": k}) for k in (1, 2))
-    first.save(slices.Slice(0, slices.CONVERGED, TOMO[0], TOMO[1]), "source")
-    with pytest.raises(ValueError, match="Another run"):
-        second.load(0)
+def test_a_second_run_is_refused_and_disturbs_nothing(solved, expected, monkeypatch):
+    def beside(job, task):
+        if task.rows[0] == 5:
+            with start() as process:
+                refusals.append(process.communicate()[1])
+        return solve(job, task)
+
+    solve, refusals = tasks.solve, []
+    monkeypatch.setattr(tasks, "solve", beside)
+    assert main(COMMAND) == 0 and "Another run is writing out.h5" in refusals[0]
+    np.testing.assert_allclose(result(), expected, atol=1e-5)
 
 
 def test_failed_slice_is_marked_and_retried_alone(solved, expected):
@@ -184,23 +230,11 @@ def stop_before_writing(*flags):
         assert main([*COMMAND, *flags]) == 130
 
 
-@pytest.mark.parametrize(
-    ("share", "changed", "redone"),
-    [
-        ("auto", None, []),
-        ("auto", 2, [2, 0, 1, 2]),  # the strongest slice, which gives the parameters
-        ("auto", 1, [2, 1]),  # it might have become the strongest, but the parameters are the same
-        ("0", 0, [0, 0, 1, 2]),
-        ("0", 2, [2]),
-    ],
-)
-def test_shared_parameters_follow_their_data(solved, share, changed, redone):
-    flags, tomo = ["--share-parameters", share, "--threads=1"], TOMO[:, :3].copy()
-    np.save("scan.npy", tomo)
+@pytest.mark.parametrize(("noise", "redone"), [(0, []), (0.1, [2, 0, 1, 2])])
+def test_shared_parameters_follow_their_data(solved, noise, redone):
+    flags = ["--share-parameters", "--threads=1", "--slices=0:3"]
     stop_before_writing(*flags)
-    if changed is not None:
-        tomo[:, changed] += np.random.default_rng(0).normal(0, 0.1, (8, 12))
-    np.save("scan.npy", tomo)
+    np.save("scan.npy", np.random.default_rng(0).normal(TOMO, noise).astype(TOMO.dtype))
     solved.clear()
     assert main([*COMMAND, *flags]) == 0 and solved == redone
     resumed = result()
@@ -212,13 +246,5 @@ def test_slices_do_not_outlive_the_record_of_their_parameters(solved):
     flags = ["--share-parameters", "0", "--threads=1", "--slices=0:2"]
     stop_before_writing(*flags)
     (STORE / "shared.json").unlink()
-    solved.clear()
-    assert main([*COMMAND, *flags]) == 0 and solved == [0, 0, 1]
-
-
-def test_parameters_learned_under_other_options_are_not_reused(solved):
-    flags = ["--share-parameters", "0", "--threads=1", "--slices=0:2"]
-    fill_disk_after(0, *flags, "--strength=3")
-    assert (STORE / "shared.json").exists()
     solved.clear()
     assert main([*COMMAND, *flags]) == 0 and solved == [0, 0, 1]

@@ -9,8 +9,9 @@ from volume_tools import ball, ball_chords, blobs, grid, psnr, scanned, turned
 
 import astra_ep
 from astra_ep.geometry import operator_for
+from astra_ep.options import Options
 from astra_ep.phantoms import disc
-from astra_ep.volumes.sources import Arrays
+from astra_ep.volumes.projections import Projections
 
 
 def circle(rows, views=16, arc=360, columns=28, distance=40):
@@ -93,14 +94,15 @@ def test_only_an_end_that_the_object_passes_is_extended(filled, extended):
     volume[filled] = ROD[filled]
     data, _ = scanned(volume, circle(16))
     views = operator_for(circle(16), grid((16, 24, 24))).views
-    assert list(np.sign(Arrays(data, views, {}, None).beyond)) == extended
-    assert all(Arrays(data, views, {}, True).beyond) and not any(Arrays(data, views, {}).beyond)
+    assert list(np.sign(Projections(data, views, Options()).beyond)) == extended
+    asked, refused = (Projections(data, views, Options(extend_grid=on)) for on in (True, False))
+    assert all(asked.beyond) and not any(refused.beyond)
 
 
 def test_an_object_that_ends_with_the_grid_is_not_extended():
     data, operator = scanned(ROD[20:36], circle(26))
     mask = disc(24)
-    assert Arrays(data, operator.views, {"mask": mask}, None).beyond == (0, 0)
+    assert Projections(data, operator.views, Options(mask=mask)).beyond == (0, 0)
 
 
 def test_the_plugin_extends_a_masked_volume_too():

@@ -13,9 +13,6 @@ from astra_ep.cli import main
 from astra_ep.geometry import operator_for
 from astra_ep.phantoms import disc
 from astra_ep.scans.axis import find_axis
-from astra_ep.volumes.corrected import merged
-from astra_ep.volumes.slices import Slice
-from astra_ep.volumes.store import SliceStore
 
 LIFTS = np.random.default_rng(4).normal(0, 1.5, VIEWS)
 SHIFTS = np.c_[LIFTS - LIFTS.mean(), jitter(2)]
@@ -146,13 +143,3 @@ def test_the_command_makes_a_slab_and_stores_what_it_learned(tmp_path, monkeypat
         assert list(file["calibration_bad_views"]) == [9]
     assert main(["recon", *flags.replace("-50:54", "0:180").split(), "--overwrite"]) != 0
     assert "--thickness needs" in capsys.readouterr().err
-
-
-def test_a_stored_slice_keeps_its_calibration_even_an_outline(tmp_path):
-    store, image = SliceStore(tmp_path / "out.h5", {}), np.zeros((2, 2), "f4")
-    found = {"axis": 0.5, "outline": {"radius": 7.0}, "rings": np.ones((1, 3)), "rows": [1, 2, 2]}
-    store.save(Slice(1, "converged", image, image, calibration=found), {1: "data"})
-    whole = merged([store.load(1).calibration])
-    assert whole.pop("rings").tolist() == [[0, 0, 0], [1, 1, 1]]
-    assert whole == {"axis": 0.5, "outline_radius": 7.0}
-    assert merged([found])["outline"] == {"radius": 7.0}

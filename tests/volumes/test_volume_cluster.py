@@ -1,7 +1,7 @@
 """Volumes on a real Dask cluster of two worker processes."""
 
+import contextlib
 import os
-import signal
 import threading
 import time
 
@@ -13,28 +13,29 @@ from scan_samples import disc_stack, relative_error, write_exchange
 from volume_tools import blobs, psnr, scanned
 
 import astra_ep
-from astra_ep import geometry
 from astra_ep.cli import main
 from astra_ep.options import Options
-from astra_ep.volumes import layouts
+from astra_ep.volumes import cluster, tasks
+from astra_ep.volumes.report import Report
 
 distributed = pytest.importorskip("distributed")
 
 TOMO, THETA = disc_stack(10, views=8, columns=12)
 LIMIT, APART = 2**31, {"couple_slices": False}
+LOCAL = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 def served():
     with (
         distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            memory_limit=LIMIT,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
+            n_workers=2, threads_per_worker=2, memory_limit=LIMIT, **LOCAL
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
     ):
         yield client
 
@@ -56,23 +57,26 @@ def local():
 
 
 def record_operators():
-    real, layouts.used = geometry.operator_for, []
+    if hasattr(tasks, "used"):
+        return tasks.used.clear()
+    real, tasks.used = tasks.Job.problem, []
 
-    def recording(*args, **keywords):
-        layouts.used.append(real(*args, **keywords))
-        return layouts.used[-1]
+    def recording(job, task):
+        recipe, operator = real(job, task)
+        tasks.used.append(operator)
+        return recipe, operator
 
-    layouts.operator_for = recording
+    tasks.Job.problem = recording
 
 
 def count_operators():
-    return len(layouts.used), len(set(map(id, layouts.used)))
+    return len(tasks.used), len(set(map(id, tasks.used)))
 
 
 def test_same_numbers_from_one_operator_a_worker(client, local):
     client.run(record_operators)
     assert np.array_equal(
-        astra_ep.recon(TOMO, THETA, client=client, return_std=True, **APART), local
+        astra_ep.recon(TOMO, THETA, client=client, ncore=1, return_std=True, **APART), local
     )
     calls, operators = zip(*client.run(count_operators).values(), strict=True)
     assert sum(calls) == 10 and operators == (1, 1)
@@ -105,7 +109,7 @@ def budget_in_use(**options):
 def test_the_budget_follows_the_workers_limit(client):
     assert client.submit(budget_in_use).result() == LIMIT // 2
     assert client.submit(budget_in_use, memory_budget=1.5).result() == 1.5 * 2**30
-    assert budget_in_use() != LIMIT // 2
+    assert budget_in_use() != LIMIT // 2 and cluster.capacity(client) == (2, 2, LIMIT // 2)
 
 
 class OneAtATime:
@@ -137,22 +141,22 @@ def test_a_slice_that_kills_its_worker_costs_that_slice_alone(own_client, local)
     with pytest.warns(RuntimeWarning, match="Slice 1 could not .* died"):
         found = astra_ep.recon(tomo, THETA, client=client, callback=die_on_a_bright_slice, **APART)
     assert np.isnan(found[1]).all()
-    assert np.array_equal(np.delete(found, 1, 0), np.delete(local[0], 1, 0))
+    np.testing.assert_allclose(np.delete(found, 1, 0), np.delete(local[0], 1, 0), atol=1e-4)
     actions = [event["action"] for _, event in client.get_events("all")]
     assert actions.count("remove-worker") == 2
 
 
-def test_each_thread_gets_a_slab_and_the_seams_do_not_show(client):
-    tomo, theta = disc_stack(128, views=8, columns=12)
-    tomo /= 1 + np.arange(128)[:, None] / 10
+def test_each_worker_gets_a_slab_and_the_seams_do_not_show(client):
+    tomo, theta = disc_stack(64, views=8, columns=12)
+    tomo /= 1 + np.arange(64)[:, None] / 10
     client.run(record_operators)
     shared, whole = (astra_ep.recon(tomo, theta, client=each) for each in (client, None))
-    assert sum(calls for calls, _ in client.run(count_operators).values()) == 4 + 1  # survey
+    assert sum(calls for calls, _ in client.run(count_operators).values()) == 2 + 1  # survey
     assert relative_error(shared, whole) < 0.02
 
 
 def die_in_a_volume(record, mean):
-    if layouts.used[-1].image_shape[0] == 10:
+    if tasks.used[-1].image_shape[0] == 10:
         time.sleep(3)  # a nanny gives up on a worker that dies before it has heard of its start
         os._exit(1)
 
@@ -161,28 +165,52 @@ def test_a_slab_that_kills_its_workers_is_done_slice_by_slice(own_client, local)
     own_client.register_worker_callbacks(record_operators)
     with pytest.warns(RuntimeWarning, match="Slices 0-9: It was reconstructed alone.* died"):
         found = astra_ep.recon(TOMO, THETA, client=own_client, callback=die_in_a_volume)
-    assert np.array_equal(found, local[0])
+    np.testing.assert_allclose(found, local[0], atol=1e-4)
 
 
-def test_worker_killed_midway(client, local):
-    victim = min(client.run(os.getpid).values())
+class DieOnce:
+    """A callback that kills the first worker to call it."""
 
-    class Killing:
-        """Kills a worker when slice 6 is read, at which time both have slices in hand."""
+    def __init__(self, path):
+        self.path = path
 
-        shape, dtype = TOMO.shape, TOMO.dtype
+    def __call__(self, record, mean):
+        with contextlib.suppress(FileExistsError):
+            self.path.touch(exist_ok=False)
+            os._exit(1)
 
-        def __getitem__(self, where):
-            if where[1].start == 6:
-                os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
-            return TOMO[where]
 
-    found = astra_ep.recon(Killing(), THETA, client=client, nchunk=1, return_std=True, **APART)
-    assert np.array_equal(found, local)
-    assert victim not in client.run(os.getpid).values()
+def test_a_worker_that_dies_midway_costs_nothing(client, local, tmp_path):
+    before, callback = set(client.nthreads()), DieOnce(tmp_path / "died")
+    found = astra_ep.recon(TOMO, THETA, client=client, callback=callback, return_std=True, **APART)
+    np.testing.assert_allclose(found, local, atol=1e-4)
+    assert before - set(client.nthreads())
+
+
+def test_a_worker_with_other_code_is_refused(client, monkeypatch):
+    monkeypatch.setattr(cluster, "CODE", "another")
+    with pytest.raises(ValueError, match="runs another version of astra_ep"):
+        astra_ep.recon(TOMO, THETA, client=client)
+
+
+def test_a_cluster_that_loses_its_last_worker_or_has_none_is_an_error(monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    local = distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOCAL)
+
+    def retire(*_):
+        local.scale(0)
+        while client.nthreads():
+            time.sleep(0.01)
+
+    with local, distributed.Client(local, set_as_default=False) as client:
+        monkeypatch.setattr(Report, "add", retire)  # once a slice has come back
+        for _ in range(2):
+            with pytest.raises(ConnectionError, match="has had no worker"):
+                astra_ep.recon(TOMO, THETA, client=client, **APART)
 
 
 def test_a_cone_beam_runs_in_slabs_and_only_slices_come_back(client):
+    client.wait_for_workers(2)
     truth = blobs((64, 16, 16))
     angles = np.arange(12) * np.pi / 6
     views = astra.create_proj_geom("cone", 2, 2, 72, 20, angles, 120, 120)

@@ -1,8 +1,7 @@
 """The command's files as commit 05be810 wrote them.
 
 That commit ran `COMMAND` on scan.npy, whose row 0 is the strongest, row 1 is NaN, and row 2 has one
-NaN ray. It finished whole.h5, and whole.tif with EP_BIN, and was interrupted after three slices in
-each of `RUNS`.
+NaN ray. It finished whole.h5, and whole.tif with EP_BIN, and was interrupted in shared.h5.
 """
 
 import json
@@ -20,7 +19,6 @@ import astra_ep
 from astra_ep.cli import main
 
 COMMAND = shlex.split("recon scan.npy --angles 0:180 --center 6 --input attenuation --threads 1 -o")
-RUNS = {"own": [], "shared": ["--share-parameters"], "row4": ["--share-parameters", "4"]}
 
 
 @pytest.fixture(autouse=True)
@@ -35,29 +33,15 @@ def read(path):
         return file["mean"][()], list(file["status"].asstr()), learned
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_half_finished_run_resumes(name, capsys):
-    with np.load(f"{name}.h5.partial/slice_00002.npz") as saved:
-        image, parameters = saved["mean"], json.loads(str(saved["record"]))["parameters"]
-    assert main([*COMMAND, f"{name}.h5", *RUNS[name]]) == 3
-    mean, statuses, learned = read(f"{name}.h5")
-    assert np.array_equal(mean[2], image) and relative_error(mean[4], disc_image(12)) < 0.25
+def test_a_half_finished_run_is_redone_and_that_is_said(capsys):
+    for output in ("fresh.h5", "shared.h5"):
+        assert main([*COMMAND, output, "--share-parameters"]) == 3
+    mean, statuses, _ = read("shared.h5")
+    assert np.array_equal(mean, read("fresh.h5")[0], equal_nan=True)
+    assert relative_error(mean[4], disc_image(12)) < 0.25
     assert statuses == ["converged", "no data", *["converged"] * 3]
-    assert (learned[4] == pytest.approx(parameters)) == (name != "own")
-    printed = capsys.readouterr()
-    assert "Resuming: 3 of 5" in printed.out
-    assert ("no record of that slice's data" in printed.out) == (name == "row4")
-    assert "Slice 1 could not be reconstructed (marked NaN): Every ray" in printed.err
-    assert "Slice 2: sinogram: 1 of 120 rays" in printed.err
-
-
-@pytest.mark.parametrize("name", ["shared", "row4"])
-def test_its_shared_parameters_do_not_outlive_its_data(name):
-    scan = np.load("scan.npy")
-    np.save("scan.npy", np.random.default_rng(0).normal(scan, 0.3).astype("f4"))
-    for output in (f"{name}.h5", "fresh.h5"):
-        assert main([*COMMAND, output, *RUNS[name]]) == 3
-    assert np.array_equal(read(f"{name}.h5")[0], read("fresh.h5")[0], equal_nan=True)
+    assert "made by another version of astra_ep: redoing them" in capsys.readouterr().out
+    assert not Path("shared.h5.partial").exists()
 
 
 @pytest.mark.parametrize("path", ["whole.h5", "whole.tif"])

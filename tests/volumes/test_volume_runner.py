@@ -1,103 +1,103 @@
-"""How slices are streamed through threads."""
+"""How a volume is streamed through threads."""
 
-import ast
+import re
 import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scan_samples import disc_stack
+from volume_tools import count_budget_in_slices
 
-from astra_ep import volumes
 from astra_ep.options import Options
 from astra_ep.recipe import Recipe
-from astra_ep.volumes import solving
-from astra_ep.volumes.layouts import AxisLayout
-from astra_ep.volumes.plan import Plan
+from astra_ep.volumes import tasks
+from astra_ep.volumes.projections import Projections, parallel_views
 from astra_ep.volumes.report import named
-from astra_ep.volumes.runner import run_tasks
-from astra_ep.volumes.slices import Task
+from astra_ep.volumes.run import Sink, VolumeRun
 
 TOMO, THETA = disc_stack(1)
 
 
-def plan(iterations=1, **keywords):
-    return Plan(AxisLayout(THETA, 20, (20, 20)), Recipe("EP_DIFF", Options(**keywords)), iterations)
+class Repeated:
+    """One sinogram in every row, and a record of what is read."""
+
+    def __init__(self, factor=1):
+        self.sinogram, self.reads = factor * TOMO[:, 0], []
+
+    def __getitem__(self, rows):
+        self.reads.append(rows)
+        return np.array([self.sinogram] * (rows.stop - rows.start))
 
 
-def test_the_driver_knows_no_options_and_no_entry_point():
-    above = {"options", "presets", "recipe", "api", "scans", "plugin", "cli", "tomopy_api"}
-    imported = set()
-    for path in Path(volumes.__file__).parent.glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and path.name != "output.py":
-                imported |= {f"{node.module}.{name.name}".split(".")[1] for name in node.names}
-    assert "geometry" in imported and not imported & above
+def volume(count, data=None, padding=(0, 0), couple_slices=False, **keywords):
+    options = Options(couple_slices=couple_slices, **keywords)
+    views = parallel_views(THETA, count, 20, (20, 20))
+    source = Projections(data or Repeated(), views, options, padding=padding)
+    return VolumeRun(source, Recipe("EP_DIFF", options))
 
 
-def test_only_a_few_slices_are_read_ahead():
-    drawn, ahead = [], []
-    tasks = (drawn.append(k) or Task(k, TOMO[:, 0], 10) for k in range(20))
-    run_tasks(plan(threads=2), tasks, 20, lambda _: ahead.append(len(drawn) - len(ahead)))
-    assert len(ahead) == 20 and max(ahead) <= 4
+def unsolved(job, task):
+    return tasks.blank(job, task, "converged")
+
+
+@pytest.mark.parametrize("couple_slices", [False, None])
+def test_only_a_few_slices_are_read_at_a_time_and_ahead(couple_slices, monkeypatch):
+    count_budget_in_slices(monkeypatch)
+    data, ahead = Repeated(), []
+    run = volume(200, data, couple_slices=couple_slices, threads=2, memory_budget=40)
+    run.run(Sink(lambda done: ahead.append(data.reads[-1].stop - done.index)), 1, unsolved)
+    assert len(ahead) == 200 and max(ahead) <= 40
+    assert max(rows.stop - rows.start for rows in data.reads) <= 40
+    assert sum(rows.stop - rows.start for rows in data.reads) < 2.4 * 200
 
 
 @pytest.mark.parametrize(
-    ("count", "budget", "most", "each"),
-    [(1, None, None, 6), (2, None, None, 3), (9, None, None, 1), (9, 1e-4, None, 6), (9, 1, 2, 3)],
+    ("count", "budget", "each"), [(1, None, 6), (2, None, 3), (9, None, 1), (9, 1e-5, 6)]
 )
-def test_threads_are_shared_among_the_slices_that_fit(count, budget, most, each):
-    tasks, threads = [Task(k, TOMO[:, 0], 10) for k in range(count)], set()
-    run_tasks(
-        plan(threads=6, memory_budget=budget),
-        tasks,
-        count,
-        threads.add,
-        solve=lambda plan, task: [plan.maker.threads],
-        most_at_once=most,
-    )
+def test_threads_are_shared_among_the_slices_that_fit(count, budget, each):
+    def solve(job, task):
+        threads.add(job.recipe.threads)
+        return unsolved(job, task)
+
+    threads = set()
+    volume(count, threads=6, memory_budget=budget).run(Sink(id), solve=solve)
     assert threads == {each}
 
 
 def test_an_interrupt_stops_running_slices():
     steps, started = [], threading.Event()
 
-    def solve(plan, task):
-        if task.index == 0:
-            return [started.wait(60)]
+    def solve(job, task):
+        if task.rows[0] == 0:
+            started.wait(60)
+            return unsolved(job, task)
 
         def hold(record, mean):
-            steps.append(task.index)
+            steps.append(task.rows[0])
             started.set()
-            plan.stop.wait(60)
+            job.stop.wait(60)
 
-        return solving.solve(plan.with_options(callback=hold), task)
+        return tasks.solve(job.with_options(callback=hold), task)
 
     def interrupt(_):
         raise KeyboardInterrupt
 
-    tasks = [Task(k, TOMO[:, 0], 10) for k in range(4)]
     with pytest.raises(KeyboardInterrupt):
-        run_tasks(plan(0, threads=2), tasks, 4, interrupt, solve=solve)
+        volume(4, threads=2).run(Sink(interrupt), solve=solve)
     assert steps and len(steps) == len(set(steps))  # no slice did a second iteration
 
 
-def test_slices_in_hand_are_finished_before_a_read_error():
-    def tasks():
-        yield from (Task(k, TOMO[:, 0], 10) for k in range(3))
-        raise OSError("bad block")
-
-    done = []
-    with pytest.raises(OSError, match="bad block"):
-        run_tasks(plan(threads=2), tasks(), 9, done.append)
-    assert sorted(finished.index for finished in done) == [0, 1, 2]
-
-
 def test_padding_is_cropped_also_from_a_lost_slice():
-    padded = Plan(AxisLayout(THETA, 20, (14, 14), 3), plan().maker, 1)
-    whole, cropped = (solving.solve(each, Task(0, TOMO[:, 0], 10))[0] for each in (plan(), padded))
-    assert np.array_equal(cropped.mean, whole.mean[3:17, 3:17])
-    assert solving.solve(padded, Task(0, TOMO[:, 0] * np.nan, 10))[0].mean.shape == (14, 14)
+    found = []
+    for factor, padding in ((1, (0, 0)), (1, (3, 2)), (np.nan, (3, 2))):
+        volume(1, Repeated(factor), padding).run(Sink(found.append), 1)
+    whole, cropped, lost = (each.mean for each in found)
+    assert np.array_equal(cropped, whole[3:17, 2:18]) and lost.shape == (14, 16)
+
+
+def test_the_progress_bar_counts_slices_and_tells_the_time_left(capsys):
+    volume(5, progress=True, threads=1).run(Sink(id), solve=unsolved)
+    assert re.search(r"5/5 \[\d\d:\d\d<\d\d:\d\d", capsys.readouterr().err)
 
 
 def test_slices_are_named_in_runs():

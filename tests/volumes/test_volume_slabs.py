@@ -3,6 +3,7 @@
 import errno
 import shlex
 import tracemalloc
+from collections import Counter
 from pathlib import Path
 
 import h5py
@@ -10,14 +11,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from volume_tools import blobs, parallel, psnr, scanned, turned
+from volume_tools import blobs, count_budget_in_slices, parallel, psnr, scanned, turned
 
 import astra_ep
 from astra_ep.cli import main
 from astra_ep.ep.defaults import sizes
 from astra_ep.options import Options
-from astra_ep.volumes import slabs, solving
-from astra_ep.volumes.store import SliceStore
+from astra_ep.volumes import slabs, tasks
+from astra_ep.volumes.slices import Slice, stitched
+from astra_ep.volumes.store import Store
+from astra_ep.volumes.survey import Survey
 
 SHAPE = 72, 24, 24
 TRUTH = blobs(SHAPE, size=4)
@@ -36,25 +39,28 @@ def budget_for(slices):
     st.integers(0, 12),
 )
 def test_slabs_fit_and_their_shares_add_up(count, most, spread, workers, hidden):
-    members = list(range(count) if hidden else range(5, 5 + 3 * count, 3))
-
     def widened(span):
         return range(max(span.start - spread, -hidden), min(span.stop + spread, count))
 
-    found = slabs.cut(members, lambda span: len(span) <= most, widened, workers, (hidden, 0))
+    found = slabs.cut(range(count), lambda span: len(span) <= most, widened, workers, (hidden, 0))
     assert found or most < min(count, 5 + 2 * spread) + hidden
-    assert not found or found[0].members[0] == members[0] - min(hidden, slabs.OVERLAP + spread)
-    shares = {index: [] for index in members}
-    for slab in found or ():
-        assert len(slab.members) <= most
-        for index in slab.kept:
-            shares[index].append(slab.shares[slab.members.index(index)])
     if found:
-        assert all(
-            sum(each) == pytest.approx(1) and len(each) <= 2 and 0.5 not in each
-            for each in shares.values()
-        )
-        assert len({slab.name for slab in found}) == len(found)
+        assert found[0].slices[0] == -min(hidden, slabs.HIDDEN + spread)
+        assert max(len(slab.slices) for slab in found) <= most
+        assert [index for slab in found for index in slab.owned] == list(range(count))
+        totals = sum((Counter(slab.kept) for slab in found), Counter())
+        assert totals == pytest.approx(dict.fromkeys(range(count), 1))
+
+
+def test_at_a_seam_each_slab_has_its_share_of_the_mean_and_of_the_std():
+    def part(value, share, status="converged"):
+        return Slice(0, status, np.full(1, value), np.full(1, value / 10), share=share)
+
+    whole = stitched([part(4.0, 0.25, "unconverged"), part(8.0, 0.75)])
+    assert (*whole.mean, *whole.std, whole.status) == (7, pytest.approx(0.7), "unconverged")
+    for ending in ("failed", "collapsed"):
+        whole = stitched([part(4.0, 0.25), part(np.nan, 0.75, ending)])
+        assert (*whole.mean, *whole.std, whole.status) == (4, 0.4, "converged")
 
 
 @pytest.mark.parametrize(
@@ -79,7 +85,11 @@ def test_slabs_match_the_whole_without_a_seam(views):
 
 def test_correlations_that_do_not_fit_are_dropped_and_that_is_said():
     cut = astra_ep.reconstruct(
-        *scanned(TRUTH), memory_budget=budget_for(10), threads=1, iterations=2
+        *scanned(TRUTH),
+        memory_budget=budget_for(10),
+        threads=1,
+        iterations=2,
+        error_bars="posterior",
     )
     with pytest.raises(ValueError, match="memory_budget: it could not hold the correlations"):
         cut.samples(1)
@@ -119,58 +129,83 @@ def test_a_slice_that_cannot_fit_is_refused_before_its_matrix_is_built():
     assert peak < 2**26
 
 
+SCAN = scanned(TRUTH, parallel(SHAPE) | {"ProjectionAngles": np.arange(10) * np.pi / 10})[
+    0
+].swapaxes(0, 1)
 COMMAND = shlex.split(
     "recon scan.npy -o out.h5 --overwrite --angles 0:180 --center 12 --input attenuation --pad 0"
-    f" --iterations 3 --threads 1 --memory-budget {budget_for(40)}"
+    " --iterations 3 --threads 1 --memory-budget 36"
 )
 
 
 @pytest.fixture
 def solved(tmp_path, monkeypatch):
-    """The first and last slice of each slab that gets reconstructed."""
+    """The slices of each slab that gets reconstructed. The budget counts slices."""
+    count_budget_in_slices(monkeypatch)
     monkeypatch.chdir(tmp_path)
-    views = parallel(SHAPE) | {"ProjectionAngles": np.arange(10) * np.pi / 10}
-    np.save("scan.npy", scanned(TRUTH, views)[0].swapaxes(0, 1))
-    ends, solve = [], solving.solve
-    monkeypatch.setattr(
-        solving, "solve", lambda p, t: ends.append((t.members[0], t.members[-1])) or solve(p, t)
-    )
-    return ends
+    np.save("scan.npy", SCAN)
+    found, solve = [], tasks.solve
+    monkeypatch.setattr(tasks, "solve", lambda j, t: found.append(t.slab.slices) or solve(j, t))
+    return found
 
 
-def finished():
-    assert main(COMMAND) == 0 and not Path("out.h5.partial").exists()
+def finished(*flags):
+    assert main([*COMMAND, *flags]) == 0 and not Path("out.h5.partial").exists()
     with h5py.File("out.h5") as file:
         return file["mean"][()]
 
 
 def stop_after(count):
-    def save(store, *arguments):
-        if len(store.indices()) >= count:
+    def put(store, *arguments):
+        if store.done >= count:
             raise OSError(errno.ENOSPC, "No space left")
         real(store, *arguments)
 
-    real = SliceStore.save
+    real = Store.put
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(SliceStore, "save", save)
+        patch.setattr(Store, "put", put)
         assert main(COMMAND) == 1
 
 
-@pytest.mark.parametrize(("count", "first_again"), [(10, 0), (22, 1), (30, 1), (60, 2)])
-def test_a_stopped_run_repeats_no_finished_slab_and_ends_the_same(solved, count, first_again):
+def test_a_stopped_run_repeats_no_finished_slab_and_ends_the_same(solved):
     expected, everything = finished(), list(solved)
     assert len(everything) == 3 and psnr(expected[:, ::-1], TRUTH) > 20
-    stop_after(count)
+    for count, first_again in ((10, 0), (24, 1), (60, 2)):
+        stop_after(count)
+        solved.clear()
+        assert np.array_equal(finished(), expected) and solved == everything[first_again:]
+
+
+def test_other_slabs_finish_a_stopped_run(solved):
+    stop_after(40)
     solved.clear()
-    assert np.array_equal(finished(), expected) and solved == everything[first_again:]
+    resumed = finished("--memory-budget", "27")
+    assert solved[0].start > 25 and max(map(len, solved)) <= 27
+    assert psnr(resumed[:, ::-1], TRUTH) > psnr(finished()[:, ::-1], TRUTH) - 0.3
 
 
-@pytest.mark.parametrize(("row", "redone"), [(3, [0, 1, 2]), (38, [0, 1, 2]), (70, [1, 2])])
-def test_changed_data_undo_all_that_was_joined_to_them(solved, row, redone):
+def test_changed_data_undo_all_slices(solved, capsys):
     stop_after(60)
-    scan, everything = np.load("scan.npy"), list(solved)
-    scan[:, row] *= 1.05
-    np.save("scan.npy", scan)
+    np.save("scan.npy", SCAN * np.where(np.arange(72) == 70, 1.05, 1)[:, None])
     solved.clear()
-    resumed, again = finished(), list(solved)
-    assert np.array_equal(resumed, finished()) and set(again) <= {everything[k] for k in redone}
+    finished()
+    assert len(solved) == 3 and "before the scan's data changed" in capsys.readouterr().out
+
+
+def test_all_slices_of_a_resumed_run_have_one_calibration(solved, monkeypatch, capsys):
+    def surveys_find(drift):
+        survey = Survey({"drift": np.full(10, drift)})
+        monkeypatch.setattr("astra_ep.volumes.run.survey_flaws", lambda *_: survey)
+
+    def masses():
+        return finished().sum((1, 2)) / TRUTH.sum((1, 2))
+
+    surveys_find(0.0)
+    stop_after(30)
+    surveys_find(2.0)
+    assert masses() == pytest.approx(1, abs=0.05)  # by the stored survey
+    stop_after(30)
+    Path("out.h5.partial/shared.json").write_text('{"lone')
+    surveys_find(0.0)
+    assert masses() == pytest.approx(1, abs=0.05)
+    assert "may have another calibration" in capsys.readouterr().out

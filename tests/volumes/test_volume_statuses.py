@@ -17,18 +17,8 @@ import astra_ep
 from astra_ep import ConvergenceWarning
 from astra_ep.cli import main
 from astra_ep.ep import defaults
-from astra_ep.options import Options
-from astra_ep.recipe import Recipe
-from astra_ep.volumes.layouts import AxisLayout
-from astra_ep.volumes.plan import Plan
-from astra_ep.volumes.report import Report
-from astra_ep.volumes.sharing import learn_parameters
-from astra_ep.volumes.slices import Task
-from astra_ep.volumes.solving import solve
-from astra_ep.volumes.store import SliceStore
 
 TOMO, THETA = disc_stack(3, views=8, columns=12)
-PLAN = Plan(AxisLayout(THETA, 12, (12, 12)), Recipe("EP_DIFF", Options()))
 APART = "--no-couple-slices"
 COMMAND = shlex.split("recon scan.npy -o out.h5 --angles 0:180 --center 6 --input attenuation")
 QUIET, LOUD = "The engine was chosen by cost.", "The data were scaled by 0.9."
@@ -113,25 +103,26 @@ def test_the_command_stores_counts_and_signals_it(
     assert not Path("out.h5.partial").exists()
 
 
-def test_all_notes_are_stored_and_only_the_warned_ones_reported(endings, tmp_path):
+def test_all_notes_are_stored_and_only_the_warned_ones_reported(
+    endings, tmp_path, monkeypatch, capsys
+):
     endings[0] = "diverged"
-    store, report = SliceStore(tmp_path / "out.h5", {}), Report()
-    store.save(solve(PLAN, Task(0, TOMO[:, 0], 6))[0], {0: "source"})
-    assert store.load(0).notes == (QUIET, LOUD, "Check the geometry.")
-    report.add(store.load(0))
-    assert [str(warning).split(": ")[1] for warning in report.warnings()] == [
-        "Check the geometry.",
-        LOUD,
-    ]
-    assert (report.lost, report.unsound) == ([], [0])
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", TOMO[:, :1])
+    assert main(COMMAND) == 3
+    with h5py.File("out.h5") as file:
+        assert json.loads(file["notes"][0]) == [QUIET, LOUD, "Check the geometry."]
+    warned = [line.split(": ")[-1] for line in capsys.readouterr().err.splitlines()]
+    assert warned == ["Check the geometry.", LOUD]
 
 
-def test_a_slice_that_ended_badly_shares_no_parameters(endings):
-    tasks = [Task(k, TOMO[:, k], 6) for k in range(3)]
+def test_a_slice_that_ended_badly_shares_no_parameters(endings, tmp_path, monkeypatch):
     endings[2] = "collapsed"
-    shared = learn_parameters(PLAN, tasks)
-    assert json.dumps(shared.parameters) == json.dumps(solve(PLAN, tasks[1])[0].parameters)
-    assert "learned on slice 1" in solve(shared.applied_to(PLAN), tasks[0])[0].notes[0]
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", TOMO)
+    assert main([*COMMAND, "--share-parameters"]) == 0
+    with h5py.File("out.h5") as file:
+        assert "learned on slice 1" in json.loads(file["notes"][0])[0]
     with pytest.raises(ValueError, match="Slice 2 collapsed and has no parameters to share"):
         astra_ep.recon(TOMO, THETA, share_parameters=2)
     with pytest.raises(ValueError, match="slice 0 is empty"):
