@@ -26,7 +26,7 @@ from astra_ep.scans.series import (
     times_among,
 )
 from astra_ep.scans.stack import TIME, Stack, joined
-from astra_ep.scans.words import counted, listed
+from astra_ep.scans.words import counted, listed, quoted
 
 # Only the longest few series can be the views.
 _CANDIDATES = 8
@@ -99,7 +99,7 @@ class _Folder:
         if rivals and not views:
             raise UnreadableError(
                 f"it holds several series: {listed([chosen, *rivals])}. Name the views, as in "
-                f"'{self._request.path}::{chosen.label}', or take all files with ::*"
+                f"{quoted(self._request.path, chosen.label)}, or take all files with ::*"
             )
         scan = _spaced(self.frames(chosen.paths, chosen.span), chosen, fields[FLAT] + fields[DARK])
         findings, stacks = list(scan.findings), {}
@@ -117,7 +117,7 @@ class _Folder:
         if others:
             findings.append(
                 f"Left out: {listed(others)}. Fields among them can be named, as in "
-                f"--flat '{self._request.path}::{others[0].label}'"
+                f"--flat {quoted(self._request.path, others[0].label)}"
             )
         return replace(
             scan, flats=stacks.get(FLAT), darks=stacks.get(DARK), findings=tuple(findings)
@@ -150,7 +150,7 @@ class _Folder:
         if not (candidates := self._candidates()):
             raise UnreadableError(
                 f"it holds only flat and dark fields: {listed(self.series)}. If some are views, "
-                f"name them, as in '{self._request.path}::{self.series[0].label}'"
+                f"name them, as in {quoted(self._request.path, self.series[0].label)}"
             )
         return candidates[0]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterable
 
 import numpy as np
@@ -25,3 +26,8 @@ def numbered(noun: str, indices: np.ndarray) -> str:
     runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
     spans = (f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
     return f"{noun}{'s' * (len(indices) > 1)} {listed(spans)}"
+
+
+def quoted(path: object, part: str | None = None) -> str:
+    """Return PATH or PATH::PART as one word of a shell's command."""
+    return shlex.quote(f"{path}::{part}" if part else str(path))

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -300,3 +301,11 @@ def test_a_scan_over_the_budget_is_refused_by_its_header(monkeypatch, capsys):
     monkeypatch.delattr("astra_ep.cli.recon.scan_of")
     assert recon("wide.npy --memory-budget 0.1 -o out.h5") == 1
     assert "budget" in capsys.readouterr().err
+
+
+def test_a_name_in_a_suggested_command_stays_one_word(capsys):
+    with h5py.File("Bob's $scan.h5", "w") as file:
+        file["first one"] = file["second"] = TOMO
+    assert main(["recon", "Bob's $scan.h5", "-o", "out.h5"]) == 1
+    hint = capsys.readouterr().err.split("as in ")[1].rstrip(".\n")
+    assert shlex.split(hint) == ["Bob's $scan.h5::/first one"]

@@ -13,7 +13,7 @@ from astra_ep.scans.hdf5.members import has_link, is_group, member, opened, walk
 from astra_ep.scans.hdf5.nexus import Detector, detectors, read_nexus
 from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.series import shared_start
-from astra_ep.scans.words import counted, listed
+from astra_ep.scans.words import counted, listed, quoted
 
 __all__ = ["read_hdf5"]
 
@@ -66,7 +66,8 @@ def _within(name: str, part: str) -> bool:
 def _others(request: Request, names: list[str]) -> str:
     if len(names) < 2:
         return ""
-    return f". The file also holds {listed(names[1:])}: name one as in {request.path}::{names[1]}"
+    example = quoted(request.path, names[1])
+    return f". The file also holds {listed(names[1:])}: name one as in {example}"
 
 
 def _naming(request: Request, scan: Recording, names: list[str]) -> Recording:
@@ -107,7 +108,8 @@ def _only_stack(request: Request, file: Any, part: str) -> str:
     )
     if len(names) > 1:
         raise UnreadableError(
-            f"it holds several stacks: {listed(names)}. Name one, as in {request.path}::{names[0]}"
+            f"it holds several stacks: {listed(names)}. Name one, as in "
+            + quoted(request.path, names[0])
         )
     if names:
         return names[0]

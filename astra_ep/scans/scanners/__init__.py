@@ -15,7 +15,7 @@ from astra_ep.scans.scanners import nikon, skyscan, waygate
 from astra_ep.scans.scanners.frames import Description, described_scan
 from astra_ep.scans.scanners.header import Header
 from astra_ep.scans.text import read_text
-from astra_ep.scans.words import listed
+from astra_ep.scans.words import listed, quoted
 
 #: The readers of headers that lie beside their frames, by suffix.
 SCANNERS: dict[str, Callable[[Header], Description]] = {
@@ -43,7 +43,9 @@ def find_in(folder: Path) -> Path | None:
         found += [path for path in files if path.suffix.lower() == ".txrm"]
     if len(found) > 1:
         names = listed(path.name for path in found)
-        raise UnreadableError(f"it holds several scans: {names}. Name one, as in '{found[0]}'")
+        raise UnreadableError(
+            f"it holds several scans: {names}. Name one, as in {quoted(found[0])}"
+        )
     return found[0] if found else None
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.text import read_text
+from astra_ep.scans.words import quoted
 
 
 class Header:
@@ -47,7 +48,7 @@ class Header:
         if (value := self.optional(section, key)) is None:
             raise UnreadableError(
                 f"it has no {key} in [{section}]. To give the geometry by flags instead, name the "
-                f"frames, as in '{self.path.parent}::*.tif'"
+                f"frames, as in {quoted(self.path.parent, '*.tif')}"
             )
         return value
 
