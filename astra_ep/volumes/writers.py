@@ -69,13 +69,16 @@ def write_preview(path: Path, shown: Slice, name: int) -> None:
     """Draw a slice's mean and standard deviation."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(13, 6), layout="constrained")
+    figure = Figure(figsize=(13, 6))  # an automatic layout would draw it twice
+    figure.subplots_adjust(0.04, 0.05, 0.98, 0.94, wspace=0.1)
     panels = (shown.mean, "mean", "gray"), (shown.std, "standard deviation", "magma")
     for axes, (image, title, colours) in zip(figure.subplots(1, 2), panels, strict=True):
         low, high = np.percentile(np.nan_to_num(image), [0.1, 99.9])
-        figure.colorbar(axes.imshow(image, colours, vmin=low, vmax=high), shrink=0.8)
+        drawn = axes.imshow(image, colours, vmin=low, vmax=high, interpolation_stage="data")
+        figure.colorbar(drawn, shrink=0.8, fraction=0.1, pad=0.03)
         axes.set_title(f"Slice {name} ({shown.status}): {title}")
-    figure.savefig(path, format="png", dpi=120, metadata={"Software": PREVIEW_MARK})
+    saving = {"metadata": {"Software": PREVIEW_MARK}, "pil_kwargs": {"compress_level": 1}}
+    figure.savefig(path, format="png", dpi=120, **saving)
 
 
 def _write_hdf5(path: Path, contents: Contents) -> None:
