@@ -53,7 +53,7 @@ class Section:
         smooth, floor = despiked(sinogram), _noise_floor(sinogram)
         if np.percentile(smooth.max(1), 50) <= floor or not np.ptp(smooth):
             return None
-        if any(self.shadowed):
+        if any(_shadowed_edges(thinned(sinogram, 0, _MOST_VIEWS)[None])):
             return _mirror_axis(self.sinogram, theta[self.views])
         # Air and zingers have a long lever on the centre of mass, so both are left out.
         peak = smooth.max()

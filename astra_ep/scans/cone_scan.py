@@ -135,7 +135,7 @@ class ConeScan(Scan):
 
     def _choose_sense(self) -> None:
         opposite = replace(self._fan, theta=-self._fan.theta)
-        found = fan.likelier(self._fan, opposite) or fan.likelier_sense(self._fan, opposite)
+        found = fan.likelier_sense(self._fan, opposite)
         told = "The views bear out the sense of rotation"
         if found is None:
             told = "The views do not show the sense of rotation: taken as given"

@@ -48,10 +48,13 @@ def ends_where_it_began(
                 return False
             starts[k] = np.interp(2 * center - 1 - columns, columns, views[0], np.nan, np.nan)
             both &= np.isfinite(starts[k])
-    repeated, between = views[-1] - starts[0], views[-1] - (views[-2] + starts[1]) / 2
     if both.sum() < 16:
         return False
-    return _square(repeated[both]) + _floor(section) < CLEARLY * _square(between[both])
+    repeated = _square((views[-1] - starts[0])[both]) + _floor(section)
+    step = min(_square((views[k] - views[k - 1])[both]) for k in (1, -1))
+    # Over half a turn, a shifted axis may fit the open range just as well.
+    between = _square((views[-1] - (views[-2] + starts[1]) / 2)[both])
+    return repeated < CLEARLY * (step if turn > 1.5 else min(step, between))
 
 
 def is_no_half_turn(section: Section, theta: np.ndarray) -> bool:

@@ -10,12 +10,12 @@ from scipy import ndimage
 
 from astra_ep.scans.axis import Section, covers_full_turn, despiked
 from astra_ep.scans.cone import Cone
-from astra_ep.scans.corrections import thinned
+from astra_ep.scans.corrections import binned, thinned
 
 _ROUNDS, _MOST_VIEWS = 4, 256
 _LEAST_PAIRS, _MOST_PAIRS = 8, 4000
-_MOMENTS, _LEAST_VIEWS = 3, 14
-_CLEARLY_LESS = 0.4  # of the other sense's misfit
+_MOMENTS, _LEAST_VIEWS, _MOST_MOMENTS = 3, 14, 30  # a beam's hardening errs alike in many views
+_FOCUS_COLUMNS, _SHARPER = 256, 1.13  # the wrong sense reached 1.09 on generated scans
 _LEAST_ROWS, _LEAST_SWAY, _SIGMAS = 4, 0.5, 4
 
 
@@ -30,11 +30,16 @@ class Fan:
 
     @cached_property
     def axis(self) -> float | None:
-        """The column of the axis's shadow, found on parallel views; None if they do not show it."""
+        """The column of the axis's shadow, or None if the views do not show it."""
         if self.known_axis is not None or not len(self.section.views):
             return self.known_axis
         columns = self.section.sinogram.shape[1]
         center = columns / 2
+        if any(self.section.shadowed) and not covers_full_turn(self.theta[self.section.views]):
+            pairs = self.pairs(columns / 4)  # there may be too few parallel views to mirror
+            if len(pairs[0]) >= _LEAST_PAIRS:
+                misfit, center = self.agreement(pairs, center, columns / 4)
+                return center if misfit < 0.25 * self._smooth.var() else None
         for _ in range(_ROUNDS):
             parallel, theta = self.rebinned(center)
             found = Section(parallel, np.arange(len(theta)), self.section.shadowed).axis(theta)
@@ -50,6 +55,41 @@ class Fan:
         focus, foot = self.cone.focal_length, self.cone.central_column
         through = center if foot is None else foot
         return through + focus * np.tan(angles + np.arctan((center - through) / focus)) - 0.5
+
+    def pairs(self, overlap: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pairs of views that share a ray, within `overlap` columns of the axis.
+
+        It is the line through both sources. So they are half a turn apart, give or take the fan.
+        """
+        views = thinned(np.arange(len(self.section.views)), 0, 1024)
+        first, second = (views[k] for k in np.triu_indices(len(views), 1))
+        reach = abs(self._shared_rays(first, second)) * self.cone.focal_length
+        kept = thinned(np.flatnonzero((reach > 0.5) & (reach < 0.95 * overlap)), 0, _MOST_PAIRS)
+        return first[kept], second[kept]
+
+    def agreement(
+        self, pairs: tuple[np.ndarray, np.ndarray], center: float, reach: float
+    ) -> tuple[float, float]:
+        """Return the least mean square gap between shared rays, and its axis, near `center`."""
+        angles, step = self._shared_rays(*pairs), max(0.5, self._smooth.shape[1] / 400)
+        reach *= self.known_axis is None
+        for _ in range(3):
+            tried = center + np.linspace(-reach, reach, 2 * int(reach / step) + 1)[:, None]
+            gaps = _at(self._smooth, pairs[0], self.columns(angles, tried))
+            gaps -= _at(self._smooth, pairs[1], self.columns(-angles, tried))
+            squares = np.square(gaps).mean(1)
+            center, reach, step = tried[squares.argmin(), 0], min(reach, step), step / 5
+        return squares.min() + 1e-8 * self._smooth.var(), float(center)
+
+    def _shared_rays(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        theta = self.theta[self.section.views]
+        return ((theta[second] - theta[first]) % (2 * np.pi) - np.pi) / 2
+
+    @cached_property
+    def _smooth(self) -> np.ndarray:
+        """The sinogram, with the same noise between its columns as on them."""
+        sinogram = self.section.sinogram
+        return ndimage.gaussian_filter1d(despiked(sinogram), max(0.7, sinogram.shape[1] / 1000), 1)
 
     def rebinned(self, center: float) -> tuple[np.ndarray, np.ndarray]:
         """Return some parallel views with the axis at the same column, and their angles."""
@@ -73,53 +113,57 @@ class Fan:
 def likelier(one: Fan, other: Fan) -> Fan | None:
     """Return the geometry under which rays that were measured twice clearly agree better.
 
-    Two views share the line through both sources. That holds for any object, however wide, and
-    whatever the beam's hardening; but the views must be half a turn apart, less the fan's angle.
+    They must for any object, however wide, and whatever the beam's hardening.
     """
-    sinogram, views = one.section.sinogram, thinned(np.arange(len(one.section.views)), 0, 1024)
-    width = sinogram.shape[1]
+    width = one.section.sinogram.shape[1]
     starts = [one.axis or other.axis or width / 2, other.axis or one.axis or width / 2]
-    overlap = min(*starts, width - max(starts)) - 1
-    first, second = (views[k] for k in np.triu_indices(len(views), 1))
-
-    def ray_angles(fan: Fan) -> np.ndarray:
-        theta = fan.theta[fan.section.views]
-        return ((theta[second] - theta[first]) % (2 * np.pi) - np.pi) / 2
-
-    reach = abs(ray_angles(one)) * one.cone.focal_length
-    pairs = thinned(np.flatnonzero((reach > 0.5) & (reach < 0.95 * overlap)), 0, 4 * _MOST_PAIRS)
-    if len(pairs) < _LEAST_PAIRS:
+    pairs = one.pairs(min(*starts, width - max(starts)) - 1)
+    if len(pairs[0]) < _LEAST_PAIRS:
         return None
-    first, second = first[pairs], second[pairs]
-    # Smoothing makes the noise the same between the columns as on them.
-    smooth = ndimage.gaussian_filter1d(despiked(sinogram), max(0.7, width / 1000), axis=1)
-    misfits = []
-    for fan, center in zip((one, other), starts, strict=True):
-        angles, centers = ray_angles(fan), np.array([center])
-        for step in max(0.5, width / 400) / np.array([1, 5, 25]):
-            tried = centers[:, None] + step * np.arange(-5, 6)[:, None] * (fan.known_axis is None)
-            gaps = _at(smooth, first, fan.columns(angles, tried))
-            gaps -= _at(smooth, second, fan.columns(-angles, tried))
-            squares = np.square(gaps).mean(1)
-            centers = tried[squares.argmin()]
-        misfits.append(squares.min() + 1e-8 * smooth.var())
-    # Fisher's z, for the ratio of two variances.
-    z = (
-        np.log(misfits[0] / misfits[1]) / 2 * np.sqrt(min(len(pairs), _MOST_PAIRS))
-        if all(misfits)
-        else 0
-    )
-    return None if abs(z) < _SIGMAS else other if z > 0 else one
+    fans, reach = zip((one, other), starts, strict=True), max(2.5, width / 80)
+    ours, theirs = (fan.agreement(pairs, center, reach)[0] for fan, center in fans)
+    return _clearly_less(one, ours, other, theirs, len(pairs[0]))
 
 
 def likelier_sense(one: Fan, other: Fan) -> Fan | None:
-    """Return the sense whose views are clearly more like an object's, as over a short arc."""
-    if any(one.section.shadowed) or one.axis is None or other.axis is None:
+    """Return the sense that the views clearly favour, even on an arc too short to share rays."""
+    if (found := likelier(one, other)) or one.axis is None or other.axis is None:
+        return found
+    ours, theirs = _sharpness(one, one.axis), _sharpness(other, other.axis)
+    if max(ours, theirs) > _SHARPER * min(ours, theirs):
+        return one if ours > theirs else other
+    if any(one.section.shadowed):
         return None
-    ours, theirs = _moments_misfit(one, one.axis), _moments_misfit(other, other.axis)
-    return (
-        one if ours < _CLEARLY_LESS * theirs else other if theirs < _CLEARLY_LESS * ours else None
+    (ours, count), (theirs, others) = (
+        _moments_misfit(one, one.axis),
+        _moments_misfit(other, other.axis),
     )
+    return _clearly_less(one, ours, other, theirs, min(count, others, _MOST_MOMENTS))
+
+
+def _clearly_less(one: Fan, ours: float, other: Fan, theirs: float, count: int) -> Fan | None:
+    """Judge two mean squares of `count` terms each by Fisher's z."""
+    if not min(ours, theirs) > 0 or abs(np.log(ours / theirs)) / 2 * np.sqrt(count) < _SIGMAS:
+        return None
+    return one if ours < theirs else other
+
+
+def _sharpness(fan: Fan, center: float) -> float:
+    """Return how sparse the back projection of what moves is. The wrong sense smears it."""
+    sinogram, theta = (
+        thinned(each, 0, 128) for each in (fan.section.sinogram, fan.theta[fan.section.views])
+    )
+    factor = -(-sinogram.shape[1] // _FOCUS_COLUMNS)
+    views = binned(despiked(sinogram)[None], factor)
+    views = ndimage.gaussian_filter1d(views - np.median(views, 0), 1, order=2, mode="nearest")
+    radius = 0.93 * min(center, sinogram.shape[1] - center)
+    y, x = np.mgrid[-radius:radius:factor, -radius:radius:factor].astype(np.float32)
+    x, y = (each[np.hypot(x, y) < radius] for each in (x, y))
+    image, columns = np.zeros(len(x)), (np.arange(views.shape[1]) + 0.5) * factor - 0.5
+    for view, cos, sin in zip(views, np.cos(theta), np.sin(theta), strict=True):
+        angles = np.arctan2(x * cos + y * sin, fan.cone.focal_length + x * sin - y * cos)
+        image += np.interp(fan.columns(angles, center), columns, view)
+    return float(np.mean(image**2) / np.mean(abs(image)) ** 2) if image.any() else np.nan
 
 
 def clear_slope(heights: np.ndarray, centers: np.ndarray, reach: float) -> float:
@@ -148,14 +192,15 @@ def _unwrapped(theta: np.ndarray) -> np.ndarray:
     return start + (theta % (2 * np.pi) - start) % (2 * np.pi)
 
 
-def _moments_misfit(fan: Fan, center: float) -> float:
+def _moments_misfit(fan: Fan, center: float) -> tuple[float, int]:
     """Helgason and Ludwig: moment k of a view has only the harmonics k, k - 2, ... of its angle.
 
     The wrong sense adds those in between. Beam hardening adds k + 2, which is therefore allowed.
+    The misfit comes with its degrees of freedom.
     """
     parallel, theta = fan.rebinned(center)
     if len(theta) < _LEAST_VIEWS:
-        return np.nan
+        return np.nan, 0
     offsets = np.arange(parallel.shape[1]) + 0.5 - center
     calm = despiked(parallel)
     calm -= np.median(calm[:, [0, 1, 2, -3, -2, -1]], axis=1, keepdims=True)  # a drifting beam
@@ -165,4 +210,4 @@ def _moments_misfit(fan: Fan, center: float) -> float:
         phases = np.outer(theta, np.arange(order % 2, order + 3, 2))
         basis, moments = np.c_[np.ones_like(theta), np.cos(phases), np.sin(phases)], calm @ weights
         total += np.mean(np.square(moments - basis @ np.linalg.lstsq(basis, moments, None)[0]))
-    return float(total)
+    return float(total) / (1 - 5 / len(theta)), len(theta) - 5

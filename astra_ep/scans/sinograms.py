@@ -227,7 +227,7 @@ class Sinograms:
                 )
         # Fill and slits keep to the frames' margins, which the sample's rows may miss.
         chosen = thinned(np.arange(views), 0, _SAMPLE_FRAMES)
-        lines = thinned(np.arange(rows), 0, 64)
+        lines = self._scan.projections.spread_rows(64)
         whole = np.array(list(self._stored(chosen, lines, saturated=False)))
         if (share := np.mean(np.isnan(whole))) > 0:
             saturated = f"saturated at {self._ceiling:g}, " * (self._ceiling < np.inf)

@@ -97,8 +97,8 @@ class Stack:
 
     def spread_rows(self, most: int) -> np.ndarray:
         """Return the indices of up to `most` rows that are spread evenly over a frame."""
-        count = min(most, self.shape[1])
-        return (2 * np.arange(count) + 1) * self.shape[1] // (2 * count)
+        step = -(-self.shape[1] // most)  # HDF5 reads even steps in one go
+        return np.arange(((self.shape[1] - 1) % step + 1) // 2, self.shape[1], step)
 
 
 def mapped(shape: tuple[int, ...], dtype: np.dtype, array: Callable[[], np.ndarray]) -> Stack:
