@@ -7,6 +7,7 @@ from astra_ep.ep.status import ConvergenceWarning
 from astra_ep.geometry import parallel_matrix, random_ray_matrix
 from astra_ep.plugin import bind
 from astra_ep.result import Result
+from astra_ep.scans.reading import read_scan
 from astra_ep.tomopy_api import ep_bin, ep_diff, ep_int, ep_sparse, recon
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ __all__ = [
     "parallel_matrix",
     "priors",
     "random_ray_matrix",
+    "read_scan",
     "recon",
     "reconstruct",
 ]

@@ -24,6 +24,7 @@ class Scanner:
     central_row: float = 12.0
     foot: float | None = None  # the column opposite the source, if the stage is what is off
     lean: float = 0.0
+    tilt: float = 0.0  # of the axis's high end toward the source
     balls: tuple = BALLS
 
     @property
@@ -48,13 +49,19 @@ class Scanner:
         for view, angle in zip(total, np.radians(degrees), strict=True):
             for x, y, z, radius, value in self.balls:
                 across = x * np.cos(angle) + y * np.sin(angle) + past_foot * self.voxel
-                place = across, self.source + x * np.sin(angle) - y * np.cos(angle), z
+                depth, tilt = x * np.sin(angle) - y * np.cos(angle), np.radians(self.tilt)
+                depth, z = (
+                    depth * np.cos(tilt) - z * np.sin(tilt),
+                    depth * np.sin(tilt) + z * np.cos(tilt),
+                )
+                place = across, self.source + depth, z
                 miss = np.square(np.cross(place, ray)).sum(-1)
                 view += 2 * value * np.sqrt(np.maximum(radius**2 - miss, 0))
         total = total.reshape(-1, self.rows, 2, self.columns, 2).mean((2, 4))
         return np.random.default_rng(0).normal(total, noise).astype("f4")
 
     def counts(self, degrees):
+        """As the degrees grow, the side that faces the source moves to higher columns."""
         return np.uint16(WHITE * np.exp(-self.frames(degrees)))
 
     def truth(self, binning=1):
@@ -82,28 +89,31 @@ def _write(folder, header, text, names, frames):
     return folder / header
 
 
-def write_nikon(folder, own, views):
+def write_nikon(folder, own, views, more=""):
+    """The side that faces the source moves to higher columns."""
     text = (
         f"[XTekCT]; Name=part 7; InputSeparator=_; SrcToObject={own.source}; "
         f"SrcToDetector={own.source + own.detector}; DetectorPixelsX={own.columns}; "
         f"DetectorPixelsY={own.rows}; DetectorPixelSizeX={own.pitch}; "
         f"DetectorPixelSizeY={own.pitch}; "
         f"DetectorOffsetY={(own.central_row - own.rows / 2) * own.pitch}; WhiteLevel={WHITE}; "
-        f"Projections={views}; InitialAngle=20; AngularStep={360 / views}; Units=mm; [CTPro]; A=1"
+        f"Projections={views}; InitialAngle=20; AngularStep={360 / views}; Units=mm; "
+        f"ObjectTilt={own.tilt}; {more}; [CTPro]; A=1"
     )
     names = [f"part 7_{k + 1:04d}.tif" for k in range(views + 1)]
     frames = own.counts(20 + np.arange(views + 1) * 360 / views)
     return _write(folder, "part 7.xtekct", text, names, frames)
 
 
-def write_skyscan(folder, own, views):
+def write_skyscan(folder, own, views, more=""):
+    """That side moves to lower columns, and the optical axis is counted from the last row."""
     text = (
         f"[System]; Camera Pixel Size (um)={own.pitch * 500}; CameraXYRatio=1.0; [Acquisition]; "
         f"Filename Prefix=bone2; Number Of Files= {views}; Number Of Rows= {own.rows}; "
         f"Number Of Columns= {own.columns}; Camera binning=2x2; Exposure 100%; "
         f"Object to Source (mm)={own.source}; Camera to Source (mm)={own.source + own.detector}; "
         f"Optical Axis (line)= {own.rows - own.central_row}; Rotation Step (deg)={216 / views}; "
-        f"Use 360 Rotation=NO; Reference Intensity={WHITE}"
+        f"Use 360 Rotation=NO; Rotation Direction=CC; Reference Intensity={WHITE}; {more}"
     )
     names = [f"bone2{k:08d}.tif" for k in range(views)]
     frames = own.counts(-np.arange(views) * 216 / views)
@@ -111,19 +121,20 @@ def write_skyscan(folder, own, views):
     return _write(folder, "bone2.log", text, names, frames)
 
 
-def write_waygate(folder, own, views):
+def write_waygate(folder, own, views, more=""):
+    """That side moves to lower columns."""
     text = (
         f"[Geometry]; FDD={own.source + own.detector}; FOD={own.source}; VoxelSizeX={own.voxel}; "
         f"cx={own.columns / 2 - 0.5}; cy={own.central_row - 0.5}; [CT]; NumberImages={views}; "
         f"RotationSector=360; [CalibValue]; NumberImages=18; [Image]; DimX={own.columns}; "
-        f"DimY={own.rows}; FreeRay={WHITE}"
+        f"DimY={own.rows}; FreeRay={WHITE}; {more}"
     )
     names = [f"gear{k + 1:05d}.tif" for k in range(views + 1)]
     frames = own.counts(-np.arange(views + 1) * 360 / views)
     return _write(folder, "gear.pca", text.replace(".", ","), names, frames)
 
 
-def write_zeiss(folder, own, views):
+def write_zeiss(folder, own, views, **more):
     """Each frame is off by whole pixels, which its shifts undo, on a detector of uneven gain."""
     degrees, rng = np.arange(views) * 360 / views - 180, np.random.default_rng(0)
     shifts, gain = rng.integers(-1, 2, (views, 2)), rng.uniform(0.7, 1, (own.rows, own.columns))
@@ -143,6 +154,7 @@ def write_zeiss(folder, own, views):
         "Alignment": {"Y-Shifts": np.float32(shifts[:, 0]), "X-Shifts": np.float32(shifts[:, 1])},
         "ReferenceData": {"Image": np.float32(WHITE * gain), "DataType": np.uint32(10)},
     }
+    streams |= {name: streams.get(name, {}) | values for name, values in more.items()}
     for k, (frame, shift) in enumerate(zip(own.counts(degrees), shifts, strict=True)):
         stored = np.uint16(gain * np.roll(frame, -shift, (0, 1)))
         streams.setdefault(f"ImageData{k // 100 + 1}", {})[f"Image{k + 1}"] = stored

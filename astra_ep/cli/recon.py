@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "scan",
         type=Path,
         help="an HDF5, NeXus, TIFF, MRC or .npy file, a scanner's .xtekct, .log, .txrm or .pca, "
-        "or a folder of TIFFs; SCAN::PART names one of several entries or series",
+        "or a folder of frames; SCAN::PART names one of several entries or series",
     )
     add("-o", "--output", type=Path, required=True, help="the result: a .h5, .tif or .mrc file")
     add("--overwrite", action="store_true", help="replace an existing result")

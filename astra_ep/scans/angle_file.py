@@ -95,14 +95,24 @@ def _titled_column(lines: list[Line], wanted: str | None) -> AngleList | None:
             rows = [(number, _cells(line, delimiter)) for number, line in below]
             if any(len(cells) != len(titles) for _, cells in rows):
                 continue
-            if not re.search(r"\d", below[0][1]) and named_unit(below[0][1]):  # a row of units
+            if not re.search(r"\d", below[0][1]):  # a row of units
                 titles = [" ".join(pair) for pair in zip(titles, rows.pop(0)[1], strict=True)]
             if all(any(map(_NUMBER.fullmatch, cells)) for _, cells in rows[:2]) and rows:
                 titles = [re.sub(r"_(?=[(\[])", " ", title) for title in titles]
                 k = _named(titles, wanted) if wanted else _likeliest(titles, rows)
                 values = np.array([_value(cells[k], number) for number, cells in rows])
-                return AngleList(values, named_unit(f"{titles[k]} {rows[0][1][k]}"), titles[k])
+                unit = named_unit(f"{titles[k]} {rows[0][1][k]}")
+                return AngleList(values[_frame_order(titles, rows)], unit, titles[k])
     return None
+
+
+def _frame_order(titles: list[str], rows: list[tuple[int, list[str]]]) -> np.ndarray:
+    """Return the rows in the order of the frames' numbers, in case the table was sorted since."""
+    for k, title in enumerate(titles):
+        numbers = np.array([keywords.number(cells[k]) for _, cells in rows])
+        if _COUNTER.match(title) and not _ANGLE.search(title) and _counts(np.sort(numbers)):
+            return np.argsort(numbers)
+    return np.arange(len(rows))
 
 
 def _are_titles(cells: list[str], prose: bool) -> bool:

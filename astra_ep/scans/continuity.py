@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from astra_ep.scans.axis import Section, despiked, mirror_mismatch
 from astra_ep.scans.corrections import thinned
@@ -28,59 +29,59 @@ def frames_were_sorted(section: Section, theta: np.ndarray) -> bool:
     return roughness(section, np.arange(len(theta))) < CLEARLY * roughness(section, theta)
 
 
-def ends_where_it_began(
-    section: Section, theta: np.ndarray, closed: np.ndarray, parallel: bool
-) -> bool:
-    """Return whether the last view repeats the first, as under `closed`, or is a step short."""
-    turn, views = abs(closed[-1] - closed[0]) / np.pi, section.sinogram
-    if (
-        not _has_both_ends(section, theta)
-        or not np.isclose(turn, [2, 1 + (not parallel)], atol=0.01).any()
-    ):
+def ends_where_it_began(section: Section, closed: np.ndarray, parallel: bool) -> bool:
+    """Return whether the last view repeats the first, as it would under the angles `closed`."""
+    turn = round(abs(closed[-1] - closed[0]) / np.pi, 2)
+    if not _has_both_ends(section, closed) or turn not in (2, 1 if parallel else 2):
         return False
-    starts, both = [views[0], views[0]], np.ones(views.shape[1], bool)
-    if turn < 1.5:
-        columns = np.arange(views.shape[1])
-        for k, angles in enumerate((closed, theta)):
-            try:
-                center = section.axis(angles) or np.nan
-            except ValueError:
-                return False
-            starts[k] = np.interp(2 * center - 1 - columns, columns, views[0], np.nan, np.nan)
-            both &= np.isfinite(starts[k])
-    if both.sum() < 16:
-        return False
-    repeated = _square((views[-1] - starts[0])[both]) + _floor(section)
-    step = min(_square((views[k] - views[k - 1])[both]) for k in (1, -1))
-    # Over half a turn, a shifted axis may fit the open range just as well.
-    between = _square((views[-1] - (views[-2] + starts[1]) / 2)[both])
-    return repeated < CLEARLY * (step if turn > 1.5 else min(step, between))
+    views = _smoothed(section)
+    step = min(_square(views[k] - views[k - 1]) for k in (1, -1))
+    if turn == 2:
+        return _square(views[-1] - views[0]) + _floor(section) < CLEARLY * step
+    # Another axis would explain a mere shift, so only changes of shape count.
+    reshaped = min(_least_gap(views[[k]], views[[k - 1], ::-1]) for k in (1, -1))
+    slack = 0.02 * step + 1e-5 * views[0].var()
+    return _least_gap(views[:1], views[-1:]) + slack < 0.75 * CLEARLY * reshaped
 
 
 def is_no_half_turn(section: Section, theta: np.ndarray) -> bool:
     """Return whether the second half mirrors the first, or the last view is no mirrored first."""
     if not _has_both_ends(section, theta):
         return False
-    views, half = despiked(section.sinogram), len(theta) // 2
+    views, half = _smoothed(section), len(theta) // 2
     _, early, late = np.intersect1d(section.views + half, section.views, return_indices=True)
-    change = thinned(views, 0, 128).var(0).mean()  # over the scan
-    step = max(_square(views[1] - views[0]), _square(views[-1] - views[-2]))
+    change, contrast = thinned(views, 0, 128).var(0).mean(), views[0].var()
+    halves = (views[thinned(each, 0, 64)] for each in (early, late))
+    step = max(_square(views[k] - views[k - 1]) for k in (1, -1))
+    closing = _square(views[-1] - views[0])  # a step or none, after a full turn
+    if (
+        closing <= 4 * step
+        and len(early)
+        and _least_gap(*halves) + 1e-4 * contrast < CLEARLY * change
+    ):
+        return True
+    flaws = 0.002 * contrast  # of the detector, which mirroring moves
+    return _least_gap(views[:1], views[-1:]) > 4 * min(step, closing) + CLEARLY * change + flaws
 
-    def least_gap(ours: np.ndarray, theirs: np.ndarray) -> float:
-        gaps, width = mirror_mismatch(views[ours], views[theirs])[0], views.shape[1]
-        return float(gaps[3 * width // 4 : 5 * width // 4].min())
 
-    # An axis between two columns leaves a gap of up to half a column's shift.
-    slack = _square(np.diff(views[0])) / 4
-    usual = roughness(section, theta)
-    if len(early) and least_gap(thinned(early, 0, 64), thinned(late, 0, 64)) < CLEARLY * change:
-        return usual < 2 * change
-    return least_gap(np.array([0]), np.array([-1])) > 4 * step + slack + CLEARLY * change
+def _least_gap(views: np.ndarray, others: np.ndarray) -> float:
+    """Return the mean square gap to the others' mirror images, about the best axis."""
+    gaps, width = mirror_mismatch(views, others)[0], views.shape[1]
+    best = 3 * width // 4 + gaps[3 * width // 4 : 5 * width // 4].argmin()
+    near = np.polyfit([-1, 0, 1], gaps[best - 1 : best + 2], 2)
+    return max(0.0, float(np.polyval(near, np.linspace(-0.5, 0.5, 21)).min()))
+
+
+def _smoothed(section: Section) -> np.ndarray:
+    """Return views that can be shifted by parts of a column."""
+    return ndimage.gaussian_filter1d(
+        despiked(section.sinogram), 1.2, 1, output=float, mode="nearest"
+    )
 
 
 def _has_both_ends(section: Section, theta: np.ndarray) -> bool:
     ends = [0, len(theta) - 2, len(theta) - 1]
-    return len(section.views) >= _LEAST_VIEWS and bool(np.isin(ends, section.views).all())
+    return min(section.sinogram.shape) >= _LEAST_VIEWS and bool(np.isin(ends, section.views).all())
 
 
 def _square(gaps: np.ndarray) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from astra_ep.scans import roles
 from astra_ep.scans.errors import ReadError, UnreadableError, reading
-from astra_ep.scans.images import PICTURES, is_frame, read_frame
+from astra_ep.scans.images import PICTURES, RAW, is_frame, read_frame
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.series import (
     Series,
@@ -35,6 +35,8 @@ _CANDIDATES = 8
 def read_folder(request: Request) -> Recording:
     """Return the scan in a folder. `request.part` is a series' label, or a pattern of names."""
     paths = [p for p in request.path.iterdir() if is_frame(p)]
+    if not request.raw:
+        paths = [path for path in paths if path.suffix.lower() not in RAW] or paths
     if not paths:
         raise UnreadableError("the folder holds no .tif, .png, .bmp, .fits, .edf or .raw file")
     folder = _Folder(request, find_series(paths))
@@ -67,6 +69,10 @@ def read_frames(request: Request, paths: list[Path]) -> Recording:
 
 def _is_picture(series: Series) -> bool:
     return series.paths[0].suffix.lower() in PICTURES
+
+
+def _previews(series: Series, views: Series) -> bool:
+    return _is_picture(series) and not _is_picture(views)
 
 
 def _spaced(scan: Recording, series: Series, fields: Iterable[Series] = ()) -> Recording:
@@ -182,7 +188,7 @@ class _Folder:
     def _role(self, series: Series, views: Series) -> str | None:
         """Return the role that a name gives a series beside these views, if its frames agree."""
         claim = roles.claim_of(self._words[series.label], self._words[views.label])
-        if claim is None:
+        if claim is None or _previews(series, views):
             return None
         role, plain = claim
         trusted = plain and 2 * self._length(series) < self._length(views)
@@ -195,8 +201,8 @@ class _Folder:
 
     def _rivals(self, series: Series, views: Series) -> bool:
         """Return whether a series without a role may be the views itself."""
-        if _is_picture(series) and not _is_picture(views):
-            return False  # previews
+        if _previews(series, views):
+            return False
         length = self._length(series)
         if 2 * length >= self._length(views):
             return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -49,7 +50,10 @@ def _read_picture(request: Request) -> Recording:
 
 def _read_fits(request: Request) -> Recording:
     fits = import_extra("astropy.io.fits", "files")
-    with fits.open(request.path, ignore_missing_end=False) as file:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # reading the last row below tells what is cut short
+        opened = fits.open(request.path, lazy_load_hdus=False)
+    with opened as file:
         found = next((k for k, unit in enumerate(file) if unit.is_image and unit.shape), None)
         if found is None or len(file[found].shape) not in (2, 3):
             raise UnreadableError("it holds no image, or stack of images")

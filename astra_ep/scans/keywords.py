@@ -35,7 +35,7 @@ def span(flag: str, text: str, count: int) -> range:
     """Return what 10:20 or 10:20:2 (as in Python), 10-19 or one index selects from `count`."""
     try:
         if ends := re.fullmatch(r"\s*(\d+)-(\d+)\s*", text):
-            chosen = range(count)[int(ends[1]) : int(ends[2]) + 1]
+            chosen = range(int(ends[1]), range(count)[int(ends[2])] + 1)
         elif ":" in text:
             chosen = range(count)[slice(*(int(p) if p.strip() else None for p in text.split(":")))]
         else:
@@ -212,6 +212,16 @@ class Keywords:
     lean: float | None = _keyword(
         CONE, _FINITE, "DEGREES", "of the axis, toward higher columns in higher rows"
     )
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> Keywords:
+        """Return these keywords, or name one that is unknown."""
+        known = [entry.name for entry in fields(cls)]
+        for name in given.keys() - known:
+            raise checks.OptionError(
+                f"A scan has no keyword {name!a}.{checks.suggestion(name, known)}"
+            )
+        return cls(**given)
 
     def __post_init__(self) -> None:
         for entry in fields(self):

@@ -18,7 +18,7 @@ def read_scan(path: str | os.PathLike[str], **keywords: Any) -> Scan:
     The keywords are the flags that describe a scan, such as ``bin=2`` or ``pixel_size="0.65um"``.
     A range may be a slice, and ``angles`` may be an array.
     """
-    return scan_of(Source(Path(path), Keywords(**keywords)))
+    return scan_of(Source(Path(path), Keywords.of(keywords)))
 
 
 def scan_of(source: Source) -> Scan:

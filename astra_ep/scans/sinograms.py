@@ -195,7 +195,7 @@ class Sinograms:
                 f"are {self._ceiling:g}, so its true level is not known. Give that level, or flat "
                 "fields of a shorter exposure scaled up to it, with --flat."
             )
-        fields = self._fields.along(some, views, rows)
+        fields = self._fields.along(some, views, rows, self._flat_ceiling)
         levels = (
             gain if stack else row[:, self.open_beam] - dark.mean()
             for row, (dark, gain) in zip(some, fields, strict=True)
@@ -232,7 +232,7 @@ class Sinograms:
         if (share := np.mean(np.isnan(whole))) > 0:
             saturated = f"saturated at {self._ceiling:g}, " * (self._ceiling < np.inf)
             self.findings.append(
-                f"About {100 * share:.2g}% of the readings are left out as no measurements: "
+                f"About {max(share, 0.001):.1%} of the readings are left out as no measurements: "
                 f"{saturated}dead, filled in or behind a slit"
             )
 

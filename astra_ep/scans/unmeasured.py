@@ -6,6 +6,7 @@ What marks them is judged once, from a sample of (rows, views, columns).
 from __future__ import annotations
 
 import math
+import re
 
 import numpy as np
 from scipy import ndimage
@@ -35,8 +36,8 @@ def find_ceiling(readings: np.ndarray, flats: np.ndarray | None) -> float:
 
 
 def _is_full_scale(level: float) -> bool:
-    """Return whether a level is all ones in 8 bits or more, perhaps shifted up within 16."""
-    return bool(level >= 255 and level % 1 == 0 and f"{int(level):b}".rstrip("0").count("0") == 0)
+    """Return whether a level is all ones in 8 bits or more, perhaps shifted up."""
+    return bool(level % 1 == 0 and re.fullmatch("1{8,}0*", f"{int(level):b}"))
 
 
 def _is_noisy(readings: np.ndarray, top: float) -> bool:
@@ -46,7 +47,7 @@ def _is_noisy(readings: np.ndarray, top: float) -> bool:
     below = np.where(readings < top, readings.astype(np.float32), np.nan)
     bends = (abs(np.diff(below, 4, axis=axis)) for axis in (1, 2))
     noises = [np.nanquantile(each, 0.1) for each in bends if np.isfinite(each).any()]
-    return bool(min(noises, default=0) > 0.05 * math.sqrt(abs(top)))
+    return bool(min(noises, default=0) > 0.05 * math.sqrt(np.nanmax(below, initial=0)))
 
 
 def fill_length(readings: np.ndarray, air: float) -> int:
@@ -54,8 +55,9 @@ def fill_length(readings: np.ndarray, air: float) -> int:
     if readings.shape[2] < 8:
         return 0
     ends = readings[..., [0, -1]].astype(float)
-    near = abs(ends - air) < 0.05 * np.nanmax(abs(readings - np.float32(air)), initial=0)
-    if np.sum(near & ((ends == air) | (ends == readings[..., [1, -2]]))) > 0.75 * near.sum():
+    away, reach = abs(ends - air), np.nanmax(abs(readings - np.float32(air)), initial=0)
+    near, exact = away < 0.05 * reach, (away < 1e-4 * reach) | (ends == readings[..., [1, -2]])
+    if np.sum(near & exact) > 0.75 * near.sum():
         return 0
     equal = readings[..., 1:] == readings[..., :-1]
     inner = ~_from_the_ends(equal)

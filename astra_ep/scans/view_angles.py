@@ -69,7 +69,7 @@ class StatedAngles:
         theta = self._radians(self.values, unit, trusted=True)
         if self._ends and given.endpoint is None:
             closed = self._radians(self._spread(True), unit, trusted=True)
-            if continuity.ends_where_it_began(section, theta, closed, parallel=not source.cone):
+            if continuity.ends_where_it_began(section, closed, parallel=not source.cone):
                 theta = closed
                 self.findings.append(
                     f"The last view repeats the first: taken to be at {self._ends[1]:g} itself "
