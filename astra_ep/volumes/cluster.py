@@ -67,6 +67,8 @@ def on_cluster(
             if futures := [future for future, _ in running.values()]:
                 with suppress(distributed.TimeoutError), client.as_current():
                     distributed.wait(futures, 1, "FIRST_COMPLETED")  # workers may come and go
+    except distributed.CancelledError as error:  # as when the scheduler is lost
+        raise ConnectionError(f"Dask has dropped the work: {error}") from error
     finally:
         for future, _ in running.values():
             future.release()

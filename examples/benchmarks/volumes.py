@@ -137,9 +137,9 @@ def large(size: int = 1024, slices: int = 256, views: int = 900, budget: float =
     fbp_seconds, images = timed(partial(fbp, some))
     fbp_seconds *= slices / len(images)
     print(
-        f"{scan.truth.shape} voxels from {views} views: {score:.1f} dB in {seconds:.0f} s, with a "
+        f"{scan.truth.shape} voxels from {views} views: {score:.1f} dB in {seconds:.1f} s, with a "
         f"peak of {peak:.2f} GiB in a budget of {budget:g}. That is {seconds / fbp_seconds:.2f} of "
-        f"the time of ASTRA's FBP: {some.psnr(images):.1f} dB and {fbp_seconds:.0f} s, going by "
+        f"the time of ASTRA's FBP: {some.psnr(images):.1f} dB and {fbp_seconds:.1f} s, going by "
         f"{len(images)} slices"
     )
 
