@@ -130,8 +130,9 @@ def _plane(part: Part, place: int, whole: Slice) -> Result:
 
 
 def _ray_weights(views: Views, parts: list[Part]) -> np.ndarray:
-    if len(parts) == 1 and np.shape(parts[0].result.ray_weights) == views.data_shape:
-        return np.asarray(parts[0].result.ray_weights, np.float32)
+    only = np.asarray(parts[0].result.ray_weights)
+    if len(parts) == 1 and only.shape == views.data_shape:
+        return only.astype(np.float32, copy=False)
     weights = np.zeros(views.data_shape, np.float32)
     for _, rows, result in parts:
         weights[rows.start : rows.stop] = result.ray_weights

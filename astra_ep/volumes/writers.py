@@ -77,8 +77,8 @@ def write_preview(path: Path, shown: Slice, name: int) -> None:
         drawn = axes.imshow(image, colours, vmin=low, vmax=high, interpolation_stage="data")
         figure.colorbar(drawn, shrink=0.8, fraction=0.1, pad=0.03)
         axes.set_title(f"Slice {name} ({shown.status}): {title}")
-    saving = {"metadata": {"Software": PREVIEW_MARK}, "pil_kwargs": {"compress_level": 1}}
-    figure.savefig(path, format="png", dpi=120, **saving)
+    mark, quick = {"Software": PREVIEW_MARK}, {"compress_level": 1}
+    figure.savefig(path, format="png", dpi=120, metadata=mark, pil_kwargs=quick)
 
 
 def _write_hdf5(path: Path, contents: Contents) -> None:
