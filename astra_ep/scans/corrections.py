@@ -93,9 +93,12 @@ def guess_kind(readings: np.ndarray) -> str:
     # One side may be in the object's shadow, when the axis is off the middle.
     clear = max(sides, key=lambda side: abs(side - profile.mean()))
     whole_numbers = readings.dtype.kind in "iu"
-    if min(sides) <= 0.05 * profile.max():
+    dark_edge = min(sides) <= 0.05 * profile.max()
+    # Counts behind a slit rise at once, and then fall toward the middle.
+    hollow = profile[len(profile) // 2] < 0.8 * profile.max()
+    if dark_edge and not (whole_numbers and min(sides) > 0 and hollow):
         return "attenuation"
-    if clear >= profile.mean():
+    if not dark_edge and clear >= profile.mean():
         return "counts" if whole_numbers or profile.max() > 1.2 else "transmission"
     if whole_numbers:
         raise ValueError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -153,7 +154,10 @@ class Sinograms:
                 )
             self.findings.append(f"{trouble}: not used")
             flats = None
-        fields = Fields(self._scan.projections, flats, darks)
+        views = self._scan.projections
+        if self.kind == "transmission":  # which is scaled already
+            views = replace(views, log={})
+        fields = Fields(views, flats, darks)
         self.findings += fields.findings if self.kind == "counts" else []
         return fields
 

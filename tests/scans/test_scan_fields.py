@@ -216,6 +216,19 @@ def test_a_slits_shadow_is_left_out(flats, edge):
     assert np.isfinite(found.integrals[:, 1:, 8:-8]).all()
 
 
+def test_a_slit_without_any_open_beam_does_not_pass_for_attenuation():
+    data = counted(2e4 * np.exp(-WIDE))
+    data[..., :3] = data[..., -3:] = 100
+    with pytest.raises(ValueError, match="--input"):
+        understood(exchange(data))
+
+
+def test_transmission_is_not_scaled_again():
+    with h5py.File("s.nx", "w") as file:
+        write_nxtomo(file, np.exp(-TRUTH), [0] * VIEWS, DEGREES)["count_time"] = 1 + DEGREES
+    assert understood("s.nx").integrals == pytest.approx(TRUTH, abs=1e-5)
+
+
 @pytest.mark.parametrize("wall", [2, 6, 29])
 def test_a_tube_is_no_slit(wall):
     chords = [

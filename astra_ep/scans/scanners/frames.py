@@ -67,9 +67,9 @@ def described_scan(request: Request, stated: Description) -> Recording:
     """Return the scan. Each frame's angle follows from its number, so gaps shift nothing."""
     if stated.helix:
         refuse_helix(request, f"it has {stated.helix}")
-    home = request.path.parent
-    folder = home / PureWindowsPath(stated.folder).name
-    files = [path for path in (folder if folder.is_dir() else home).iterdir() if is_frame(path)]
+    home, named = request.path.parent, PureWindowsPath(stated.folder)
+    folders = home / named.as_posix(), home / named.name, home  # the scan may have been moved
+    files = [path for path in next(filter(Path.is_dir, folders)).iterdir() if is_frame(path)]
     numbered = _numbered(files, stated.prefixes)
     files = [path for path in files if path.suffix == next(iter(numbered.values())).suffix]
     first = min(min(numbered), 1)
