@@ -21,13 +21,13 @@ _MOST_VIEWS, _MOST_COLUMNS = 128, 256  # for judgements that need no more
 class Section:
     """The mean of a few rows' sinograms, without what the air reads and with its gaps filled.
 
-    It has the live ones among the `views`. `shadowed` says whether the object covers the first and
-    the last column in any row. Methods take the angles of all views.
+    It has the live ones among the `views`. `shade` is the share of them in which the object covers
+    the first and the last column, in its widest row. Methods take the angles of all views.
     """
 
     sinogram: np.ndarray
     views: np.ndarray
-    shadowed: tuple[bool, bool]
+    shade: tuple[float, float]
 
     @classmethod
     def of(cls, sinograms: np.ndarray, views: np.ndarray | None = None) -> Section:
@@ -39,7 +39,12 @@ class Section:
         sinograms -= np.reshape(find_air(narrow).offsets, (-1, 1))
         sinogram, live = _filled(finite_mean(sinograms, axis=0))
         kept = np.flatnonzero(live) if views is None else views[live]
-        return cls(sinogram, kept, _shadowed_edges(thinned(sinograms, 1, _MOST_VIEWS)))
+        return cls(sinogram, kept, _shade(thinned(sinograms, 1, _MOST_VIEWS)))
+
+    @property
+    def shadowed(self) -> tuple[bool, bool]:
+        """Whether the object passes each of the detector's ends."""
+        return self.shade[0] > 0, self.shade[1] > 0
 
     def axis(self, theta: np.ndarray) -> float | None:
         """Return the axis of a parallel beam, or None if the views do not show it.
@@ -53,7 +58,7 @@ class Section:
         smooth, floor = despiked(sinogram), _noise_floor(sinogram)
         if np.percentile(smooth.max(1), 50) <= floor or not np.ptp(smooth):
             return None
-        if any(_shadowed_edges(thinned(sinogram, 0, _MOST_VIEWS)[None])):
+        if any(_shade(thinned(sinogram, 0, _MOST_VIEWS)[None])):
             return _mirror_axis(self.sinogram, theta[self.views])
         # Air and zingers have a long lever on the centre of mass, so both are left out.
         peak = smooth.max()
@@ -74,17 +79,20 @@ def despiked(views: np.ndarray) -> np.ndarray:
     return np.clip(views, np.minimum(left, right), np.maximum(left, right))
 
 
-def _shadowed_edges(sinograms: np.ndarray) -> tuple[bool, bool]:
+def _shade(sinograms: np.ndarray) -> tuple[float, float]:
     whole = [s for s, live in map(_filled, sinograms) if live.any()]
-    peak = max((np.percentile(sinogram, 99) for sinogram in whole), default=0.0)
-    shadowed = np.zeros(2, bool)
+    faintest = 0.05 * max((np.percentile(sinogram, 99) for sinogram in whole), default=0.0)
+    shade = np.zeros(2)
     for sinogram in whole:
         floor = _noise_floor(sinogram)
         edges = np.median([sinogram[:, :3], sinogram[:, -3:]], axis=2)
-        shadowed |= np.percentile(edges, 90, axis=1) > max(0.05 * peak, floor)
+        shadowed = np.percentile(edges, 90, axis=1) > max(faintest, floor)
         # A faint shadow in all views stands out of the noise only in their mean.
-        shadowed |= edges.mean(1) > max(0.05 * peak, floor / np.sqrt(len(sinogram)))
-    return bool(shadowed[0]), bool(shadowed[1])
+        shadowed |= edges.mean(1) > max(faintest, floor / np.sqrt(len(sinogram)))
+        shade = np.maximum(
+            shade, shadowed * ((edges > faintest).mean(1) if floor < faintest else 1)
+        )
+    return float(shade[0]), float(shade[1])
 
 
 def axis_direction(frames: np.ndarray) -> str | None:
@@ -102,10 +110,15 @@ def axis_direction(frames: np.ndarray) -> str | None:
     return "vertical" if changes[0] < changes[1] else "horizontal"
 
 
+def widest_gap(theta: np.ndarray, period: float) -> float:
+    """Return the widest angle without a view, if views a `period` apart count as one."""
+    around = np.sort(theta % period)
+    return float(np.diff(around, append=around[0] + period).max())
+
+
 def covers_full_turn(theta: np.ndarray) -> bool:
     """Return whether the angles go all the way round, with no gap of a quarter turn."""
-    around = np.sort(theta % (2 * np.pi))
-    return bool(np.diff(around, append=around[0] + 2 * np.pi).max() < np.pi / 2)
+    return widest_gap(theta, 2 * np.pi) < np.pi / 2
 
 
 def _filled(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -93,7 +93,10 @@ def guess_kind(readings: np.ndarray) -> str:
     # One side may be in the object's shadow, when the axis is off the middle.
     clear = max(sides, key=lambda side: abs(side - profile.mean()))
     whole_numbers = readings.dtype.kind in "iu"
-    dark_edge = min(sides) <= 0.05 * profile.max()
+    # An object on a wide orbit lingers at the edges, but leaves both empty in most views.
+    ends = np.concatenate([readings[..., :margin], readings[..., -margin:]], axis=None)
+    usual = np.quantile(ends[np.isfinite(ends)], 0.6) if np.isfinite(ends).any() else np.inf
+    dark_edge = min(*sides, usual) <= 0.05 * profile.max()
     # Counts behind a slit rise at once, and then fall toward the middle.
     hollow = profile[len(profile) // 2] < 0.8 * profile.max()
     if dark_edge and not (whole_numbers and min(sides) > 0 and hollow):

@@ -42,7 +42,7 @@ class Fan:
                 return center if misfit < 0.25 * self._smooth.var() else None
         for _ in range(_ROUNDS):
             parallel, theta = self.rebinned(center)
-            found = Section(parallel, np.arange(len(theta)), self.section.shadowed).axis(theta)
+            found = Section(parallel, np.arange(len(theta)), self.section.shade).axis(theta)
             if found is None:
                 return None
             center, moved = found, abs(found - center)

@@ -18,6 +18,7 @@ from astra_ep.volumes.store import fingerprint
 from astra_ep.volumes.writers import VoxelSize
 
 _STEEPEST = np.cos(np.radians(82))
+_SPARE_ARC = np.radians(3)
 
 
 class Scan:
@@ -143,23 +144,26 @@ class Scan:
         self.findings.append(f"A slab: slices of {self.shape[0]} x {self.shape[1]} pixels")
 
     def _grid(self, given: Keywords, columns: int) -> tuple[int, int]:
-        shadowed = self._section.shadowed
+        shade, far = self._section.shade, max(self.center, columns - self.center)
         far_edge = int(self.center < columns / 2)
-        width, wide = float(columns), any(shadowed)
+        width, shaded = float(columns), max(shade)
         if axis.covers_full_turn(self.theta):
             # In a full turn the axis's far side sweeps the whole field of view.
-            wide = shadowed[far_edge]
-            if shadowed[1 - far_edge]:
-                width = 2 * max(self.center, columns - self.center)
+            shaded = shade[far_edge]
+            if shade[1 - far_edge]:
+                width = 2 * far
         size = max(1, int(given.size or width) // self.factor)
         if given.pad is not None:
             padding = math.ceil(given.pad / self.factor)
         else:
             # A smaller slice is cut from the whole field of view, which the rays cross too.
-            grid = (1.5 if wide else 1) * (int(width) // self.factor)
-            padding = max(0, math.ceil((grid - size) / 2))
-            if wide:
+            grid = float(int(width) // self.factor)
+            if shaded:
+                # A point at radius R is beyond an end at r while it turns by 2 arccos(r / R).
+                arc = np.pi * shaded + axis.widest_gap(self.theta, np.pi) + _SPARE_ARC
+                grid = min(1.5 * grid, 2 * far / self.factor / np.cos(min(arc, 1)))
                 self.findings.append("The object is wider than the detector: padding the grid")
+            padding = max(0, math.ceil((grid - size) / 2))
         if padding < 0 or size + 2 * padding > MAX_SIDE:
             raise ValueError(f"--pad must be 0 or more, and with --size at most {MAX_SIDE} wide.")
         return size, padding
