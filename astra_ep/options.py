@@ -110,8 +110,8 @@ class Options:
         checks.choice(NOISE_MODELS),
         "How the noise depends on the signal: 'gaussian', 'transmission', 'emission' or "
         "'multiplicative'.",
-        "'gaussian'; 'emission' where the data show the noise of counts; in a volume, a law that "
-        "the residual shows",
+        "'gaussian'; 'emission' where the data show the noise of counts; in a volume or from "
+        "dense views, a law that the residual shows",
     )
     noise_std: float | None = _option(
         "NoiseStd",
@@ -199,7 +199,8 @@ class Options:
     engine: str | None = _option(
         "Engine",
         checks.choice(ENGINES),
-        "How means and variances are computed: 'dense', 'exact', 'scalable' or 'lean'.",
+        "How means and variances are computed: 'dense', 'exact', or 'scalable', which is "
+        "iterative and also called 'lean'.",
         "chosen by cost",
     )
     coarse_start: bool | None = _option(
@@ -215,7 +216,7 @@ class Options:
         "Tolerance",
         _positive,
         "Movement in an iteration, in standard deviations, at which the run has converged.",
-        "0.1; 0.15 for joined slices, or 0.2 after a coarse start",
+        "0.15; 0.2 from dense views; 0.1 over a wedge, and for other priors on a slice",
     )
     max_iterations: int | None = _option(
         "MaxIterations",

@@ -16,7 +16,8 @@ from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
 from astra_ep.options import Options
 
-_BYTES_A_PIXEL = 3000  # a slice's working memory, apart from its matrix
+_BYTES_A_PIXEL = 3000  # of a small slice, apart from its matrix
+_LARGE = 2**16  # pixels, beyond which a slice takes as much as a thin slab
 _OF_THE_SCAN = (
     *("bounds", "mask", "ray_mask", "weights", "noise_model", "robust", "calibrate"),
     *("seed", "threads", "memory_budget"),
@@ -56,7 +57,8 @@ class Recipe:
         """Estimate that of a slab, or of a slice on its own."""
         if len(shape) == 3:
             return self.volume_bytes(shape, rays)
-        return _BYTES_A_PIXEL * math.prod(shape)
+        small = _BYTES_A_PIXEL * min(math.prod(shape), _LARGE)
+        return max(small, self.volume_bytes((2, *shape), rays))
 
     def check_size(self, shape: tuple[int, ...], rays: int) -> None:
         """Raise if no reconstruction of this size can fit the budget."""

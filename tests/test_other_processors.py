@@ -8,9 +8,8 @@ from pathlib import Path
 TESTS = (
     "operators/test_volume_operators.py::test_each_slice_is_projected_as_astra_projects_it_upside_down",
     "operators/test_volume_operators.py::test_the_upright_cones_kernels_agree_with_the_general_ones",
-    "engines/test_lean_engine.py::test_products_are_numpys",
-    "priors/test_volume_prior.py::test_the_sweep_is_the_network_on_whole_arrays",
-    "priors/test_volume_prior.py::test_a_layer_is_scipys_correlation",
+    "priors/test_adaptive.py::test_the_sweep_is_the_network_on_whole_arrays",
+    "priors/test_adaptive.py::test_a_layer_is_scipys_correlation",
 )
 
 

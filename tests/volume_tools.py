@@ -14,6 +14,11 @@ def parallel(shape, views=10, height=1.0, rows=None):
     return astra.create_proj_geom("parallel3d", 1, height, rows or shape[0], shape[2], angles)
 
 
+def cone(shape, views=10):
+    angles, source = 0.1 + np.arange(views) * 2 * np.pi / views, 3 * shape[2]
+    return astra.create_proj_geom("cone", 2, 2, shape[0] + 4, shape[2] + 4, angles, source, source)
+
+
 def grid(shape, voxel=(1, 1, 1), centre=(0, 0, 0)):
     sides = zip(shape[::-1], voxel[::-1], centre[::-1], strict=True)
     window = [middle + sign * n * h / 2 for n, h, middle in sides for sign in (-1, 1)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from astra_ep.gaussians import Marginal
 from astra_ep.operators import Grid, Term
+from astra_ep.operators.response import PointResponse
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Posterior:
     terms : tuple of Term
     marginals : tuple of Marginal
         Of each term's rows. A row of precision zero may be given the variance zero, and a term
-        that is its own ``squares`` an empty marginal.
+        that is its own ``squares`` an empty marginal. The rays' mean is that before any filter.
     pixels : Marginal
     log_determinant : float
         Of ``P``, or of what the engine puts in its place.
@@ -28,6 +29,8 @@ class Posterior:
         What the engine needs to resume from here.
     gram : array of the grid's shape, or None
         The diagonal of the rays' term, if the engine has it at hand.
+    response : PointResponse or None
+        Of the rays, likewise.
     """
 
     terms: tuple[Term, ...]
@@ -36,10 +39,14 @@ class Posterior:
     log_determinant: float
     warm: Any = None
     gram: np.ndarray | None = None
+    response: PointResponse | None = None
 
     def dof(self, index: int) -> float:
         """Return the degrees of freedom that one term fixes. They add up to the pixels."""
-        return float((self.terms[index].site.precision * self.marginals[index].variance).sum())
+        precision, variance = self.terms[index].site.precision, self.marginals[index].variance
+        if not any(variance.strides):  # one for all
+            return float(precision.sum(dtype=float) * variance[0])
+        return float((precision * variance).sum())
 
 
 class Engine(ABC):
@@ -78,8 +85,11 @@ class Engine(ABC):
         draws = [term.perturbations(count, rng) for term in posterior.terms]
         return self.solve(posterior, np.sum(draws, axis=0))
 
-    def warm_start(self, mean: np.ndarray) -> Any:
-        """Return what `infer` needs to start from this guess of the mean."""
+    def warm_start(self, mean: np.ndarray, used: np.ndarray, coverage: np.ndarray) -> Any:
+        """Return what `infer` needs to start from this guess of the mean.
+
+        ``coverage`` is the diagonal of the rays' term, were the ``used`` ones of precision one.
+        """
         return None
 
     def final_variance(self, posterior: Posterior) -> np.ndarray:

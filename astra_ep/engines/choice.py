@@ -7,12 +7,11 @@ import numpy as np
 from astra_ep.engines.base import Engine
 from astra_ep.engines.dense import DenseEngine
 from astra_ep.engines.exact import ExactEngine
-from astra_ep.engines.lean import LeanEngine
-from astra_ep.engines.scalable import ScalableEngine
+from astra_ep.engines.iterative import IterativeEngine
 from astra_ep.operators import Grid, Operator
 
 ENGINES: dict[str, type[Engine]] = {
-    engine.name: engine for engine in (DenseEngine, ExactEngine, ScalableEngine, LeanEngine)
+    engine.name: engine for engine in (DenseEngine, ExactEngine, IterativeEngine)
 }
 _CHEAP = 1e9  # operations an iteration at which exact variances cost too little to forgo
 _BEARABLE = 1e11  # the same where they decide the outcome, as for noiseless data
@@ -33,17 +32,14 @@ def costs(pixels: int, rays: int, entries: int) -> dict[str, Cost]:
     return {
         "dense": Cost(n**3, 25 * n**2 + 40 * entries),
         "exact": Cost(m * (16 * fill + 12 * entries) + m**3, sparse + 9 * m**2 + 40 * entries),
-        "scalable": Cost(1000 * (fill + entries), sparse + 700 * m),
-        "lean": Cost(100 * (30 * n + entries), 100 * (n + m)),
+        "scalable": Cost(100 * (30 * n + entries), 290 * n + 50 * m),
     }
 
 
 def suited(allowed: tuple[str, ...], ndim: int) -> tuple[str, ...]:
     """Return those of the allowed engines that may be chosen for a grid of this dimension."""
-    if ndim == 2:  # where the scalable engine's variances are the better ones
-        return tuple(name for name in allowed if name != "lean") or allowed
-    if not (found := tuple(name for name in allowed if name in ("dense", "lean"))):
-        raise ValueError(f"engine: a {ndim}D grid needs 'lean' or 'dense', got {allowed[0]!r}")
+    if not (found := tuple(name for name in allowed if name != "exact" or ndim == 2)):
+        raise ValueError(f"engine: a {ndim}D grid needs 'scalable' or 'dense', got {allowed[0]!r}")
     return found
 
 
@@ -53,7 +49,7 @@ def affordable(
     """Return the cost of each allowed engine that fits in memory, or raise if none does."""
     cost = {name: each for name, each in costs(pixels, rays, entries).items() if name in allowed}
     # The budget steers the matrix out of memory, which is no reason to refuse a modest image.
-    limits = dict.fromkeys(ENGINES, memory) | {"scalable": max(memory, 2**30)}
+    limits = dict.fromkeys(ENGINES, memory) | {"scalable": max(memory, 2**28)}
     if fitting := {name: each for name, each in cost.items() if each.memory <= limits[name]}:
         return fitting
     name = min(cost, key=lambda name: cost[name].memory)
@@ -76,13 +72,13 @@ def choose_engine(
     """Return the engine to use among ``allowed``, or raise before anything large is allocated."""
     allowed = suited(allowed, grid.ndim)
     if operator.stored_entries is None:
-        matrix_free = tuple(name for name in allowed if name in ("scalable", "lean"))
+        matrix_free = tuple(name for name in allowed if name == "scalable")
         if grid.ndim == 2 and not matrix_free:
             raise ValueError(
-                f"engine: {' or '.join(allowed)} needs the stored matrix, which is over the memory "
-                "budget; use engine='scalable' or raise memory_budget"
+                f"engine: {' or '.join(allowed)} needs the stored matrix, which is too large; "
+                "use engine='scalable', bin the data or raise memory_budget"
             )
         allowed = matrix_free or allowed
     fitting = affordable(allowed, grid.size, rays, operator.stored_entries or 0, memory)
-    least = dict.fromkeys(("scalable", "lean"), _BEARABLE if prefer_exact else _CHEAP)
+    least = {"scalable": _BEARABLE if prefer_exact else _CHEAP}
     return ENGINES[min(fitting, key=lambda name: max(fitting[name].operations, least.get(name, 0)))]

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from astra_ep.engines.base import Engine, Posterior
 from astra_ep.gaussians import Marginal
 from astra_ep.operators import Grid, Operator, Term
+from astra_ep.operators.filtered import unfiltered
 from astra_ep.runtime.threads import blas_threads
 
 _ROWS_AT_ONCE = 512
@@ -34,7 +35,10 @@ class DenseEngine(Engine):
         rows = [self._rows[term.operator] for term in terms]
         return Posterior(
             terms=tuple(terms),
-            marginals=tuple(Marginal(each.matrix @ mean, each.variances(lower)) for each in rows),
+            marginals=tuple(
+                Marginal(unfiltered(term.operator).forward(mean), each.variances(lower))
+                for term, each in zip(terms, rows, strict=True)
+            ),
             pixels=Marginal(mean, lower.diagonal().copy()),
             log_determinant=float(log_determinant),
         )

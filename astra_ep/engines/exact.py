@@ -16,6 +16,7 @@ from astra_ep.engines.cholesky import GridFactor, GridMatrix, Stencil
 from astra_ep.engines.triangular import inverse_columns
 from astra_ep.gaussians import Marginal
 from astra_ep.operators import Operator, StoredOperator, Term
+from astra_ep.operators.filtered import unfiltered
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import aligned
 from astra_ep.runtime.threads import blas_threads, current_pool
@@ -50,7 +51,7 @@ class ExactEngine(Engine):
         pixel, edge = self._factor.variances()
         pixels = Marginal(mean, np.maximum(pixel - explained[:, 4], _RESOLUTION * pixel))
         edge = np.maximum(edge - explained[:, :4], _RESOLUTION * edge)
-        projected = Marginal(rays.operator.forward(mean), np.zeros(len(used)))
+        projected = Marginal(unfiltered(rays.operator).forward(mean), np.zeros(len(used)))
         projected.variance[used] = leverage / rays.site.precision[used]
         return Posterior(
             terms=tuple(terms),

@@ -113,5 +113,5 @@ def scales_of(measurement: Measurement) -> Scales:
     """Return the sizes of the signal and of the noise."""
     sinogram = measurement.sinogram
     return Scales(
-        sinogram.grey_scale, measurement.pixel_noise(), measurement.noise_std / sinogram.signal
+        sinogram.grey_scale, measurement.pixel_noise, measurement.noise_std / sinogram.signal
     )

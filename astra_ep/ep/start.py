@@ -5,25 +5,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from astra_ep.engines import Posterior
-from astra_ep.ep.model import PIXELS, RAYS, Model, State, scales_of
+from astra_ep.ep.model import PIXELS, Model, State, scales_of
 from astra_ep.ep.step import step
 from astra_ep.gaussians import Site
+from astra_ep.measurement.resampling import filled
+
+_SMOOTHING = 1.0  # pixels, over which a filtered back projection loses most of its noise
 
 
 @dataclass(frozen=True, eq=False)
 class GuessStart:
-    """Start from wide sites and moderate smoothing: around a flat image, or around this one."""
+    """Start from wide sites and moderate smoothing: around a flat image, or around this one.
+
+    The priors take the edges of a ``trusted`` image for the object's.
+    """
 
     image: np.ndarray | None = None
+    trusted: bool = False
 
     def __call__(self, model: Model) -> State:
         grid, measurement = model.grid, model.measurement
-        scales = scales_of(measurement)
+        scales, sinogram = scales_of(measurement), measurement.sinogram
         guess = np.full(grid.size, scales.grey) if self.image is None else self.image
         guess = guess.astype(model.engine.precision)
         terms = [
-            prior.first_term(grid, guess, scales) for prior in (model.pixel_prior, *model.priors)
+            (prior.informed_term if self.trusted else prior.first_term)(grid, guess, scales)
+            for prior in (model.pixel_prior, *model.priors)
         ]
         return State(
             model=model,
@@ -31,13 +38,28 @@ class GuessStart:
             pixel_prior=model.pixel_prior,
             priors=model.priors,
             terms=(measurement.term(), *terms),
-            warm=model.engine.warm_start(guess),
+            warm=model.engine.warm_start(guess, sinogram.weights > 0, sinogram.coverage),
         )
+
+
+def inverse_start(model: Model) -> State:
+    """Start from the smoothed FBP or FDK of the data, with their gaps filled."""
+    operator, (target, weights) = model.measurement.sinogram.operator, model.measurement.rays
+    shape = (-1, *target.shape[-2:])
+    known = (weights > 0).reshape(shape)
+    lines = filled(target.reshape(shape), known)
+    live = np.flatnonzero(known.any((0, 2)))
+    if len(live) < lines.shape[1]:  # a neighbour stands in for each view that is left out
+        lines = lines[:, live[np.searchsorted(live, range(lines.shape[1])).clip(0, len(live) - 1)]]
+    image = operator.inverse(lines)
+    assert image is not None
+    guess = model.grid.local_mean(model.grid.values(image), _SMOOTHING)
+    return GuessStart(guess, trusted=True)(model)
 
 
 @dataclass(frozen=True)
 class CoarseStart:
-    """Start from some ``iterations`` of a model on a grid half as fine, with one pair prior."""
+    """Start from some ``iterations`` of a model on a grid half as fine."""
 
     coarse_model: Callable[[], Model | None]
     iterations: int
@@ -49,36 +71,18 @@ class CoarseStart:
         while rough.iteration < self.iterations and not rough.settled:
             rough = step(rough)
         assert rough.last is not None
-        posterior, ndim = rough.last.posterior, model.grid.ndim
+        posterior = rough.last.posterior
 
         def refined(values: np.ndarray) -> np.ndarray:
             return model.grid.refined(values, coarse.grid)
 
         image = refined(rough.last.estimate.mean)
-        informed = model.measurement.informed(rough.measurement)
-        state = replace(GuessStart(image)(replace(model, measurement=informed)), model=model)
+        informed = replace(model, measurement=model.measurement.informed(rough.measurement))
+        state = replace(GuessStart(image, trusted=True)(informed), model=model)
         rays, pixels, *others = state.terms
-        # Carry over the pixels held by a bound, and let the priors weigh the refined edges.
-        bound_share = refined(posterior.terms[PIXELS].site.precision * posterior.pixels.variance)
-        precision = refined(rough.terms[PIXELS].site.precision) / 2**ndim * (bound_share > 0.5)
+        # Carry over the pixels held by a bound.
+        held = refined(posterior.terms[PIXELS].site.precision * posterior.pixels.variance) > 0.5
+        precision = refined(rough.terms[PIXELS].site.precision) / 2**model.grid.ndim * held
         precision = np.maximum(precision, pixels.site.precision)
-        edge_variance = refined(_edge_variance(posterior)) / 2
-        context = model.context(
-            state.measurement, 0, image, rays, 2 * posterior.dof(RAYS), bound_share
-        )
-        others = [
-            prior.informed_term(term, image, edge_variance, context)
-            for prior, term in zip(model.priors, others, strict=True)
-        ]
         pixels = pixels._replace(site=Site(precision, precision * image))
         return replace(state, terms=(rays, pixels, *others))
-
-
-def _edge_variance(posterior: Posterior) -> np.ndarray:
-    """Return the mean variance of each pixel's edges, or its own if the engine gave none."""
-    edges, variance = posterior.terms[-1].operator, posterior.marginals[-1].variance
-    if not len(variance):
-        return posterior.pixels.variance
-    return edges.gram_diagonal(variance) / np.maximum(
-        edges.gram_diagonal(np.ones(len(variance))), 1
-    )

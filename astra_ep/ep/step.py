@@ -10,7 +10,7 @@ from astra_ep.engines import Engine, Posterior
 from astra_ep.ep import stopping
 from astra_ep.ep.model import PIXELS, RAYS, LastIterate, State, Trail, scales_of
 from astra_ep.operators.filtered import filtered
-from astra_ep.priors.matching import OnPixels
+from astra_ep.priors.matching import Match, OnPixels
 from astra_ep.uncertainty.ending import Spread
 
 
@@ -19,25 +19,32 @@ def step(state: State) -> State:
     model, iteration = state.model, state.iteration + 1
     posterior = model.engine.infer(state.terms, state.warm)
     projected, data_dof = posterior.marginals[RAYS].mean, posterior.dof(RAYS)
-    if (operator := state.measurement.sinogram.operator) is not state.terms[RAYS].operator:
-        projected = operator.forward(posterior.pixels.mean)  # the term's was filtered
     measurement, image = state.measurement, posterior.pixels.mean
     bound_share = state.terms[PIXELS].site.precision * posterior.pixels.variance
     context = model.context(measurement, iteration, image, state.terms[RAYS], data_dof, bound_share)
-    pixels = state.pixel_prior.match(state.terms[PIXELS], posterior.pixels, context)
-    estimate = pixels.estimate
 
-    compared = operator.forward(estimate.mean) if measurement.rule.of_estimate else projected
+    @functools.cache
+    def matched() -> Match:  # as late as may be, since the other priors need the memory
+        return state.pixel_prior.match(state.terms[PIXELS], posterior.pixels, context)
+
+    compared = projected
+    if measurement.rule.of_estimate:
+        compared = measurement.sinogram.operator.forward(matched().estimate.mean)
     measurement = measurement.learn(
         compared, data_dof, iteration, functools.partial(_unexplained, model.engine, posterior)
     )
-    context = context._replace(
-        scales=scales_of(measurement), gram=posterior.gram, estimate=estimate.mean
+    later = context._replace(
+        scales=scales_of(measurement),
+        gram=posterior.gram,
+        response=posterior.response,
+        estimate=lambda: matched().estimate.mean,
     )
     others = zip(
         state.priors, state.terms[PIXELS + 1 :], posterior.marginals[PIXELS + 1 :], strict=True
     )
-    updates = [pixels.update, *(prior.update(term, seen, context) for prior, term, seen in others)]
+    updates = [prior.update(term, seen, later) for prior, term, seen in others]
+    pixels = matched()
+    updates, estimate = [pixels.update, *updates], pixels.estimate
 
     if not all(np.isfinite(values).all() for values in estimate):
         raise FloatingPointError(f"EP diverged in iteration {iteration}; try a higher damping")
@@ -49,7 +56,7 @@ def step(state: State) -> State:
         projected=projected,
         cavity=pixels.cavity,
         estimate=estimate,
-        spread=Spread.of(estimate, error_model, context.scales.grey),
+        spread=Spread.of(estimate, error_model),
         free_energy=-float(evidence + volume),
     )
     change = stopping.change(state, last, measurement)
@@ -89,7 +96,7 @@ class Record:
         How far the run is from a fixed point, in standard deviations; see `stopping.change`.
     free_energy : float
         Minus the EP estimate of the log evidence. The Gaussian pair priors are left
-        unnormalised, and the scalable engine gives its surrogate's determinant.
+        unnormalised, and the iterative engine gives the product of its variances.
     noise_std : float
     data_dof : float
         The degrees of freedom that the data fix.

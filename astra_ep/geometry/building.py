@@ -15,10 +15,12 @@ from astra_ep.geometry.projector import Geometry, Projector, mismatch
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator
-from astra_ep.operators import FunctionOperator, Operator, StoredOperator
+from astra_ep.operators import Operator, StoredOperator
+from astra_ep.operators.projection import LEAST_FOURIER, Projection
 from astra_ep.runtime.memory import default_budget
 from astra_ep.runtime.threads import ThreadPool
 
+_SMALL, _FEW_FANS = 2**24, 90  # rays times pixels a side, and views
 _log = logging.getLogger(__name__)
 
 
@@ -41,7 +43,7 @@ def operator_for(
         An ASTRA CPU projector type; "linear" for a parallel and "line_fanflat" for a fan beam
         if omitted. A 3D geometry has Joseph's kernel alone, as in ASTRA.
     memory_bytes : int, optional
-        If the matrix would be larger, it is not stored, and ASTRA computes each projection.
+        A larger matrix is not stored, nor is that of a wide slice from many views.
         Half the machine's memory if omitted.
     threads : int, optional
         Most threads that build the matrix, or that project in 3D; all usable cores if omitted.
@@ -54,14 +56,26 @@ def operator_for(
 
 
 def cached_operator(projector: Projector, budget: int, threads: int | None) -> Operator:
-    """Return a projector's operator, with a stored matrix if that fits in `budget` bytes."""
+    """Return a projector's operator, with a stored matrix if that pays and fits the `budget`."""
 
     def build() -> Operator:
-        return stored_matrix(projector, budget, threads) or FunctionOperator(
-            projector.forward, projector.adjoint, projector.image_shape, projector.sinogram_shape
-        )
+        views = Views.of_slice(projector)
+        if (views is None or _worth_storing(views)) and (
+            stored := stored_matrix(projector, budget, threads)
+        ):
+            stored.views = views
+            return stored
+        assert views is not None
+        return Projection(views, threads, ndim=2)
 
     return cache.get((projector.fingerprint(), budget), build)
+
+
+def _worth_storing(views: Views) -> bool:
+    """Return whether the named projector's own matrix is about as fast as a Fourier projector."""
+    (_, count, columns), width = views.data_shape, max(views.shape)
+    few = count * columns * width <= _SMALL or (views.divergent and count <= _FEW_FANS)
+    return few or width < LEAST_FOURIER
 
 
 def clear_cache() -> None:

@@ -135,11 +135,6 @@ class Projector:
         with self.opened() as projector_id:
             return self.apply("FP", projector_id, image)
 
-    def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
-        """Return ASTRA's back projection of a sinogram, flat and in single precision."""
-        with self.opened() as projector_id:
-            return self.apply("BP", projector_id, sinogram)
-
     def apply(
         self, direction: str, projector_id: int, values: np.ndarray, rays: np.ndarray | None = None
     ) -> np.ndarray:

@@ -13,7 +13,7 @@ _MOST_ROWS = 16
 
 
 class Translations:
-    """It is found when first asked for, by projecting a smooth blob and its derivatives."""
+    """An operator that does not know its geometry projects a smooth blob and its derivatives."""
 
     def __init__(self, operator: Operator, grid: Grid) -> None:
         self._operator, self._grid = operator, grid
@@ -23,12 +23,16 @@ class Translations:
         """(2, views, axes): the rows and columns that a step along each axis moves each view by."""
         shape, columns = self._grid.shape, self._operator.data_shape[-1]
         widths = [max(min(n, 0.8 * columns) / 8, 0.7) for n in shape]
-        middles = (
+        middles = [
             np.average(
                 np.arange(n), weights=np.moveaxis(self._grid.mask, k, 0).reshape(n, -1).sum(1)
             )
             for k, n in enumerate(shape)
-        )
+        ]
+        if views := self._operator.views:
+            moves = views.shifts(np.r_[[0] * (3 - len(shape)), middles])[..., -len(shape) :]
+            moves[0] *= views.detector[0] > 1
+            return moves * (np.array(shape) > 1)
         axes = zip(shape, middles, widths, strict=True)
         places = np.ix_(*(((np.arange(n) - c) / w).astype(np.float32) for n, c, w in axes))
         blob = functools.reduce(np.multiply, (np.exp(-(each**2) / 2) for each in places))

@@ -14,17 +14,22 @@ _EDGES = np.array([0.02, 0.1, 0.3, 0.55, 0.8])  # of the bins, over a high value
 _LEAST_RAYS, _SAMPLE = 200, 2**17  # in a bin, and in all
 _EVIDENT = 2.5  # the loudest bin's variance over the quietest's
 _QUIETEST = 0.02  # of the loudest bin's variance
-_FIRST_ITERATION = 3  # earlier residuals hold more of the object than of the noise
 
 
+@dataclass(frozen=True)
 class EvenUnlessShown(NoiseLaw):
-    """Even noise, which gives way to `GrowingNoise` once a residual shows that."""
+    """Even noise, which gives way to `GrowingNoise` once a residual shows that.
+
+    Residuals before the ``first`` iteration hold more of the object than of the noise.
+    """
+
+    first: int = 3
 
     def learned(self, rays: Rays, projected: np.ndarray, iteration: int) -> NoiseLaw:
         some = slice(None, None, projected.size // _SAMPLE | 1)
         target, weights, signal = (each.ravel()[some] for each in (*rays, projected))
         target, weights, signal = (each[weights > 0] for each in (target, weights, signal))
-        if iteration < _FIRST_ITERATION or len(signal) < 2 * _LEAST_RAYS:
+        if iteration < self.first or len(signal) < 2 * _LEAST_RAYS:
             return self
         bins = np.digitize(signal, _EDGES * abs(np.quantile(signal, 0.995)))
         counts, sums, squares = (

@@ -1,5 +1,6 @@
 """The keeper of the rays' term."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -50,7 +51,7 @@ class Measurement:
         cls, sinogram: Sinogram, law: NoiseLaw, rule: LearnedNoise, flaws: tuple[Flaw, ...]
     ) -> "Measurement":
         """Return the measurement before any image has been seen."""
-        weights = sinogram.weights * law.factors(sinogram.values, sinogram)
+        weights = _weighted(sinogram, law.factors(sinogram.values, sinogram))
         rays = _uncorrected(sinogram, weights)
         for flaw in flaws:
             rays = flaw.correct(rays)
@@ -59,11 +60,8 @@ class Measurement:
     @property
     def settled(self) -> bool:
         """Whether no judgement of the noise or of a flaw is still to come."""
-        return self.law.settled and self._calibrated and not self.noise_is_held
-
-    @property
-    def _calibrated(self) -> bool:
-        return all(flaw.settled for flaw in self.flaws)
+        calibrated = all(flaw.settled for flaw in self.flaws)
+        return self.law.settled and calibrated and not self.noise_is_held
 
     def term(self) -> Term:
         """Return the rays as a site."""
@@ -93,9 +91,10 @@ class Measurement:
         residual_dof = self.rule.residual_dof(sinogram.ray_count, data_dof)
         residual_dof = max(residual_dof - sum(flaw.dof for flaw in self.flaws), residual_dof / 2)
         # A flaw that is still being learned would pass for noise.
-        law = self.law.learned(self.rays, projected, iteration) if self._calibrated else self.law
+        fitting = any(flaw.dof and not flaw.settled for flaw in self.flaws)
+        law = self.law if fitting else self.law.learned(self.rays, projected, iteration)
         factors = law.factors(projected, sinogram)
-        weights = sinogram.weights * factors
+        weights = _weighted(sinogram, factors)
         rays, flaws = _uncorrected(sinogram, weights), []
         share = residual_dof / sinogram.ray_count
         expected = self.noise_std * share**0.5
@@ -140,8 +139,9 @@ class Measurement:
         squares = self.sinogram.ray_count * (self.misfit(projected) / self.noise_std) ** 2
         return float(np.log(used / (2 * np.pi * self.noise_std**2)).sum() - squares) / 2
 
+    @functools.cached_property
     def pixel_noise(self) -> float:
-        """Return the standard deviation of one pixel, were all others known."""
+        """The standard deviation of one pixel, were all others known."""
         # The rays through the object count most: those through air may be far more precise.
         typical = np.average(self.weights, weights=abs(self.sinogram.values))
         return float(self.noise_std / np.sqrt(typical * self.sinogram.pixel_energy))
@@ -171,6 +171,10 @@ class Measurement:
             )
             notes.append(Note("noise_std", text))
         return list(filter(None, notes))
+
+
+def _weighted(sinogram: Sinogram, factors: np.ndarray | float) -> np.ndarray:
+    return sinogram.weights * factors if np.ndim(factors) else sinogram.weights
 
 
 def _uncorrected(sinogram: Sinogram, weights: np.ndarray) -> Rays:

@@ -11,6 +11,7 @@ _SIGMAS = 5.0  # of the residual, beyond which a ray loses weight
 _TAIL = 2.5  # times the 95th percentile: sharp edges give the residual a heavy tail
 _HARMLESS = 0.02  # of the data's root mean square: a smaller misfit draws no streak
 _EDGE = 0.35  # of the step across a ray: pixels cannot place a sharp edge any better
+_SAMPLE = 2**18  # rays
 _DROPPED = 0.1  # of its weight: a ray with less is as good as left out
 
 
@@ -21,12 +22,17 @@ class Outliers(Flaw):
     outlier_weight: np.ndarray | float = 1.0
 
     def correct(self, rays: Rays) -> Rays:
-        return Rays(rays.target, rays.weights * self.outlier_weight)
+        none = np.ndim(self.outlier_weight) == 0
+        return rays if none else Rays(rays.target, rays.weights * self.outlier_weight)
 
     def learn(self, rays: Rays, fit: Fit) -> "Outliers":
         misfit = abs(rays.target - fit.projected) * np.sqrt(rays.weights)
-        tail = float(np.quantile(misfit.ravel()[fit.sinogram.values != 0], 0.95))
+        some = slice(None, None, misfit.size // _SAMPLE | 1)
+        shadowed = misfit.ravel()[some][fit.sinogram.values[some] != 0]
+        tail = float(np.quantile(shadowed, 0.95)) if shadowed.size else 0.0
         limit = max(_SIGMAS * fit.residual_std, _TAIL * tail, _HARMLESS * fit.sinogram.signal)
+        if misfit.max() <= limit:
+            return Outliers()
         odd = np.nonzero(misfit > limit)
         limits = np.maximum(limit, _EDGE * _steps(fit, odd) * np.sqrt(rays.weights[odd]))
         # At first a ray's pull is only capped, so that a thin wire, seen in every view, can

@@ -39,9 +39,14 @@ class Sinogram:
         return float((weighted * abs(self.values)).sum() / (weighted * self.lengths).sum())
 
     @functools.cached_property
+    def coverage(self) -> np.ndarray:
+        """Each pixel's sum of its squared entries, over the rays in use."""
+        return self.operator.gram_diagonal((self.weights > 0).astype(self.weights.dtype))
+
+    @functools.cached_property
     def pixel_energy(self) -> float:
-        """The mean over pixels of the sum of their squared entries."""
-        return float(self.operator.gram_diagonal(1.0 * (self.weights > 0)).mean())
+        """The mean of the `coverage`."""
+        return float(self.coverage.mean())
 
     def rms(self, values: np.ndarray) -> float:
         """Return the weighted root mean square of some values on the rays."""

@@ -1,6 +1,6 @@
 """Linear maps from pixels to rays, to differences or to anything else, and the grid of pixels."""
 
-from astra_ep.operators.base import FunctionOperator, Identity, Operator
+from astra_ep.operators.base import Identity, Operator
 from astra_ep.operators.differences import Differences
 from astra_ep.operators.grid import Grid
 from astra_ep.operators.stored import StoredOperator
@@ -8,7 +8,6 @@ from astra_ep.operators.terms import Term
 
 __all__ = [
     "Differences",
-    "FunctionOperator",
     "Grid",
     "Identity",
     "Operator",

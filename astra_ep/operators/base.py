@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
+from astra_ep.operators.beam import Beam
+from astra_ep.operators.grid import Grid
 from astra_ep.runtime.threads import current_pool
 
 Linear = Callable[[np.ndarray], np.ndarray]
@@ -29,8 +31,14 @@ class Operator(ABC):
         ("view", "column") or ("row", "view", "column").
     """
 
-    block_width = 2
-    """How many right-hand sides a solver should carry in each `forward_block`."""
+    views: Beam | None = None
+    """The geometry of the rays, if it is known."""
+
+    whole: "Operator | None" = None
+    """The operator on the whole image, if this one is a restriction of it."""
+
+    accuracy = 0.0
+    """Outputs below this share of the largest may be ringing, where the true ones are zero."""
 
     stored_entries: int | None = None
     """The size of the matrix, if it is stored."""
@@ -79,6 +87,17 @@ class Operator(ABC):
     @abstractmethod
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         """Return ``diag(A^T diag(weights) A)``. It steers solvers, so an estimate will do."""
+
+    def normal(self, x: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+        """Return ``A^T diag(weights) A x``."""
+        return self.adjoint(np.ravel(weights) * self.forward(np.ravel(x)))
+
+    def inverse(self, y: np.ndarray) -> np.ndarray | None:
+        """Return the whole image by FBP or FDK, or None unless the views circle an axis."""
+        from astra_ep.operators.inverse import filtered_back_projection
+
+        image = filtered_back_projection(self.views, y) if self.views else None
+        return image if image is None or len(self.axes) == 3 else image[0]
 
     def forward_block(self, x: np.ndarray) -> np.ndarray:
         """Return ``A x`` for each column of a (pixels, count) array."""
@@ -133,62 +152,34 @@ class Identity(Operator):
         return sparse.identity(self.pixel_count, format="csc")
 
 
-class FunctionOperator(Operator):
-    """An operator with no stored matrix: two functions from a flat array to a flat array."""
-
-    def __init__(
-        self,
-        forward: Linear,
-        adjoint: Linear,
-        image_shape: Sequence[int],
-        sinogram_shape: Sequence[int],
-    ) -> None:
-        super().__init__(image_shape, sinogram_shape)
-        self._forward, self._adjoint = forward, adjoint
-        # With random signs, |A z|^2 estimates the sum of the squared entries.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.pixel_count)
-        total = self.forward(np.ones(self.pixel_count)).sum()
-        self._typical_entry = np.square(self.forward(signs)).sum() / total if total else 0.0
-
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self._forward(np.reshape(x, self.pixel_count)), float)
-
-    def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return np.asarray(self._adjoint(np.reshape(y, self.ray_count)), float)
-
-    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        """Return an estimate, which takes all entries to be of one size."""
-        return self._typical_entry * self.adjoint(weights)
-
-
 class Restricted(Operator):
     """Another operator on images that are zero but for some pixels."""
+
+    whole: Operator
 
     def __init__(self, whole: Operator, pixels: np.ndarray) -> None:
         super().__init__((len(pixels),), whole.data_shape, whole.axes)
         self.precision, self.halves = whole.precision, whole.halves
-        self._inside = np.zeros(whole.pixel_count, bool)
-        self._inside[pixels] = True
-        self.whole = whole.sparing(self._inside.reshape(whole.image_shape))
+        self.views, self.accuracy = whole.views, whole.accuracy
+        inside = np.zeros(whole.image_shape, bool)
+        inside.reshape(-1)[pixels] = True
+        self._grid, self.whole = Grid(inside), whole.sparing(inside)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        image = np.zeros(self.whole.pixel_count, np.result_type(x, np.float32))
-        image[self._inside] = x
-        return np.ravel(self.whole.forward(image))
+        x = np.asarray(x, np.result_type(x, np.float32))
+        return np.ravel(self.whole.forward(self._grid.box(x).ravel()))
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return np.ravel(self.whole.adjoint(y))[self._inside]
+        return self._grid.values(self.whole.adjoint(y))
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        return np.ravel(self.whole.gram_diagonal(weights))[self._inside]
+        return self._grid.values(self.whole.gram_diagonal(weights))
 
     def binned(self, members: np.ndarray) -> tuple[Operator, np.ndarray] | None:
         if (halved := self.whole.halved()) is None:
             return None
         coarse, ray_group = halved
-        places = np.unravel_index(
-            np.flatnonzero(self._inside)[members.max(1)], self.whole.image_shape
-        )
+        places = np.unravel_index(self._grid.pixels[members.max(1)], self._grid.shape)
         pixels = np.ravel_multi_index([each // 2 for each in places], coarse.image_shape)
         return coarse.restricted(pixels), ray_group
 

@@ -34,8 +34,6 @@ class Differences(LocalOperator):
     ----------
     present : (steps, *grid.shape) bool array
         Marks the near end of each edge.
-    along_axes : (edges,) bool array
-        Marks the edges that are not diagonal.
     windows : list
         For each step, the slices of an image that hold its near and its far ends.
     """
@@ -46,9 +44,7 @@ class Differences(LocalOperator):
         self.present = np.zeros((len(self.steps), *grid.shape), bool)
         for present, (near, far) in zip(self.present, self.windows, strict=True):
             present[near] = grid.mask[near] & grid.mask[far]
-        counts = [int(present.sum()) for present in self.present]
-        self.along_axes = np.repeat(np.count_nonzero(self.steps, axis=1) == 1, counts)
-        super().__init__((grid.size,), (sum(counts),), ("edge",))
+        super().__init__((grid.size,), (int(self.present.sum()),), ("edge",))
 
     def images(self, values: np.ndarray) -> np.ndarray:
         """Lay the edges' values out at their near ends, as (steps, *grid.shape), with zeros."""

@@ -24,7 +24,7 @@ class Filtered(Operator):
     def __init__(self, plain: Operator, ray_filter: RayFilter) -> None:
         super().__init__(plain.image_shape, plain.data_shape, plain.axes)
         self.plain, self.filter = plain, ray_filter
-        self.precision, self.block_width = plain.precision, plain.block_width
+        self.precision, self.views = plain.precision, plain.views
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self.filter.apply(self.plain.forward(x)[None])[0]

@@ -30,17 +30,26 @@ class Grid:
         image[self.mask] = values
         return image
 
+    def box(self, values: np.ndarray) -> np.ndarray:
+        """Return the `image` of flat values, which shares their memory if nothing is masked."""
+        return values.reshape(self.shape) if self.size == self.mask.size else self.image(values)
+
+    def values(self, box: np.ndarray) -> np.ndarray:
+        """Undo `box`."""
+        flat = np.ravel(box)
+        return flat if self.size == self.mask.size else flat[self.mask.ravel()]
+
     def numbers(self) -> np.ndarray:
         """Return an image of each pixel's number, with -1 outside the mask."""
         return self.image(np.arange(self.size, dtype=np.int32), -1)
 
     def local_mean(self, values: np.ndarray, radius: float) -> np.ndarray:
         """Return a Gaussian average over the pixels within about ``radius`` of each."""
-        total, count = (
-            ndimage.gaussian_filter(image, radius)[self.mask]
-            for image in (self.image(values), self.mask.astype(values.dtype))
-        )
-        return total / count
+        total = ndimage.gaussian_filter(self.box(values), radius * (np.array(self.shape) > 1))
+        if self.size == self.mask.size:
+            return total.ravel()
+        count = ndimage.gaussian_filter(self.mask.astype(values.dtype), radius)
+        return total[self.mask] / count[self.mask]
 
     def coarser(self) -> "tuple[Grid, np.ndarray]":
         """Return the grid half as fine, and for each of its pixels ours within it, or -1."""
@@ -59,6 +68,11 @@ class Grid:
             return image[tuple(map(slice, self.shape))][self.mask]
 
         return doubled(coarse.image(values)) / doubled(coarse.mask.astype(values.dtype))
+
+
+def as_volume(box: np.ndarray) -> np.ndarray:
+    """Return a view in which a slice is a volume one voxel thick."""
+    return box.reshape(-1, *box.shape[-2:])
 
 
 def _doubled(image: np.ndarray, axis: int) -> np.ndarray:

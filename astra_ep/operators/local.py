@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from astra_ep.gaussians import Site
 from astra_ep.operators.base import Operator
 from astra_ep.operators.grid import Grid
+from astra_ep.operators.terms import Term
 
 
 class BoxMatrix(NamedTuple):
@@ -25,3 +27,9 @@ class LocalOperator(Operator):
     @abstractmethod
     def box_matrix(self, precision: np.ndarray) -> BoxMatrix:
         """Return ``B^T diag(precision) B``."""
+
+
+def term_of(squares: LocalOperator) -> Term:
+    """Return the term whose precision is ``S^T S``."""
+    site = Site(*(np.broadcast_to(np.float32(value), squares.ray_count) for value in (1, 0)))
+    return Term(squares, site, squares)

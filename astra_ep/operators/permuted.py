@@ -18,6 +18,7 @@ class Permuted(Operator):
             (image_order, data_order),
             inner.precision,
         )
+        self.accuracy = inner.accuracy
         shapes = inner.image_shape, inner.data_shape
         image, data = (
             np.take(s, np.argsort(order)) for s, order in zip(shapes, self._orders, strict=True)

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import fft
 
+from astra_ep.operators.filtered import unfiltered
 from astra_ep.operators.grid import Grid
 from astra_ep.operators.terms import Term
 
@@ -14,31 +16,23 @@ class PointResponse:
     It is scaled to one at that pixel.
     """
 
-    def __init__(self, rays: Term, grid: Grid) -> None:
-        operator, precision = rays.operator, rays.site.precision
-        coverage = grid.image(operator.gram_diagonal(precision).astype(np.float32))
-        self._centre = _middle(coverage)
+    def __init__(self, rays: Term, grid: Grid, gram: np.ndarray | None = None) -> None:
+        """``gram`` is the diagonal of the rays' term as an image, if that is at hand."""
+        operator, precision = unfiltered(rays.operator), rays.site.precision
+        self._centre = _middle(
+            grid.image(operator.gram_diagonal(precision)) if gram is None else gram
+        )
         point = np.zeros(grid.shape, np.float32)
         point[self._centre] = 1
-        response = operator.adjoint(precision * operator.forward(point[grid.mask]))
-        self._image = grid.image(response.astype(np.float32))
-        self._image /= self._image[self._centre] or 1
-
-    def spectrum(self, frequencies: Sequence[np.ndarray], reach: float, even: bool) -> np.ndarray:
-        """Return its Fourier transform within a Gaussian window of about ``reach`` pixels.
-
-        ``frequencies`` are in cycles a pixel, for each axis. If ``even``, the transform is averaged
-        over their signs, as a cosine transform sees it.
-        """
-        values = self._image
-        for axis_frequencies, centre in zip(frequencies, self._centre, strict=True):
-            offsets = np.arange(len(values)) - centre
-            near = abs(offsets) < 4 * reach
-            waves = np.exp(-2j * np.pi * np.outer(offsets[near], axis_frequencies))
-            waves *= np.exp(-((offsets[near, None] / reach) ** 2) / 2)
-            waves = waves.real.astype(np.float32) if even else waves.astype(np.complex64)
-            values = np.tensordot(values[near], waves, (0, 0))
-        return values.real
+        response = operator.normal(grid.values(point), precision)
+        self._image = grid.box(response.astype(np.float32, copy=False))
+        self._image = self._image / (self._image[self._centre] or 1)
+        # Keep only what is not zero, which for a parallel beam is one slice.
+        used = np.flatnonzero(self._image.reshape(len(self._image), -1).any(1))
+        half = int(abs(used - self._centre[0]).max(initial=0))
+        first = max(self._centre[0] - half, 0)
+        self._image = self._image[first : self._centre[0] + half + 1].copy()
+        self._centre = (self._centre[0] - first, *self._centre[1:])
 
     def windowed(self, reach: float) -> np.ndarray:
         """Return it within a Gaussian window of about ``reach`` pixels, centred in odd sides."""
@@ -51,6 +45,18 @@ class PointResponse:
                 np.moveaxis(values, axis, -1)[..., centre + offsets] * window, -1, axis
             )
         return values
+
+
+def periodic_spectrum(centred: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Return the real part of the real transform of a kernel with odd sides, wrapped to a shape."""
+    for axis, period in enumerate(shape):
+        count = centred.shape[axis]
+        widths = [(0, -count % period * (k == axis)) for k in range(centred.ndim)]
+        folded = np.pad(centred, widths).reshape(
+            *centred.shape[:axis], -1, period, *centred.shape[axis + 1 :]
+        )
+        centred = np.roll(folded.sum(axis), -(count // 2), axis)
+    return np.ascontiguousarray(fft.rfftn(centred).real)
 
 
 def _middle(weights: np.ndarray) -> tuple[int, ...]:

@@ -1,31 +1,16 @@
 """A parallel beam across the slices of a volume, all of which share one set of 2D weights."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from astra_ep.operators import stack_kernels
 from astra_ep.operators.base import Operator
+from astra_ep.operators.footprints import Footprints
 from astra_ep.operators.stack_kernels import DEPTH, MARGIN, TILE_ROWS
 from astra_ep.runtime.simd import aligned
 from astra_ep.runtime.threads import current_pool, map_spans
-
-
-class Footprints(NamedTuple):
-    """Joseph's weights, each an array over the views.
-
-    The pixel in row y and column x of a slice falls on the detector's column
-    ``origin + y * per_row + x * per_column``. Its weight is ``peak`` there, and falls in a straight
-    line to zero at ``reach`` columns to either side.
-    """
-
-    origin: np.ndarray
-    per_row: np.ndarray
-    per_column: np.ndarray
-    reach: np.ndarray
-    peak: np.ndarray
 
 
 class SliceStack(Operator):

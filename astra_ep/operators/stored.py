@@ -1,14 +1,14 @@
 """An operator whose sparse matrix is stored."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from astra_ep.operators import binning, stored_kernels
 from astra_ep.operators.base import Operator
-from astra_ep.runtime.simd import LANES, VECTOR_BYTES, aligned
+from astra_ep.runtime.simd import VECTOR_BYTES, aligned
 from astra_ep.runtime.threads import current_pool, map_spans
 
 _MOST_PARTS = 16
@@ -19,8 +19,6 @@ class StoredOperator(Operator):
 
     Pixel k is column ``columns[k]``, so a restriction needs no copy of the matrix.
     """
-
-    block_width = LANES
 
     def __init__(
         self,
@@ -61,36 +59,18 @@ class StoredOperator(Operator):
         return sum(array.nbytes for array in self.arrays)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        return self.forward_block(np.reshape(x, (self.pixel_count, 1)).astype(float)).ravel()
+        x = np.ascontiguousarray(np.reshape(x, self.pixel_count), float)
+        return self._summed(stored_kernels.project_one, x)
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return self.adjoint_block(np.reshape(y, (self.ray_count, 1)).astype(float)).ravel()
+        return self._gathered(y, 1)
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        weights = np.ascontiguousarray(np.reshape(weights, self.ray_count), float)
-        out, matrix = np.empty(self.pixel_count), (self.arrays, self.columns)
-        map_spans(
-            lambda *span: stored_kernels.weighted_squares(*matrix, *span, weights, out), len(out)
-        )
-        return out
+        return self._gathered(weights, 2)
 
     def forward_block(self, x: np.ndarray) -> np.ndarray:
         block = _whole_vectors(x, self.pixel_count)
-        # The parts depend on the problem alone, so any number of threads gives the same sums.
-        entries = len(self.rays) * len(self.columns) / (len(self.starts) - 1)
-        parts = 2 ** int(np.log2(np.clip(entries / self.ray_count / 100, 1, _MOST_PARTS)))
-        parts = max(parts, 2 if entries > 400_000 else 1)
-
-        def part(k: int) -> np.ndarray:
-            out = aligned((self.ray_count, block.shape[1]), block.dtype, 0)
-            first, last = len(block) * k // parts, len(block) * (k + 1) // parts
-            stored_kernels.project(self.arrays, self.columns, first, last, block, out)
-            return out
-
-        total, *others = current_pool().map(part, range(parts))
-        for other in others:
-            total += other
-        return total[:, : x.shape[1]]
+        return self._summed(stored_kernels.project, block)[:, : x.shape[1]]
 
     def adjoint_block(self, y: np.ndarray) -> np.ndarray:
         block, matrix = _whole_vectors(y, self.ray_count), (self.arrays, self.columns)
@@ -113,6 +93,32 @@ class StoredOperator(Operator):
         columns = np.where(members < 0, -1, self.columns[members])
         arrays = binning.merged(self.arrays, columns, ray_group)
         return StoredOperator(*arrays, (len(members),), shape), ray_group
+
+    def _gathered(self, y: np.ndarray, power: int) -> np.ndarray:
+        y = np.ascontiguousarray(np.reshape(y, self.ray_count), float)
+        out, matrix = np.empty(self.pixel_count), (self.arrays, self.columns)
+        map_spans(
+            lambda *span: stored_kernels.back_project_one(*matrix, *span, power, y, out), len(out)
+        )
+        return out
+
+    def _summed(self, project: Callable[..., None], x: np.ndarray) -> np.ndarray:
+        # The parts depend on the problem alone, so any number of threads gives the same sums.
+        entries = len(self.rays) * len(self.columns) / (len(self.starts) - 1)
+        parts = 2 ** int(np.log2(np.clip(entries / self.ray_count / 100, 1, _MOST_PARTS)))
+        parts = max(parts, 2 if entries > 400_000 else 1)
+
+        def part(k: int) -> np.ndarray:
+            out = aligned((self.ray_count, *x.shape[1:]), x.dtype, 0)
+            project(
+                self.arrays, self.columns, len(x) * k // parts, len(x) * (k + 1) // parts, x, out
+            )
+            return out
+
+        total, *others = current_pool().map(part, range(parts))
+        for other in others:
+            total += other
+        return total
 
 
 def _whole_vectors(block: np.ndarray, rows: int) -> np.ndarray:

@@ -57,14 +57,32 @@ def back_project(
 
 
 @kernel
-def weighted_squares(
-    matrix: Matrix, columns: np.ndarray, first: int, last: int, weights: np.ndarray, out: np.ndarray
+def project_one(
+    matrix: Matrix, columns: np.ndarray, first: int, last: int, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """``out = diag(A^T diag(weights) A)``."""
+    """``out += A x`` for a vector."""
     starts, rays, values = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
-    weight = pointer(weights)
+    for row in range(first, last):
+        pixel, begin, end = x[row], starts[columns[row]], starts[columns[row] + 1]
+        for k in range(begin, end):
+            out[rays[k]] += values[k] * pixel
+
+
+@kernel
+def back_project_one(
+    matrix: Matrix,
+    columns: np.ndarray,
+    first: int,
+    last: int,
+    power: int,
+    y: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """``out = A^T y`` for a vector, with the entries raised to the power 1 or 2."""
+    starts, rays, values = pointer(matrix[0]), pointer(matrix[1]), pointer(matrix[2])
+    source = pointer(y)
     for row in range(first, last):
         total = 0.0
         for k in range(starts[columns[row]], starts[columns[row] + 1]):
-            total += weight[rays[k]] * values[k] * values[k]
+            total += source[rays[k]] * (values[k] * values[k] if power == 2 else values[k])
         out[row] = total

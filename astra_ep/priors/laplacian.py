@@ -43,8 +43,8 @@ class Laplacian(PairPrior):
         count = max(count, 1.0)
         steps = marginal.mean
         if self.counting == "pixels" and context.estimate is not None:
-            steps = edges.forward(context.estimate)
-        roughness = np.square(steps[edges.along_axes]).sum()
+            steps = edges.forward(context.estimate())
+        roughness = np.square(steps).sum()
         target = count / (roughness + count * context.scales.grey**2 / _STIFFEST)
         keep = tuning.damping_of(self)
         coupling = (self.coupling or target) ** keep * target ** (1 - keep)
@@ -52,6 +52,6 @@ class Laplacian(PairPrior):
         prior = replace(self, coupling=float(min(coupling, ceiling)), ceiling=float(ceiling))
         prior = prior.with_fixed(tuning.fixed)
         applied = tuning.strength * self.share * prior.coupling
-        precision = np.multiply(applied, edges.along_axes, dtype=term.site.shift.dtype)
+        precision = np.full_like(term.site.shift, applied)
         site = Site(precision, term.site.shift)
         return Update(Term(edges, site), prior, gaussian_evidence(term.site, marginal), 1 - keep)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from astra_ep.gaussians import Marginal
-from astra_ep.operators import Differences, Grid, Term
+from astra_ep.operators import Grid, Term
 from astra_ep.priors.terms import Context, PairPrior, TermPrior, Update
 
 
@@ -19,9 +19,6 @@ class Staged(PairPrior):
 
     def on(self, grid: Grid) -> PairPrior:
         return replace(self, final=self.final.on(grid))
-
-    def differences(self, grid: Grid) -> Differences:
-        return self.final.differences(grid)
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         if context.iteration >= self.iteration:

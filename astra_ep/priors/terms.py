@@ -1,7 +1,7 @@
 """A prior as the loop sees it: the keeper of one term of the posterior."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from astra_ep.gaussians import Marginal, Site
 from astra_ep.notes import Note
 from astra_ep.operators import Differences, Grid, Term
+from astra_ep.operators.response import PointResponse
 from astra_ep.priors.base import Learner
 
 
@@ -46,7 +47,15 @@ class Context(NamedTuple):
     tuning: Tuning
     sharpest: float = 0.0  # the least share of its cavity's variance that a site may leave
     gram: np.ndarray | None = None  # as `Posterior` has it
-    estimate: np.ndarray | None = None  # the image that is reported, once it is known
+    response: PointResponse | None = None  # likewise
+    estimate: Callable[[], np.ndarray] | None = None  # gives the image that is reported
+
+    def of_rays(self, grid: Grid) -> tuple[np.ndarray, PointResponse]:
+        """Return ``gram`` and ``response``, and find them if the engine has not."""
+        if (gram := self.gram) is None:
+            diagonal = self.rays.operator.gram_diagonal(self.rays.site.precision)
+            gram = grid.box(diagonal.astype(np.float32))
+        return gram, self.response or PointResponse(self.rays, grid, gram)
 
 
 class ErrorModel(NamedTuple):
@@ -54,7 +63,6 @@ class ErrorModel(NamedTuple):
 
     variance_scale: np.ndarray | float = 1.0  # factor on each pixel's variance
     unresolved_variance: np.ndarray | float = 0.0  # to add, independent from pixel to pixel
-    variance_floor: float = 0.0  # share of the object's typical variance to add to that
 
 
 class Update(NamedTuple):
@@ -78,11 +86,9 @@ class TermPrior(Learner):
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         """Return the next term, given the posterior's marginal on the rows of this one."""
 
-    def informed_term(
-        self, term: Term, image: np.ndarray, edge_variance: np.ndarray, context: Context
-    ) -> Term:
-        """Improve the first term, given a rough solution and its edges' variance at each pixel."""
-        return term
+    def informed_term(self, grid: Grid, image: np.ndarray, scales: Scales) -> Term:
+        """Return the term to start from, given a rough solution."""
+        return self.first_term(grid, image, scales)
 
     def note(self) -> Note | None:
         """Say how the prior has departed from what was asked for, if it has."""
@@ -96,17 +102,10 @@ class PairPrior(TermPrior):
         """Return the prior in the form that suits this grid."""
         return self
 
-    def differences(self, grid: Grid) -> Differences:
-        """Return the edges that the prior acts on."""
-        return Differences(grid)
-
-    def first_precision(self, edges: Differences, guess: np.ndarray, scales: Scales) -> np.ndarray:
-        """Return precisions to start from: loose, or wrong pixels get pinned at once."""
-        return edges.along_axes * 0.5 / scales.grey**2
-
     def first_term(self, grid: Grid, guess: np.ndarray, scales: Scales) -> Term:
-        edges = self.differences(grid)
-        precision = self.first_precision(edges, guess, scales).astype(guess.dtype)
+        """Return loose edges, or wrong pixels would get pinned at once."""
+        edges = Differences(grid)
+        precision = np.full(edges.ray_count, 0.5 / scales.grey**2, guess.dtype)
         return Term(edges, Site(precision, np.zeros_like(precision)))
 
 

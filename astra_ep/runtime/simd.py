@@ -5,7 +5,6 @@ them to whatever the processor has. Pointers carry no reference: take them only 
 that the caller keeps alive, never from one allocated inside the kernel.
 """
 
-import functools
 import math
 import operator
 from typing import Any
@@ -141,17 +140,6 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(product, args[2], flags=("contract",))
 
     return a(a, a, a), build
-
-
-@intrinsic
-def total_of(typing: Any, vector: Any) -> Any:
-    """Return the sum of a vector's elements."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [builder.extract_element(args[0], ir.IntType(32)(k)) for k in range(vector.count)]
-        return functools.reduce(functools.partial(builder.fadd, flags=("reassoc",)), parts)
-
-    return vector.dtype(vector), build
 
 
 _WIDE_SINGLES, _WIDE_BITS = ir.VectorType(ir.FloatType(), WIDE), ir.VectorType(ir.IntType(32), WIDE)

@@ -17,13 +17,11 @@ class Spread(NamedTuple):
     unresolved: np.ndarray | float = 0.0  # independent from pixel to pixel
 
     @classmethod
-    def of(cls, estimate: Marginal, model: ErrorModel | None, grey_scale: float) -> "Spread":
+    def of(cls, estimate: Marginal, model: ErrorModel | None) -> "Spread":
         """Return that of EP's estimate under a prior's model of its own error."""
         if model is None:
             return cls(estimate.variance)
-        correlated = estimate.variance * model.variance_scale
-        typical = np.average(correlated, weights=np.sqrt(abs(estimate.mean) + 1e-6 * grey_scale))
-        return cls(correlated, model.unresolved_variance + model.variance_floor * typical)
+        return cls(estimate.variance * model.variance_scale, model.unresolved_variance)
 
     @property
     def variance(self) -> np.ndarray:

@@ -18,7 +18,7 @@ _BLIND_POOLING, _BLIND = 1.5, np.array([0.05, 0.35])  # the same for voxels that
 
 def missing_views(grid: Grid, sinogram: Sinogram) -> np.ndarray:
     """Return 0 for pixels in the field of view, up to 1 for those that most views miss."""
-    coverage = grid.local_mean(sinogram.operator.adjoint(1.0 * (sinogram.weights > 0)), _POOLING)
+    coverage = grid.local_mean(sinogram.coverage, _POOLING)
     return np.interp(coverage, _COVERAGE * np.quantile(coverage, 0.85), [1, 0])
 
 
@@ -53,7 +53,7 @@ def outside_variance(
 
 def blindness(grid: Grid, sinogram: Sinogram) -> np.ndarray | None:
     """Return 1 for voxels that next to no ray crosses, down to 0; None if all are well seen."""
-    coverage = sinogram.operator.adjoint((sinogram.weights > 0).astype(np.float32))
+    coverage = sinogram.coverage
     if coverage.min() >= _BLIND[1] * coverage.max():
         return None
     seen = coverage[coverage > 0]

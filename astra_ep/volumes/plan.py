@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from astra_ep.ep.defaults.volumes import needs_slices
+from astra_ep.operators.orbit import density
 from astra_ep.recipe import Recipe
 from astra_ep.volumes.likeness import alike_links
 from astra_ep.volumes.projections import Projections
 from astra_ep.volumes.report import named
-from astra_ep.volumes.slabs import HIDDEN, Slab, cut
+from astra_ep.volumes.slabs import HIDDEN, LEAST_SHARED, OVERLAP, Slab, cut
 
 SLAB_SHARE = 0.8  # of the budget; the rest is for the slabs that are read or written meanwhile
 _SAME_AXIS = 0.05  # detector columns
+_AMPLE = 3.75 * 2**30  # bytes
 LEAST_SLAB = 4
 
 
@@ -52,15 +54,23 @@ def make_plan(source: Projections, recipe: Recipe, workers: int = 1) -> Plan:
         return Plan(list(map(Slab.single, everything)), notes, _about_one_axis(source, everything))
     if not fitting:
         raise _too_large(source, recipe, thinnest)
+    # Dense views fix each slice almost by themselves, so thin slabs with narrow overlaps will do.
+    dense = source.aligned and bool(density(source.views))
+    overlap = OVERLAP // 2 if dense else OVERLAP
+
+    def suits(span: range) -> bool:
+        spare = dense and recipe.options.memory_budget is None and len(span) > LEAST_SHARED
+        return fits(source, recipe, span) and not (
+            spare and recipe.volume_bytes(*source.size(span)) > _AMPLE
+        )
+
     groups, plan = [everything], Plan([], [], everything)
     if source.aligned:
         groups, plan = _grouped(source, forced=bool(wish))
     for group in groups:
         if source.aligned and len(group) == 1:
             plan.slabs.append(Slab.single(group.start))
-        elif found := cut(
-            group, lambda span: fits(source, recipe, span), source.widened, workers, source.beyond
-        ):
+        elif found := cut(group, suits, source.widened, workers, source.beyond, overlap):
             plan.slabs.extend(found)
         else:
             raise _too_large(source, recipe, thinnest)

@@ -50,6 +50,7 @@ def cut(
     widened: Callable[[range], range],
     workers: int = 1,
     beyond: tuple[int, int] = (0, 0),
+    reach: int = OVERLAP,
 ) -> list[Slab] | None:
     """Return the fewest slabs that fit and that keep the workers busy, or None if none can fit.
 
@@ -60,7 +61,7 @@ def cut(
     workers = max(1, min(workers, count // LEAST_SHARED))
     for parts in range(workers, max(count // 2, 1) + 1, workers):
         seams = [slices.start + count * k // parts for k in range(1, parts)]
-        overlap = min(OVERLAP, count // parts // 2)
+        overlap = min(reach, count // parts // 2)
         starts = [slices.start - min(HIDDEN, beyond[0]), *(seam - overlap for seam in seams)]
         stops = [*(seam + overlap for seam in seams), slices.stop + min(HIDDEN, beyond[1])]
         spans = list(itertools.takewhile(fits, map(widened, map(range, starts, stops))))
@@ -71,7 +72,7 @@ def cut(
                 Slab(span, tuple((_risen(span, *below) - _risen(span, *above)).tolist()))
                 for span, (below, above) in zip(spans, ends, strict=True)
             ]
-    return None if workers == 1 else cut(slices, fits, widened, 1, beyond)
+    return None if workers == 1 else cut(slices, fits, widened, 1, beyond, reach)
 
 
 def _risen(slices: range, seam: int, width: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from astra_ep import parallel_matrix
 from astra_ep.engines import ENGINES, choose_engine
 from astra_ep.engines.cholesky import STEPS
 from astra_ep.gaussians import Site
-from astra_ep.operators import Differences, FunctionOperator, Grid, Identity, StoredOperator, Term
+from astra_ep.operators import Differences, Grid, Identity, StoredOperator, Term
 from astra_ep.runtime.threads import ThreadPool, blas_threads
 
 
@@ -36,12 +36,11 @@ class System:
         self.data_dof = (grams[0] * self.covariance).sum()
         self.log_determinant = np.linalg.slogdet(sum(grams))[1]
 
-    def infer(self, name, operator=None):
+    def infer(self, name):
         engine, warm = ENGINES[name](self.grid), None
-        terms = [self.terms[0]._replace(operator=operator or self.operator), *self.terms[1:]]
         with ThreadPool(2).active():
             for _ in range(8 if name == "scalable" else 1):
-                posterior = engine.infer(terms, warm)
+                posterior = engine.infer(self.terms, warm)
                 warm = posterior.warm
         return engine, posterior
 
@@ -74,17 +73,6 @@ def test_exact_engines_match_the_inverse(system, name):
 @pytest.mark.parametrize("shape", [(30,), (4, 5, 6), (2, 3, 4, 3)])
 def test_the_dense_engine_takes_any_dimension(shape):
     assert_exact(System(sparse.random(40, np.prod(shape), 0.4, random_state=0), shape), "dense")
-
-
-@pytest.mark.parametrize("stored", [True, False])
-def test_the_scalable_engine_has_the_mean_and_nearly_the_variances(system, stored):
-    a = system.rows[0]
-    unstored = FunctionOperator(a.dot, a.T.dot, a.shape[1:], a.shape[:1])
-    engine, found = system.infer("scalable", None if stored else unstored)
-    np.testing.assert_allclose(found.pixels.mean, system.mean, atol=1e-4)
-    assert found.dof(0) == pytest.approx(system.data_dof, rel=0.15)
-    ratio = engine.final_variance(found) / system.covariance.diagonal()
-    assert np.quantile(abs(np.sqrt(ratio) - 1), 0.9) < 0.2
 
 
 @pytest.mark.parametrize("name", ENGINES)

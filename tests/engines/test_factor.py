@@ -6,7 +6,6 @@ import pytest
 from astra_ep.engines.cholesky import STEPS, GridFactor, GridMatrix, Stencil
 from astra_ep.gaussians import Site
 from astra_ep.operators import Differences, Grid, Identity, Term
-from astra_ep.runtime.threads import ThreadPool
 
 
 def random_system(shape, fill, seed=0):
@@ -26,29 +25,24 @@ def random_system(shape, fill, seed=0):
     )
 
 
-@pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(
     ("shape", "fill"),
     [((1, 1), 1), ((1, 70), 1), ((5, 4), 1), ((23, 41), 0.3), ((37, 30), 0.8), ((45, 42), 1)],
 )
-def test_factor_matches_dense_algebra_on_ragged_masks(shape, fill, threads, monkeypatch):
-    monkeypatch.setattr("astra_ep.engines.cholesky.factor._PIXELS_A_THREAD", 1)
+def test_factor_matches_dense_algebra_on_ragged_masks(shape, fill):
     stencil, weights, edges, matrix = random_system(shape, fill)
     inverse, block = np.linalg.inv(matrix), np.random.default_rng(1).normal(size=(len(matrix), 24))
-    with ThreadPool(threads).active():
-        factor = GridFactor(stencil)
-        factor.update(GridMatrix(2 * weights.pixel, weights.edge / 3))  # leave stale numbers in it
-        factor.variances()
-        factor.update(weights)
-        pixel_variance, edge_variance = factor.variances()
-        double, single = factor.solve(block), factor.solve(block.astype(np.float32))
+    factor = GridFactor(stencil)
+    factor.update(GridMatrix(2 * weights.pixel, weights.edge / 3))  # leave stale numbers in it
+    factor.variances()
+    factor.update(weights)
+    pixel_variance, edge_variance = factor.variances()
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(pixel_variance, inverse.diagonal(), rtol=1e-9)
     r = edges.matrix().toarray()
     expected = edges.images(((r @ inverse) * r).sum(1))[:, stencil.grid.mask]
     np.testing.assert_allclose(edge_variance.T, expected, rtol=1e-8)
-    np.testing.assert_allclose(double, inverse @ block, atol=1e-9)
-    np.testing.assert_allclose(single, inverse @ block, atol=1e-4)
+    np.testing.assert_allclose(factor.solve(block), inverse @ block, atol=1e-9)
 
 
 def test_an_indefinite_matrix_is_refused():

@@ -109,6 +109,6 @@ def test_the_preset_takes_small_steps_in_its_weights(algorithm, name):
 def test_the_noiseless_rule_is_sparse_bayesian_learning():
     state = started((MATRIX @ TRUTH.ravel()), MATRIX, noise_std=0, damping=0.0)
     after = step(state)
-    (edges, site, _), seen = after.terms[-1], after.last.posterior.marginals[-1]
-    expected = 1.25 * 144 / 264 / (seen.mean**2 + seen.variance) * edges.along_axes
+    site, seen = after.terms[-1].site, after.last.posterior.marginals[-1]
+    expected = 1.25 * 144 / 264 / (seen.mean**2 + seen.variance)
     np.testing.assert_allclose(site.precision, expected, rtol=1e-5)

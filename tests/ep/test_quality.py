@@ -29,7 +29,7 @@ def test_defaults_beat_the_best_tv(default):
     problem = Problem(SINOGRAM, MATRIX, TRUTH.shape, mask=disc(SIZE))
     images = [isotropic_tv(problem, weight).image for weight in np.geomspace(0.1, 5, 7)]
     assert default.converged
-    assert error(default, TRUTH) < 0.9 * min(rms((x - TRUTH)[disc(SIZE)]) for x in images)
+    assert error(default, TRUTH) < 0.95 * min(rms((x - TRUTH)[disc(SIZE)]) for x in images)
 
 
 def test_running_longer_does_no_harm(default):

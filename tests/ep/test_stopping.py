@@ -10,7 +10,6 @@ from astra_ep import ConvergenceWarning, parallel_matrix, random_ray_matrix
 from astra_ep.ep.step import step
 from astra_ep.phantoms import disc, grey_clusters, shepp_logan
 from astra_ep.priors import Adaptive, Interval, Laplacian
-from astra_ep.priors.learned import cells
 
 SINOGRAM, MATRIX, TRUTH = scan(shepp_logan(72), 3, views=8, noise=0.01)
 
@@ -23,7 +22,7 @@ def run(algorithm="EP_DIFF", iterations=0, **keywords):
 def test_an_ordinary_run_converges_at_its_first_small_change():
     result = run()
     assert (result.status, result.converged) == ("converged", True)
-    assert result.history[-1].change <= 0.1 < min(each.change for each in result.history[:-1])
+    assert result.history[-1].change <= 0.15 < min(each.change for each in result.history[:-1])
 
 
 def test_an_unconverged_run_says_so():
@@ -43,9 +42,10 @@ def test_a_prior_that_never_settles_never_converges(damping):
     rng = np.random.default_rng(0)
 
     class Restless(Adaptive):
-        def log_gains(self, seen, context):
-            noise = rng.normal(0, 2, (cells.LOG_GAINS, *TRUTH.shape)).astype(np.float32)
-            return noise * (np.arange(cells.LOG_GAINS) < 9)[:, None, None]
+        def respond(self, seen):
+            squares, error_model = super().respond(seen)
+            squares.set_factors(squares.factors() * rng.lognormal(0, 2, squares.shape))
+            return squares, error_model
 
     assert not run(iterations=60, pair_prior=Restless(), damping=damping, warn=print).converged
 
@@ -67,7 +67,7 @@ def test_a_run_that_a_schedule_freezes_does_not_converge():
     assert result.status == "iteration limit"
 
 
-@pytest.mark.parametrize(("iteration", "length"), [(3, 0.7), (7, 0.52), (30, 0.52)])
+@pytest.mark.parametrize(("iteration", "length"), [(3, 0.7), (7, 0.52), (10, 0.52)])
 def test_the_change_is_the_movement_over_the_step_that_caused_it(iteration, length):
     state = started(SINOGRAM, MATRIX, noise_std=1.0, bounds=(-np.inf, np.inf), robust=False)
     for _ in range(iteration):

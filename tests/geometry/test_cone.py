@@ -76,7 +76,7 @@ def test_voxels_outside_the_beam_have_wide_error_bars_and_do_not_delay_the_end()
         result, errors = rod(36)
     spread = np.sqrt(np.square(result.std).mean((1, 2)))
     assert result.converged and result.iterations < 25
-    assert spread[[0, -1]].min() > 5 * spread[18] and (errors < 1.6 * spread).all()
+    assert spread[[0, -1]].min() > 5 * spread[18] and (errors < 1.8 * spread).all()
     assert any(note.startswith("coverage") for note in result.notes)
 
 

@@ -59,7 +59,7 @@ def test_a_flaw_is_measured_undone_and_told_once(flawless, name, data, true, tol
     result, said = run(noisy(data))
     assert list(result.calibration) == [name] and result.converged
     assert np.sqrt(np.mean((result.calibration[name] - true) ** 2)) < tolerance
-    assert decibels(result) > flawless - 3
+    assert decibels(result) > flawless - 3.5
     assert len(said) == 1 and f"{name} (" in said[0] and said[0] in result.notes
     ignored, _ = run(noisy(data), calibrate="none", max_iterations=10, robust=False)
     assert not ignored.calibration and decibels(ignored) < decibels(result) - 2

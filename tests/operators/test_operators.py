@@ -8,10 +8,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from astra_ep.operators import Differences, FunctionOperator, Grid, StoredOperator
+from astra_ep.operators import Differences, Grid, Operator, StoredOperator
 
 SHAPES = st.lists(st.integers(1, 5), min_size=1, max_size=4).map(tuple)
 SEEDS = st.integers(0, 999)
+
+
+class Dense(Operator):
+    def __init__(self, dense, shape):
+        super().__init__(shape, dense.shape[:1])
+        self.dense = dense
+
+    def forward(self, x):
+        return self.dense @ np.ravel(x)
+
+    def adjoint(self, y):
+        return y @ self.dense
+
+    def gram_diagonal(self, weights):
+        return weights @ self.dense**2
 
 
 def ragged(shape, rng):
@@ -26,6 +41,8 @@ def assert_is(operator, dense, rng, count=3):
     np.testing.assert_allclose(operator.adjoint(y[:, 0]), dense.T @ y[:, 0], atol=1e-12)
     np.testing.assert_allclose(operator.forward_block(x), dense @ x, atol=1e-12)
     np.testing.assert_allclose(operator.adjoint_block(np.float32(y)), dense.T @ y, atol=1e-4)
+    normal = dense.T @ (y[:, 0] * (dense @ x[:, 0]))
+    np.testing.assert_allclose(operator.normal(x[:, 0], y[:, 0]), normal, atol=1e-11)
     np.testing.assert_allclose(operator.matrix().toarray(), dense, atol=1e-12)
 
 
@@ -56,7 +73,7 @@ def test_a_restricted_operator_is_some_columns_of_the_whole(shape, seed, count, 
     rng = np.random.default_rng(seed)
     grid = ragged(shape, rng)
     dense = rng.random((7, grid.mask.size)) * (rng.random((7, grid.mask.size)) < 0.5)
-    whole = FunctionOperator(dense.dot, dense.T.dot, shape, (7,))
+    whole = Dense(dense, shape)
     if stored:
         whole = StoredOperator.from_matrix(sparse.csr_matrix(dense), shape)
         weights, part = rng.random(7), whole.restricted(grid.pixels)

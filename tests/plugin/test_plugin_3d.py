@@ -123,11 +123,11 @@ def test_a_mask_may_be_filled_after_create():
 
 
 def test_solvers_past_the_budget_are_dropped_and_replayed():
-    count, budget = 12, 2**21
+    count, budget = 12, 2**22
     proj_geom = astra.create_proj_geom("parallel3d", 1, 1, count, 28, ANGLES)
     data = np.random.default_rng(0).normal(chords(PARALLEL)[1], 0.1, (count, 12, 28))
     data[:, 0, 14] = np.nan
-    options = {"MemoryBudget": budget / 2**30, "Engine": "scalable"}
+    options = {"MemoryBudget": budget / 2**30, "Engine": "scalable", "CoupleSlices": False}
     grid = astra.create_vol_geom(20, 20, count)
     (once, whole, _), (twice, parts, _) = (create(proj_geom, data, grid, **options) for _ in "ab")
     steps = []
@@ -227,7 +227,7 @@ def test_joined_slices_give_one_result_that_is_a_list_too():
     assert plugin.result is None
     astra.algorithm.run(algorithm, 0)
     result = plugin.result
-    assert result.engine == "lean" and shapes == [(16, 20)] * 3 * result.iterations
+    assert result.engine == "scalable" and shapes == [(16, 20)] * 3 * result.iterations
     assert isinstance(result, list) and all(each.converged for each in result)
     assert np.array_equal(result.mean, image) and np.array_equal([each.std for each in result], std)
     spot = np.zeros(image.shape)
@@ -254,7 +254,7 @@ def test_joined_slices_go_on_together_and_start_afresh_together():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"Engine": "scalable", "CoupleSlices": True}, "3D grid needs 'lean'"),
+        ({"Engine": "exact", "CoupleSlices": True}, "3D grid needs 'scalable'"),
         ({"GreyLevels": [0, 1]}, "grey_levels"),
         ({"MaxConstraint": np.ones((4, 4))}, r"bounds has shape \(4, 4\)"),
     ],

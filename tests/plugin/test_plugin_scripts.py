@@ -95,9 +95,9 @@ def test_data_may_be_filled_after_create():
     with pytest.raises(AstraError, match="nowhere greater"):
         script.run()
     astra.data2d.store(script.sinogram_id, script.sinogram)
-    for data_id, values in zip(ids.values(), (MASK, 1, 0, 0.9), strict=True):
+    for data_id, values in zip(ids.values(), (MASK, 1, 0, 0.875), strict=True):
         astra.data2d.store(data_id, values)
-    assert_same(script.run(), script.expected(mask=MASK, bounds=(0, 0.9)))
+    assert_same(script.run(), script.expected(mask=MASK, bounds=(0, 0.875)))
 
 
 def test_a_mistake_in_the_options_does_not_wait_for_the_data():

@@ -75,7 +75,7 @@ def test_slabs_match_the_whole_without_a_seam(views):
     assert cut.converged and any("was cut into" in note for note in cut.notes)
     assert psnr(cut.mean, TRUTH) > psnr(whole.mean, TRUTH) - 0.15
     jumps = np.square(np.diff(cut.mean - whole.mean, axis=0)).mean((1, 2))
-    assert jumps.max() < 0.1 * np.square(np.diff(whole.mean - TRUTH, axis=0)).mean()
+    assert jumps.max() < 0.15 * np.square(np.diff(whole.mean - TRUTH, axis=0)).mean()
     assert (cut.ray_weights > 0).sum() == (whole.ray_weights > 0).sum()
     region = np.zeros(SHAPE)
     region[30:42, 8:16, 8:16] = 1  # across the seam

@@ -24,7 +24,7 @@ def result():
 
 def test_joined_slices_beat_independent_ones(result):
     apart = reconstruct(DATA, OPERATOR, couple_slices=False)
-    assert result.converged and result.engine == "lean" and apart.engine != "lean"
+    assert result.converged and result.engine == "scalable"
     assert psnr(result.mean, TRUTH) > psnr(apart.mean, TRUTH) + 1
     assert result.parameters["noise_std"] == pytest.approx(0.5, rel=0.1)
     inside = TRUTH > 0
@@ -61,7 +61,7 @@ def test_units_do_not_matter(result, factor):
 )
 def test_every_prior(algorithm, options, least):
     found = reconstruct(DATA, OPERATOR, algorithm, iterations=40, **options)
-    assert found.engine == "lean" and psnr(found.mean, TRUTH) > least and (found.std > 0).all()
+    assert found.engine == "scalable" and psnr(found.mean, TRUTH) > least and (found.std > 0).all()
     if algorithm == "EP_BIN":
         assert found.parameters["grey_levels"] == pytest.approx([0, 1], abs=0.06)
         assert np.mean((found.labels != TRUTH)[TRUTH % 1 == 0]) < 0.005
@@ -130,7 +130,7 @@ def test_unrelated_slices_are_as_good_as_alone():
     truth = np.array([blobs((1, 28, 28), seed)[0] for seed in range(5)])
     found, alone = (reconstruct(*scanned(truth), couple_slices=each) for each in (None, False))
     assert np.array_equal(found.mean, alone.mean) and "break before slices 1-4" in found.notes[0]
-    assert reconstruct(*scanned(truth), couple_slices=True, iterations=2).engine == "lean"
+    assert not np.allclose(reconstruct(*scanned(truth), couple_slices=True).mean, alone.mean)
 
 
 @pytest.mark.parametrize("fault", ["lost", "empty", "noisy", "bright"])
@@ -165,12 +165,12 @@ def test_a_part_that_begins_within_a_faint_one_is_joined_to_it_and_a_stranger_is
 
 
 @pytest.mark.parametrize(
-    "options", [{"engine": "scalable"}, {"noise_std": 0}, {"bounds": (0, 1), "preset": "paper"}]
+    "options", [{"engine": "exact"}, {"noise_std": 0}, {"bounds": (0, 1), "preset": "paper"}]
 )
 def test_options_for_slices_keep_them_apart_and_say_so(options):
     data, operator = scanned(TRUTH[:2, 8:20, 8:20])
     found = reconstruct(data, operator, iterations=2, **options)
-    assert found.engine != "lean" and "the slices are independent" in found.notes[0]
+    assert "the slices are independent" in found.notes[0]
 
 
 def test_the_dense_engine_agrees_on_a_small_volume():

@@ -4,7 +4,7 @@ The matrix is ``K = diag(d) + R^T diag(w) R``. A front ``[[F11, F12], [F21, F22]
 *block* ``[F11^-1, -F11^-1 F12]``: the covariance of the node's own pixels given its ring, and
 their regression on the ring. Solves and Takahashi's recurrence are then plain matrix products.
 
-Each kernel handles the nodes ``first:last``. ``slots`` gives each node's place in ``work``.
+``slots`` gives each node's place in ``work``.
 """
 
 from typing import Any
@@ -75,8 +75,6 @@ def _write_block(front: Any, size: int, own: int, stride: int, block: Any) -> No
 @kernel
 def factorise(
     tree: Tree,
-    first: int,
-    last: int,
     neighbours: np.ndarray,
     pixel_precision: np.ndarray,
     edge_precision: np.ndarray,
@@ -87,7 +85,7 @@ def factorise(
     log_determinants: np.ndarray,
 ) -> None:
     """Fill ``blocks``."""
-    for node in range(first, last):
+    for node in range(len(tree.own)):
         own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
         stride, front = front_stride(size, own), advance(pointer(work), slots[node])
         pixels = advance(pointer(tree.pixels), tree.start[node])
@@ -120,8 +118,6 @@ def factorise(
 @kernel
 def invert(
     tree: Tree,
-    first: int,
-    last: int,
     neighbours: np.ndarray,
     slots: np.ndarray,
     work: np.ndarray,
@@ -131,7 +127,7 @@ def invert(
     edge_variance: np.ndarray,
 ) -> None:
     """Get K^-1 on every front, parents first, and read off the pixel and edge variances."""
-    for node in range(last - 1, first - 1, -1):
+    for node in range(len(tree.own) - 1, -1, -1):
         own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
         stride, front = front_stride(size, own), advance(pointer(work), slots[node])
         block, parent = advance(pointer(blocks), block_start[node]), tree.parent[node]
@@ -172,8 +168,6 @@ def invert(
 @kernel
 def sweep_up(
     tree: Tree,
-    first: int,
-    last: int,
     slots: np.ndarray,
     work: np.ndarray,
     block_start: np.ndarray,
@@ -183,7 +177,7 @@ def sweep_up(
 ) -> None:
     """Forward substitution from ``right_sides`` into ``x``, both (pixels, whole vectors)."""
     count = x.shape[1]
-    for node in range(first, last):
+    for node in range(len(tree.own)):
         own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
         front = advance(pointer(work), slots[node] * count)
         pixels = advance(pointer(tree.pixels), tree.start[node])
@@ -207,8 +201,6 @@ def sweep_up(
 @kernel
 def sweep_down(
     tree: Tree,
-    first: int,
-    last: int,
     slots: np.ndarray,
     work: np.ndarray,
     block_start: np.ndarray,
@@ -217,7 +209,7 @@ def sweep_down(
 ) -> None:
     """Backward substitution in place; a slot has ``own`` spare rows after its front."""
     count = x.shape[1]
-    for node in range(last - 1, first - 1, -1):
+    for node in range(len(tree.own) - 1, -1, -1):
         own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
         front = advance(pointer(work), slots[node] * count)
         pixels = advance(pointer(tree.pixels), tree.start[node])

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from astra_ep.gaussians import Marginal
 from astra_ep.operators import Differences, Grid, Identity, Operator, Term
+from astra_ep.operators.local import LocalOperator
 
 STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
 """The (row, column) step of a pixel's four edges: right, down, down-right and down-left."""
@@ -41,10 +43,10 @@ class Stencil:
 
     @staticmethod
     def holds(operator: Operator) -> bool:
-        """Return whether an operator's rows are pixels, or differences of neighbours."""
+        """Return whether an operator's rows are pixels, or join neighbours."""
         if isinstance(operator, Differences):
             return set(operator.steps) <= set(STEPS)
-        return isinstance(operator, Identity)
+        return isinstance(operator, Identity | LocalOperator)
 
     def split(self, terms: Sequence[Term]) -> tuple[GridMatrix, list[Term], Term]:
         """Return the matrix of the terms that the stencil holds, those terms, and the rays'."""
@@ -59,8 +61,13 @@ class Stencil:
         for operator, site, _ in local:
             if isinstance(operator, Differences):
                 edge.reshape(-1)[self._slots_of(operator)] += site.precision
-            else:
+            elif isinstance(operator, Identity):
                 pixel += site.precision
+            else:  # any quadratic form of a cell's differences is a sum over its six edges
+                rows, own = operator.matrix(), np.arange(self.grid.size)[:, None]
+                whole = (rows.T @ sparse.diags(site.precision) @ rows).tocsr()
+                ends = self.neighbours[:, :4]
+                edge -= whole[own, ends].toarray() * (ends != own)
         return GridMatrix(pixel, edge), local, others[0]
 
     def marginals(
@@ -72,6 +79,8 @@ class Stencil:
             if isinstance(operator, Differences):
                 variance = edge_variance.take(self._slots_of(operator))
                 return Marginal(operator.forward(pixels.mean), variance)
+            if isinstance(operator, LocalOperator):
+                return Marginal(*np.empty((2, 0)))
             return pixels if self.holds(operator) else rays
 
         return tuple(marginal(term.operator) for term in terms)

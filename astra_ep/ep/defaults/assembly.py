@@ -21,7 +21,7 @@ from astra_ep.notes import Note
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm
 from astra_ep.priors import Adaptive, Interval, Laplacian, Levels, SoftLevels, Sparse
-from astra_ep.priors.learned.volume.prior import AdaptiveVolume
+from astra_ep.priors.sparse_gradients import SparseGradients
 from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
 from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, PosteriorErrorBars
@@ -97,7 +97,11 @@ def _refinement(
     pixels = type(model.pixel_prior.prior)
     if pixels is Levels:
         return unseen.labelled
-    suited = pixels is Interval and isinstance(model.priors[0], Adaptive) and inputs.grid.ndim == 2
+    suited = (
+        pixels is Interval
+        and isinstance(model.priors[0], Adaptive | SparseGradients)
+        and inputs.grid.ndim == 2
+    )
     few_rays = inputs.sinogram.ray_count < inputs.grid.size
     return (
         detail.restored
@@ -114,7 +118,7 @@ def _has_default_priors(model: Model, options: Options) -> bool:
         and model.grid.ndim in (2, 3)
         and type(pixels) in (Interval, Sparse, SoftLevels)
         and len(pairs) == 1
-        and isinstance(pairs[0], Adaptive | AdaptiveVolume | Laplacian | Staged)
+        and isinstance(pairs[0], Adaptive | Laplacian | Staged)
     )
 
 

@@ -37,7 +37,7 @@ class Preset:
     inputs: Inputs
     noiseless: bool = False
 
-    engines = ("dense", "exact", "scalable", "lean")
+    engines = ("dense", "exact", "scalable")
     error_bars = "calibrated"
     holds_trials = True
 

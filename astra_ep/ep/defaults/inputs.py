@@ -83,6 +83,7 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
     grid = Grid(mask.reshape(operator.image_shape))
     on_grid = operator.restricted(grid.pixels)
     lengths = abs(on_grid.forward(np.ones(grid.size, operator.precision)))
+    lengths[lengths < operator.accuracy * lengths.max()] = 0
     if not weights[lengths > 0].any():
         raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
     recorded = None

@@ -1,31 +1,32 @@
 """Put a model together: an engine, a measurement, priors and a start."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
+
+import numpy as np
 
 from astra_ep.engines import Engine, choose_engine
-from astra_ep.engines.scalable import LARGE_IMAGE, ScalableEngine
 from astra_ep.ep.defaults import naming
 from astra_ep.ep.defaults.default import Preset
 from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.ep.defaults.paper import Paper
 from astra_ep.ep.model import Model, State
-from astra_ep.ep.start import CoarseStart, GuessStart
+from astra_ep.ep.start import CoarseStart, GuessStart, inverse_start
 from astra_ep.measurement import Flaw, Measurement
 from astra_ep.measurement.bad_views import BadViews
+from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.growth import EvenUnlessShown
 from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
+from astra_ep.operators.orbit import density
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive
-from astra_ep.priors.learned.volume.prior import AdaptiveVolume
-from astra_ep.priors.terms import TermPrior, Tuning
+from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
-TOLERANCE, VOLUME_TOLERANCE = 0.1, 0.15
-_AFTER_COARSE, _ON_COARSE = 0.2, 0.25  # the same for a volume with a coarse start
-COARSE_ITERATIONS = {2: 4, 3: 12}  # at most, by the grid's dimension
-LARGE_VOLUME, _THICK = 30_000, 8  # voxels, and those a side, from which a coarse start pays
+TOLERANCE, _LOOSE, _DENSE, _ON_COARSE = 0.1, 0.15, 0.2, 0.25
+_WEDGE, _WEDGE_VIEWS = np.radians(25), 10  # a gap in which the image creeps, among so many views
+COARSE_ITERATIONS = {2: 6, 3: 12}  # at most, by the grid's dimension
+LARGE_IMAGE, _THICK = 30_000, 8  # pixels, and those a side, from which a coarse start pays
 
 
 def make_model(
@@ -36,7 +37,7 @@ def make_model(
     fixed = naming.fixed_parameters(options)
     stated = fixed.get("noise_std") if options.noise_std is None else options.noise_std
     wants_exact = stated is not None and stated <= Engine.least_noise * sinogram.signal
-    engine_kind = _engine_kind(inputs, options, wants_exact)
+    engine_kind = _engine_kind(inputs, algorithm, options, wants_exact)
     preset = PRESETS[options.preset](inputs, wants_exact and engine_kind.exact)
     if options.engine is None:
         notes.append(Note("engine", f"{engine_kind.name!r} was chosen by its cost"))
@@ -47,7 +48,7 @@ def make_model(
     for prior in (pixel_prior, *priors):
         known |= prior.parameters()
     naming.check_fixed(fixed, known)
-    adaptive = any(isinstance(prior, Adaptive) for prior in priors)
+    adaptive = next((prior for prior in priors if isinstance(prior, Adaptive)), None)
 
     floor = engine_kind.least_noise * sinogram.signal
     rule = preset.learned_noise(floor, pixel_prior.prior)
@@ -60,8 +61,11 @@ def make_model(
             notes.append(Note("noise_std", text))
     law = noise_law(inputs.noise_model, sinogram)
     said = options.noise_model, options.weights, options.preset, stated
-    if inputs.grid.ndim == 3 and inputs.noise_model == "gaussian" and all(x is None for x in said):
-        law = EvenUnlessShown()  # the prior for slices was trained on even noise alone
+    unstarted = inputs.initial is None and not engine_kind.exact
+    inverted = unstarted and not options.coarse_start and density(sinogram.operator.views) > 0
+    enough = inverted or inputs.grid.ndim == 3  # rays, to tell a law from the model's misfit
+    if enough and inputs.noise_model == "gaussian" and all(each is None for each in said):
+        law = EvenUnlessShown(2) if inverted else EvenUnlessShown()
     flaws += options.calibrate if isinstance(options.calibrate, tuple) else ()
     if inputs.calibration and (options.calibrate != "auto" or not preset.noiseless):
         flaws += (inputs.calibration,)
@@ -71,24 +75,23 @@ def make_model(
     flaws += outliers
 
     start: Callable[[Model], State] = GuessStart(inputs.initial)
-    tolerance = VOLUME_TOLERANCE if inputs.grid.ndim == 3 else TOLERANCE
-    if _starts_coarse(inputs, options, engine_kind, priors):
-        tolerance = _AFTER_COARSE if inputs.grid.ndim == 3 else tolerance
+    if inverted:
+        start = inverse_start
+        notes.append(Note("start", "the run started from a filtered back projection"))
+    elif _starts_coarse(inputs, options, unstarted and adaptive is not None):
         iterations = COARSE_ITERATIONS[inputs.grid.ndim]
-        start = CoarseStart(lambda: _coarse_model(inputs, options, priors), iterations)
+        start = CoarseStart(lambda: _coarse_model(inputs, options, adaptive), iterations)
         text = f"the run started from up to {iterations} iterations on each coarser grid"
         notes.append(Note("coarse_start", text))
     return Model(
         grid=inputs.grid,
         bounds=(inputs.lower, inputs.upper),
-        engine=ScalableEngine(inputs.grid, options.seed, use_coarse_correction=adaptive)
-        if engine_kind is ScalableEngine
-        else engine_kind(inputs.grid, options.seed),
+        engine=engine_kind(inputs.grid, options.seed),
         measurement=Measurement.first(sinogram, law, rule, flaws),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
         tuning=Tuning(options.damping, options.strength, fixed),
-        tolerance=options.tolerance or tolerance,
+        tolerance=options.tolerance or _tolerance(inputs, adaptive is not None, inverted),
         start=start,
         notes=tuple(notes),
     )
@@ -99,44 +102,58 @@ def allowed_engines(options: Options) -> tuple[str, ...]:
     if options.transforms and options.engine not in (None, "dense"):
         raise ValueError(f"engine: transforms need 'dense', got {options.engine!r}")
     if options.engine or options.transforms:
-        return (options.engine or "dense",)
+        return ("scalable" if options.engine == "lean" else options.engine or "dense",)
     return PRESETS[options.preset].engines
 
 
-def _engine_kind(inputs: Inputs, options: Options, noiseless: bool) -> type[Engine]:
+def _engine_kind(inputs: Inputs, algorithm: str, options: Options, noiseless: bool) -> type[Engine]:
+    allowed, pair = allowed_engines(options), options.pair_prior
+    learned = (
+        isinstance(pair, Adaptive)
+        or pair == "adaptive"
+        or (pair is None and algorithm == "EP_DIFF")
+    )
+    if learned and not noiseless and "scalable" in allowed:
+        allowed = ("scalable",)  # the network was trained with it
     return choose_engine(
         inputs.sinogram.operator,
         inputs.grid,
         inputs.sinogram.ray_count,
-        allowed_engines(options),
+        allowed,
         prefer_exact=noiseless,
         memory=options.memory_bytes,
     )
 
 
-def _starts_coarse(
-    inputs: Inputs, options: Options, engine_kind: type[Engine], priors: Sequence[TermPrior]
-) -> bool:
+def _tolerance(inputs: Inputs, adaptive: bool, dense: bool) -> float:
+    """Return the change from which further iterations gained little on generated scans."""
+    operator = inputs.sinogram.operator
+    if not (adaptive or inputs.grid.ndim == 3):
+        return TOLERANCE
+    if dense:
+        return _DENSE
+    many = adaptive and operator.has_views and operator.data_shape[-2] >= _WEDGE_VIEWS
+    wedge = many and Translations(operator, inputs.grid).widest_gap > _WEDGE
+    return TOLERANCE if wedge else _LOOSE
+
+
+def _starts_coarse(inputs: Inputs, options: Options, suited: bool) -> bool:
     """Return whether a coarse start is possible, and either asked for or worth its cost."""
     grid, operator = inputs.grid, inputs.sinogram.operator
-    if grid.ndim == 3:
-        possible = operator.halves and min(grid.shape) >= 2
-        pays = grid.size >= LARGE_VOLUME and min(grid.shape) >= _THICK
-        pays &= any(isinstance(prior, AdaptiveVolume) for prior in priors)
-    else:
-        possible = grid.ndim == 2 and bool(operator.stored_entries)
-        pays = engine_kind is ScalableEngine and grid.size >= LARGE_IMAGE
-        pays &= any(isinstance(prior, Adaptive) for prior in priors)
-    wanted = options.coarse_start
-    return possible and (pays and inputs.initial is None if wanted is None else wanted)
+    halves = operator.halves or (grid.ndim == 2 and bool(operator.stored_entries))
+    possible = halves and grid.ndim in (2, 3) and min(grid.shape) >= 2
+    pays = suited and grid.size >= LARGE_IMAGE and min(grid.shape) >= _THICK
+    return possible and (pays if options.coarse_start is None else options.coarse_start)
 
 
-def _coarse_model(inputs: Inputs, options: Options, priors: Sequence[TermPrior]) -> Model | None:
+def _coarse_model(inputs: Inputs, options: Options, prior: Adaptive | None) -> Model | None:
     """Return EP_DIFF on a grid half as fine."""
-    plain = Options(robust=options.robust, seed=options.seed, engine="scalable")
-    if inputs.grid.ndim == 3:
-        learned = next((prior for prior in priors if isinstance(prior, AdaptiveVolume)), None)
-        plain = replace(plain, engine="lean", pair_prior=learned, noise_model=inputs.noise_model)
-        plain = replace(plain, tolerance=_ON_COARSE)
+    plain = Options(
+        robust=options.robust,
+        seed=options.seed,
+        pair_prior=prior,
+        noise_model=inputs.noise_model,
+        tolerance=_ON_COARSE,
+    )
     coarse = inputs.coarser()
     return make_model(coarse, "EP_DIFF", plain) if coarse else None

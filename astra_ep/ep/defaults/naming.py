@@ -12,6 +12,7 @@ from astra_ep.priors import Adaptive, Prior, Transform
 from astra_ep.priors.each_slice import EachSlice, slice_grids
 from astra_ep.priors.level_fitting import FittedLevels
 from astra_ep.priors.matching import OnDifferences, OnPixels
+from astra_ep.priors.sparse_gradients import SparseGradients
 from astra_ep.priors.terms import PairPrior, TermPrior
 
 _PIXEL_PRIORS = {
@@ -86,7 +87,9 @@ def other_priors_for(
     if not isinstance(pair, Prior | PairPrior | None):
         raise TypeError(f"pair_prior: expected a name or a prior of astra_ep.priors, got {pair!r}")
     pairs: list[TermPrior] = []
-    if pair and grid.ndim == 3 and options.couple_slices is False:
+    if isinstance(pair, Adaptive) and preset.noiseless and grid.ndim == 2:
+        pairs = [SparseGradients()]
+    elif pair and grid.ndim == 3 and options.couple_slices is False:
         pairs = [EachSlice(tuple(_on(plane, pair) for plane in slice_grids(grid)))]
     elif pair:
         pairs = [_on(grid, pair)]

@@ -18,6 +18,7 @@ from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.ep.defaults.models import make_model
 from astra_ep.ep.model import Model, State
 from astra_ep.notes import Note
+from astra_ep.operators import Differences
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive
 
@@ -40,7 +41,9 @@ def may_try(model: Model, inputs: Inputs, options: Options) -> bool:
 def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> list[Trial]:
     """Return the trial, if the options allow it and it is cheap."""
     sinogram, entries = inputs.sinogram, inputs.sinogram.operator.stored_entries
-    allowed = may_try(model, inputs, options) and options.engine != "scalable" and entries
+    allowed = (
+        may_try(model, inputs, options) and options.engine in (None, "dense", "exact") and entries
+    )
     if not (allowed and any(isinstance(prior, Adaptive) for prior in model.priors)):
         return []
     cost = costs(inputs.grid.size, sinogram.ray_count, entries or 0)["exact"]
@@ -89,7 +92,7 @@ class NoiselessTrial(Trial):
     def _flat_regions(self, image: np.ndarray) -> int:
         """Return the number of the image's flat regions if few reproduce the data, or else 0."""
         grid, sinogram = self.inputs.grid, self.inputs.sinogram
-        edges = Adaptive().differences(grid)
+        edges = Differences(grid)
         joined = abs(edges.forward(image)) < _FLAT * sinogram.grey_scale
         ends = tuple(end[joined] for end in edges.ends())
         graph = sparse.coo_matrix((np.ones(joined.sum()), ends), shape=(grid.size, grid.size))

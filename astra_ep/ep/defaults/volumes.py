@@ -9,7 +9,7 @@ from astra_ep.priors import FittedPrior
 def needs_slices(options: Options) -> str:
     """Return a clause that names such an option, or "" if there is none."""
     reasons = {
-        f"engine={options.engine!r} is for slices": options.engine not in (None, "lean"),
+        f"engine={options.engine!r} is for slices": options.engine in ("dense", "exact"),
         "the preset needs exact variances": options.preset is not None,
         "noiseless data need exact variances": options.noise_std == 0,
         "transforms need the dense engine": bool(options.transforms),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.flaws import Flaw, Rays
@@ -103,7 +103,8 @@ def _harmonics(values: np.ndarray) -> np.ndarray:
 
 def _mirror_sums(detail: np.ndarray) -> np.ndarray:
     """Return the sum of its products with its mirror image, about every half column."""
-    return signal.fftconvolve(detail, detail, axes=1).sum(0)
+    columns = detail.shape[1]
+    return fft.irfft(np.square(fft.rfft(detail, 2 * columns)).sum(0))[:-1]
 
 
 def _trust(mean: np.ndarray, harmonics: np.ndarray, spread: float) -> np.ndarray:

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from astra_ep.operators import Term
-from astra_ep.operators.filtered import unfiltered
 from astra_ep.operators.response import PointResponse
 from astra_ep.uncertainty.ending import Ending
 
@@ -37,26 +35,31 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, ending: Ending) -> "Evidence":
-        """Gather it. On a slice that takes the engine's final variances."""
-        engine, posterior, measurement = ending.engine, ending.posterior, ending.measurement
-        grid, sinogram, term = engine.grid, measurement.sinogram, measurement.term()
-        operator, precision = unfiltered(term.operator), term.site.precision
-        residual = measurement.rays.target.ravel() - ending.projected
-        variance = engine.final_variance(posterior) if grid.ndim == 2 else posterior.pixels.variance
+        """Gather it."""
+        posterior, measurement, grid = ending.posterior, ending.measurement, ending.engine.grid
+        sinogram, (target, weights) = measurement.sinogram, measurement.rays
+        operator, precision = sinogram.operator, weights.ravel() / measurement.noise_std**2
+        residual = target.ravel() - ending.projected
+        rays = posterior.terms[0]
+        gram = (
+            operator.gram_diagonal(precision)
+            if posterior.gram is None
+            else grid.values(posterior.gram)
+        )
         return cls(
             mean=ending.estimate.mean,
-            variance=variance,
-            correlated=ending.spread.correlated * (variance / posterior.pixels.variance),
+            variance=posterior.pixels.variance,
+            correlated=ending.spread.correlated,
             unresolved=ending.spread.unresolved,
             bound_share=ending.bound_share,
             force=operator.adjoint(precision * residual),
-            gram=operator.gram_diagonal(precision),
+            gram=gram,
             mask=grid.mask,
-            response=PointResponse(Term(operator, term.site), grid),
+            response=posterior.response or PointResponse(rays, grid),
             residual=(residual * np.sqrt(precision)).reshape(operator.data_shape),
             projected=ending.projected.reshape(operator.data_shape),
             grey_scale=sinogram.grey_scale,
-            pixel_noise=measurement.pixel_noise(),
+            pixel_noise=measurement.pixel_noise,
             relative_noise=measurement.noise_std / sinogram.signal,
             noise_is_capped=measurement.noise_is_capped,
             data_dof=ending.data_dof,

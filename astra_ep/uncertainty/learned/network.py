@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.priors.learned.volume import convolution
+from astra_ep.priors.learned import convolution
 
 POINT, PLANE, LINE = (1, 1, 1), (1, 3, 3), (3, 1, 1)
 OUTPUTS = 8  # two scales, of the error and of the labels' doubt, and the bands' loadings
@@ -39,7 +39,7 @@ class Layers:
     def averaged(fine: Any) -> Any:
         """Return the mean of the positive parts, over what there is of each 2 x 2 x 2 block."""
         half = convolution.halved(fine, rectify=True)
-        for axis in np.flatnonzero(np.remainder(fine.shape[1:], 2)):
+        for axis in np.flatnonzero(np.remainder(fine.shape[1:], 2))[int(fine.shape[1] == 1) :]:
             np.moveaxis(half, axis + 1, 0)[-1] *= 2
         return half
 

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import fft
 
-from astra_ep.operators.response import PointResponse
+from astra_ep.operators.response import PointResponse, periodic_spectrum
 
 _SHELL = 0.05, 0.25  # cycles a pixel, between which the typical coverage is judged
 _MOST_REACH = 32.0
@@ -24,12 +24,11 @@ def frequencies(shape: tuple[int, ...]) -> np.ndarray:
 
 def unmeasured(near: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return 1 where no ray grazes a frequency's waves, down to 0, for a real transform."""
-    places = (np.arange(n) - n // 2 for n in near.shape)
-    wrapped = np.zeros(shape, np.float32)
-    wrapped[np.ix_(*(each % n for each, n in zip(places, shape, strict=True)))] = near
     size = frequencies(shape)
     # An even spread of views has a spectrum of one over the frequency, down to the window's.
-    coverage = fft.rfftn(wrapped).real.clip(0) * np.hypot(size, np.float32(0.8 / max(near.shape)))
+    coverage = periodic_spectrum(near, shape).clip(0) * np.hypot(
+        size, np.float32(0.8 / max(near.shape))
+    )
     shell = (size >= _SHELL[0]) & (size <= _SHELL[1])
     typical = coverage[..., shell if shell.any() else size >= 0].mean()
     coverage *= np.float32(4 / (typical or 1))

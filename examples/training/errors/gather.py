@@ -12,9 +12,7 @@ from astra_ep.uncertainty.ending import Ending
 from astra_ep.uncertainty.error_bars import ErrorBars
 from astra_ep.uncertainty.learned.evidence import Evidence
 
-from .scans import Case, drawn, random_case, textured_case, wedge_case
-
-SLICES = {"any": 0.46, "textured": 0.24, "wedge": 0.3}  # the chance of each kind
+from .scans import Case, random_case
 
 
 class Example(NamedTuple):
@@ -44,20 +42,12 @@ def example_of(case: Case) -> Example | None:
     return Example(*recorder.found, np.float32(case.truth), f"{case.algorithm}, {case.name}")
 
 
-def case_of(ndim: int, number: int) -> Case:
-    """Return the scan of that number."""
-    rng = np.random.default_rng([14, ndim, number])
-    kind = drawn(rng, SLICES) if ndim == 2 else "any"
-    if kind == "any":
-        return random_case(rng, ndim)
-    return textured_case(rng) if kind == "textured" else wedge_case(rng)
-
-
 def gathered(folder: Path, ndim: int, number: int) -> Example | None:
-    """Return an example from the folder, where it is put first if it is missing."""
+    """Return an example from the folder, where it is put first. Full scans count from -1 down."""
     path = folder / f"{ndim}d-{number:05}.pickle"
     if not path.exists():
-        example = example_of(case_of(ndim, number))
+        rng = np.random.default_rng([14 + (number < 0), ndim, abs(number)])
+        example = example_of(random_case(rng, ndim, full=number < 0))
         path.with_suffix(".part").write_bytes(pickle.dumps(example))
         path.with_suffix(".part").replace(path)
     return pickle.loads(path.read_bytes())

@@ -25,15 +25,18 @@ from .gather import gathered
 from .trainable import Lesson, Weights, least_factors, random_weights, scores
 
 SCANS, UPDATES = {2: 9600, 3: 1250}, {2: 18000, 3: 4000}
-BATCH, RATE, DECAY = 4, 3e-3, 0.05
+BATCH, DECAY = 4, 0.05
+RATES = 3e-3, 1e-3  # from random weights, and from trained ones
 SET_ASIDE = 12  # one scan in so many is only watched
+FULL_ONE_IN = 9  # so many scans to each that is large and has dense views
 WIDEST = 1.5  # std over error, beyond which error bars are too cautious to be of use
 
 
 def lessons_of(folder: Path, ndim: int, count: int) -> dict[int, Lesson]:
     """Return the scans that the network would be asked about, by number."""
     folder.mkdir(parents=True, exist_ok=True)
-    examples = ((k, gathered(folder, ndim, k)) for k in tqdm(range(count), "scans", disable=None))
+    numbers = tqdm(range(-count // FULL_ONE_IN, count), "scans", disable=None)
+    examples = ((k, gathered(folder, ndim, k)) for k in numbers)
     return {
         number: Lesson.of(example)
         for number, example in examples
@@ -62,13 +65,16 @@ def slope_of(weights: Weights, ndim: int, lessons: list[Lesson], *seed: int) -> 
     return torch.cat([part.flatten() for part in parts])
 
 
-def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -> Weights:
+def fit(
+    lessons: dict[int, Lesson], ndim: int, start: Weights | None, updates: int, checkpoint: Path
+) -> Weights:
     """Return the running average of the weights, going on from a checkpoint if there is one."""
     aside = [lesson for number, lesson in lessons.items() if not number % SET_ASIDE]
     taught = [lesson for number, lesson in lessons.items() if number % SET_ASIDE]
-    weights = {name: value.requires_grad_() for name, value in random_weights(ndim, 0).items()}
+    weights = {name: x.requires_grad_() for name, x in (start or random_weights(ndim, 0)).items()}
+    rate = RATES[bool(start)]
     optimiser = torch.optim.AdamW(
-        weights.values(), RATE, (0.9, 0.99), weight_decay=DECAY, fused=True
+        weights.values(), rate, (0.9, 0.99), weight_decay=DECAY, fused=True
     )
     average = {name: value.detach().clone() for name, value in weights.items()}
     first, usual = 0, 3.0
@@ -88,7 +94,7 @@ def fit(lessons: dict[int, Lesson], ndim: int, updates: int, checkpoint: Path) -
             weights.values(), total.split([w.numel() for w in weights.values()]), strict=True
         ):
             value.grad = part.view_as(value)
-        optimiser.param_groups[0]["lr"] = RATE * min(update / 100, 1.03 - update / updates)
+        optimiser.param_groups[0]["lr"] = rate * min(update / 100, 1.03 - update / updates)
         optimiser.step()
         for name, value in weights.items():
             average[name].lerp_(value.detach(), max(0.004, 5 / (update + 4)))
@@ -143,14 +149,18 @@ def main() -> None:
     )
     parser.add_argument("--count", type=int, help=f"of the scans; by default {SCANS}")
     parser.add_argument("--updates", type=int, help=f"by default {UPDATES}")
+    parser.add_argument("--start", type=Path, help="weights to start from; random ones if omitted")
     arguments = parser.parse_args()
+    start = arguments.start and {
+        name: torch.tensor(value).float() for name, value in np.load(arguments.start).items()
+    }
     ndim, folder = arguments.ndim, arguments.scans
     torch.set_num_threads(1)
     with ThreadPool(1).active():
         lessons = lessons_of(folder, ndim, arguments.count or SCANS[ndim])
         torch.set_flush_denormal(True)
         checkpoint = folder / f"{arguments.output.stem}.pt"
-        weights = fit(lessons, ndim, arguments.updates or UPDATES[ndim], checkpoint)
+        weights = fit(lessons, ndim, start, arguments.updates or UPDATES[ndim], checkpoint)
         for finish in (centred, tempered):
             weights = finish(weights, ndim, list(lessons.values()))
     np.savez(arguments.output, **{name: value.half().numpy() for name, value in weights.items()})

@@ -11,8 +11,8 @@ from astra_ep.uncertainty.learned.features import DETAIL, LOCAL, MASK, OVERALL, 
 from astra_ep.uncertainty.learned.network import LINE, PLANE, POINT, Network
 from astra_ep.uncertainty.learned.prediction import LOGISTIC, attention_of, scales_of, sum_deviation
 
-from ..scenes import Rng, log_uniform
-from ..volumes import trainable
+from ..objects import Rng, log_uniform
+from ..prior import trainable
 from .gather import Example
 
 FINE, COARSE, SUMMARY = {2: 16, 3: 12}, 24, 48  # channels

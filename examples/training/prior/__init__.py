@@ -1,0 +1,1 @@
+"""Training of the adaptive prior's network."""
