@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from astra_ep.measurement.bad_views import stray_views
 from astra_ep.measurement.calibration.air import find_air
@@ -163,7 +163,8 @@ def mirror_mismatch(views: np.ndarray, opposite: np.ndarray) -> tuple[np.ndarray
         return np.convolve((views**power + opposite**power).sum(0), ones)
 
     counts = len(views) * np.convolve(ones, ones)
-    products = signal.fftconvolve(views, opposite, axes=1).sum(0)
+    spectra = (fft.rfft(each, 2 * len(ones)) for each in (views, opposite))
+    products = fft.irfft(np.multiply(*spectra).sum(0))[:-1]
     return (paired(2) - 2 * products) / counts, (paired(2) - paired(1) ** 2 / (2 * counts)) / counts
 
 

@@ -20,6 +20,7 @@ SLAB_SHARE = 0.8  # of the budget; the rest is for the slabs that are read or wr
 _SAME_AXIS = 0.05  # detector columns
 _AMPLE = 3.75 * 2**30  # bytes
 LEAST_SLAB = 4
+_WORTH_JOINING = 8  # slices; thinner slabs double the work, and may lose to slices done apart
 
 
 class Plan(NamedTuple):
@@ -40,12 +41,16 @@ def fits(source: Projections, recipe: Recipe, slices: range) -> bool:
     return recipe.volume_bytes(*source.size(slices)) <= SLAB_SHARE * recipe.memory_bytes
 
 
-def make_plan(source: Projections, recipe: Recipe, workers: int = 1) -> Plan:
-    """Return the plan, which may read all data once. What cannot fit is refused before that."""
+def make_plan(source: Projections, recipe: Recipe, workers: int, stated: bool) -> Plan:
+    """Return the plan, which may read all data once. What cannot fit is refused before that.
+
+    A budget that the user has `stated` may be used in full.
+    """
     everything, thinnest = range(source.count), _thinnest(source)
     wish, fitting = recipe.options.couple_slices, fits(source, recipe, thinnest)
-    obstacle = needs_slices(recipe.options) or "not even a thin slab fits memory_budget" * (
-        not fitting
+    worth = fitting and (not source.aligned or fits(source, recipe, everything[:_WORTH_JOINING]))
+    obstacle = needs_slices(recipe.options) or "only very thin slabs fit memory_budget" * (
+        not worth
     )
     unasked = wish is None and obstacle and source.count > 1
     if source.separable and (wish is False or source.count == 1 or unasked):
@@ -58,11 +63,12 @@ def make_plan(source: Projections, recipe: Recipe, workers: int = 1) -> Plan:
     dense = source.aligned and bool(density(source.views))
     overlap = OVERLAP // 2 if dense else OVERLAP
 
+    def is_ample(span: range) -> bool:
+        spare = dense and not stated and len(span) > LEAST_SHARED
+        return spare and recipe.volume_bytes(*source.size(span)) > _AMPLE
+
     def suits(span: range) -> bool:
-        spare = dense and recipe.options.memory_budget is None and len(span) > LEAST_SHARED
-        return fits(source, recipe, span) and not (
-            spare and recipe.volume_bytes(*source.size(span)) > _AMPLE
-        )
+        return fits(source, recipe, span) and not is_ample(span)
 
     groups, plan = [everything], Plan([], [], everything)
     if source.aligned:
@@ -76,10 +82,16 @@ def make_plan(source: Projections, recipe: Recipe, workers: int = 1) -> Plan:
             raise _too_large(source, recipe, thinnest)
     if len(plan.slabs) > len(groups):
         joined = [len(slab.slices) for slab in plan.slabs if not slab.alone]
-        why, work = " and to share the work" * (workers > 1), sum(joined) / source.count
+        work, over = sum(joined) / source.count, [each for each in groups if not suits(each)]
+        reasons = {
+            "to fit memory_budget": not all(fits(source, recipe, each) for each in over),
+            "to spare memory, as dense views need no thick ones": any(map(is_ample, over)),
+            "to share the work": workers > 1,
+        }
+        why = " and ".join(reason for reason, holds in reasons.items() if holds)
         plan.notes.append(
-            f"slabs: the volume was cut into {len(joined)} overlapping ones, to fit memory_budget"
-            + why
+            f"slabs: the volume was cut into {len(joined)} overlapping ones, "
+            + (why or "to fit memory_budget")
             + f"; together they hold {work:.1f} times its slices" * (work > 2)
         )
     return plan

@@ -60,6 +60,7 @@ class VolumeRun:
         self, source: Projections, recipe: Recipe, client: Any = None, teachers: Sequence[int] = ()
     ) -> None:
         self.source, self._client, self._teachers = source, client, teachers
+        self._stated = recipe.options.memory_budget is not None
         self._workers, threads, budget = (
             (1, usable_cores(), recipe.memory_bytes) if client is None else capacity(client)
         )
@@ -73,7 +74,7 @@ class VolumeRun:
     @functools.cached_property
     def plan(self) -> Plan:
         """The slabs."""
-        return make_plan(self.source, self.job.recipe, self._workers)
+        return make_plan(self.source, self.job.recipe, self._workers, self._stated)
 
     @functools.cached_property
     def survey(self) -> Survey:

@@ -10,7 +10,7 @@ from volume_tools import count_budget_in_slices
 
 from astra_ep.options import Options
 from astra_ep.recipe import Recipe
-from astra_ep.volumes import tasks
+from astra_ep.volumes import plan, tasks
 from astra_ep.volumes.projections import Projections, parallel_views
 from astra_ep.volumes.report import named
 from astra_ep.volumes.run import Sink, VolumeRun
@@ -62,6 +62,28 @@ def test_threads_are_shared_among_the_slices_that_fit(count, budget, each):
     threads = set()
     volume(count, threads=6, memory_budget=budget).run(Sink(id), solve=solve)
     assert threads == {each}
+
+
+def test_slices_stay_apart_where_only_very_thin_slabs_fit(monkeypatch):
+    count_budget_in_slices(monkeypatch)
+    thin, forced, roomy = (
+        volume(24, couple_slices=wish, memory_budget=budget).plan
+        for wish, budget in ((None, 7), (True, 7), (None, 8))
+    )
+    assert all(slab.alone for slab in thin.slabs) and "very thin slabs" in thin.notes[0]
+    assert not any(slab.alone for slab in forced.slabs + roomy.slabs)
+    assert roomy.notes[0].endswith("to fit memory_budget")
+
+
+def test_dense_views_are_cut_to_spare_memory_unless_a_budget_is_stated(monkeypatch):
+    monkeypatch.setattr(plan, "_AMPLE", 1)
+    views, plans = parallel_views(np.arange(64) * np.pi / 64, 40, 20, (20, 20)), []
+    for budget in (None, 1):
+        options = Options(couple_slices=True, memory_budget=budget)
+        source = Projections(np.ones(views.data_shape), views, options)
+        plans.append(VolumeRun(source, Recipe("EP_DIFF", options)).plan)
+    assert [len(each.slabs) for each in plans] == [4, 1]
+    assert "to spare memory" in plans[0].notes[0] and "memory_budget" not in plans[0].notes[0]
 
 
 def test_an_interrupt_stops_running_slices():
