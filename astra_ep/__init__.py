@@ -1,7 +1,8 @@
 """Expectation Propagation for tomography: an image and its standard deviation."""
 
 from astra_ep import plugin, priors
-from astra_ep.api import check_error_bars, reconstruct
+from astra_ep.api import check_error_bars, estimate, load, preview, reconstruct
+from astra_ep.batch import reconstruct_to
 from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.ep.status import ConvergenceWarning
 from astra_ep.geometry import parallel_matrix, random_ray_matrix
@@ -23,12 +24,16 @@ __all__ = [
     "ep_diff",
     "ep_int",
     "ep_sparse",
+    "estimate",
+    "load",
     "parallel_matrix",
+    "preview",
     "priors",
     "random_ray_matrix",
     "read_scan",
     "recon",
     "reconstruct",
+    "reconstruct_to",
 ]
 
 plugin.register()  # ASTRA does not look for plugins by itself

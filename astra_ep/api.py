@@ -3,38 +3,37 @@
 from __future__ import annotations
 
 import inspect
-import math
-import numbers
+import json
+import os
 import warnings
+from pathlib import Path
 from typing import Any
 
-import astra
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from astra_ep import checks
-from astra_ep.ep.defaults import make_solver
 from astra_ep.ep.reliability import ErrorBarCheck
-from astra_ep.geometry.building import cached_operator
-from astra_ep.geometry.projector import identify
-from astra_ep.geometry.views import Views
-from astra_ep.geometry.volumes import VolumeOperator, views_of_projector
-from astra_ep.held_out import check_held_out
-from astra_ep.operators import Operator, StoredOperator
-from astra_ep.options import Options, check_algorithm, checked_value, help_text
-from astra_ep.recipe import Recipe
+from astra_ep.estimates import Estimate, estimate_of
+from astra_ep.options import help_text
+from astra_ep.outputs.contents import NoResultError
+from astra_ep.outputs.formats import format_of
+from astra_ep.problem import Problem
 from astra_ep.result import Result
-from astra_ep.volumes.solver import VolumeSolver
+from astra_ep.scans.errors import UnreadableError, reading
+from astra_ep.scans.scan import Scan
+from astra_ep.volumes.preview import previewed
+from astra_ep.volumes.stack_result import restored
 
 
 def reconstruct(
-    sinogram: ArrayLike,
-    operator: Any,
+    sinogram: ArrayLike | Scan,
+    operator: Any = None,
     algorithm: str = "EP_DIFF",
     *,
     iterations: int = 0,
     shape: tuple[int, ...] | None = None,
+    box: tuple[slice, slice] | None = None,
+    share_parameters: bool | int = False,
     client: Any = None,
     **keywords: Any,
 ) -> Result:
@@ -42,9 +41,10 @@ def reconstruct(
 
     Parameters
     ----------
-    sinogram : array_like
+    sinogram : array_like or Scan
         Line integrals, as (views, detectors), as (detector rows, views, detector columns), or
-        flat. Rays that are NaN, infinite or masked are left out, with a warning.
+        flat. Rays that are NaN, infinite or masked are left out, with a warning. What
+        `read_scan` returns brings its geometry, and takes no operator.
     operator : int, astra.OpTomo, SciPy sparse matrix or Operator
         An ASTRA projector's id, its ``OpTomo``, a matrix of rays by row-major pixels, or
         what `astra_ep.geometry.operator_for` returns.
@@ -54,6 +54,10 @@ def reconstruct(
         Most iterations to do; 0 runs to convergence.
     shape : tuple of int, optional
         Rows and columns of the image, or slices, rows and columns. A matrix needs it.
+    box : (slice, slice), optional
+        Reconstruct only these rows and columns of each slice. The rest is accounted for.
+    share_parameters : bool or int
+        Learn a volume's parameters on this slice, or on a strong one, and hold them on all.
     client : distributed.Client, optional
         The Dask cluster that runs the slabs of a 3D geometry.
     **keywords
@@ -77,23 +81,62 @@ def reconstruct(
     Other Parameters
     ----------------
     """
-    algorithm, options = check_algorithm(algorithm), Options(**keywords)
-    iterations = checked_value("iterations", checks.integer(0), iterations)
-    linear_map = _operator(operator, sinogram, shape, Recipe(algorithm, options))
-    if isinstance(linear_map, VolumeOperator):
-        return _volume(sinogram, linear_map.views, Recipe(algorithm, options), iterations, client)
-    if client is not None:
-        raise ValueError("client: it needs a 3D geometry, but got one problem; omit it")
-    return make_solver(sinogram, linear_map, algorithm, options).run(iterations)
+    keywords |= {"box": box, "share_parameters": share_parameters, "client": client}
+    problem = Problem(sinogram, operator, algorithm, iterations=iterations, shape=shape, **keywords)
+    if problem.views is None:
+        solver = problem.recipe.runner(problem.data, problem.operator, _warn)
+        return solver.run(problem.iterations)
+    volume = problem.volume()
+    for warning in volume.iterate(problem.iterations, lambda finished: None):
+        warnings.warn(warning, stacklevel=2)
+    if volume.masked:
+        raise ValueError("mask: it is empty; expected at least one voxel that is not 0")
+    return problem.described(volume.result)
 
 
 if reconstruct.__doc__:
     reconstruct.__doc__ = f"{inspect.cleandoc(reconstruct.__doc__)}\n{help_text(astra=False)}\n"
 
 
+def estimate(
+    sinogram: ArrayLike | Scan, operator: Any = None, algorithm: str = "EP_DIFF", **keywords: Any
+) -> Estimate:
+    """Return the ``seconds`` and the ``gib`` that `reconstruct` would take with these arguments.
+
+    It reads the data once, to plan the slabs, and times a small copy of the problem here.
+    """
+    return estimate_of(Problem(sinogram, operator, algorithm, **keywords))
+
+
+def preview(
+    sinogram: ArrayLike | Scan, operator: Any = None, algorithm: str = "EP_DIFF", **keywords: Any
+) -> np.ndarray:
+    """Return the FBP or FDK image on the grid, and in the units, of `reconstruct`'s result.
+
+    It takes the same arguments, of which the box and the masks matter. No flaw is corrected.
+    """
+    problem = Problem(sinogram, operator, algorithm, **keywords)
+    shape, planes = previewed(problem.projections(), problem.recipe)
+    volume = np.fromiter(planes, (np.float32, shape[1:]), shape[0])
+    return volume[0] if problem.views is None else volume
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open what `Result.save` or any release of the command has written."""
+    kind = format_of(file := Path(path))
+    with reading(file):
+        try:
+            contents = kind.read(file)
+        except (KeyError, json.JSONDecodeError):
+            raise UnreadableError("it is no result of astra_ep; read_scan opens scans") from None
+        except NoResultError as error:
+            raise UnreadableError(error) from None
+    return restored(contents)
+
+
 def check_error_bars(
-    sinogram: ArrayLike,
-    operator: Any,
+    sinogram: ArrayLike | Scan,
+    operator: Any = None,
     algorithm: str = "EP_DIFF",
     *,
     views: ArrayLike | None = None,
@@ -104,7 +147,7 @@ def check_error_bars(
     """Hold some views out, predict them from the others, and see whether the intervals hold.
 
     It takes the arguments of `reconstruct`, which it runs twice. A volume is done in one piece, so
-    choose a few slices of a large one.
+    choose a few slices of a large one. Of a scan it takes those in the middle.
 
     Parameters
     ----------
@@ -116,90 +159,9 @@ def check_error_bars(
     ErrorBarCheck
         Its ``coverage``, whether that ``holds``, a ``plot``, and the ``result`` from all views.
     """
-    algorithm, options = check_algorithm(algorithm), Options(**keywords)
-    iterations = checked_value("iterations", checks.integer(0), iterations)
-    linear_map = _operator(operator, sinogram, shape, Recipe(algorithm, options))
-    return check_held_out(sinogram, linear_map, algorithm, options, iterations, views)
+    problem = Problem(sinogram, operator, algorithm, iterations=iterations, shape=shape, **keywords)
+    return problem.checked(views)[0]
 
 
-def _operator(operator: Any, sinogram: Any, shape: Any, recipe: Recipe) -> Operator:
-    sinogram_shape = checked_value("sinogram", checks.array, sinogram).shape
-    if shape is not None:
-        shape = checked_value("shape", _image_shape, shape)
-    if sparse.issparse(operator):
-        linear_map: Operator = _from_matrix(operator, shape, sinogram_shape)
-    else:
-        linear_map = _from_projector(operator, recipe)
-    if shape not in (None, linear_map.image_shape):
-        raise ValueError(f"shape is {shape}, but the operator's is {linear_map.image_shape}.")
-    return linear_map
-
-
-def _volume(sinogram: Any, views: Views, recipe: Recipe, iterations: int, client: Any) -> Result:
-    if client is not None and not hasattr(client, "nthreads"):
-        raise TypeError(f"client: expected a distributed.Client, got {checks.describe(client)}")
-    if client is not None and recipe.options.callback:
-        raise ValueError("callback: it cannot follow a volume on a cluster; omit it, or client")
-    data, shape = np.asanyarray(sinogram), views.data_shape
-    if data.shape not in (shape, (math.prod(shape),)):
-        swapped = data.shape == (shape[1], shape[0], shape[2])
-        hint = "; its first two axes look exchanged" if swapped else ""
-        raise ValueError(
-            f"sinogram: expected (rows, views, columns) = {shape}, got {data.shape}{hint}"
-        )
-    data = np.ma.filled(data.astype(np.float32, copy=False), np.nan).reshape(shape)
-    solver = VolumeSolver(data, views, recipe, by_slice=False, client=client)
-    for warning in solver.iterate(iterations, lambda finished: None):
-        warnings.warn(warning, stacklevel=3)
-    if solver.masked:
-        raise ValueError("mask: it is empty; expected at least one voxel that is not 0")
-    return solver.result
-
-
-def _image_shape(value: Any) -> tuple[int, ...]:
-    if np.shape(value) not in ((2,), (3,)):
-        raise checks.UnsuitableError("a pair (rows, columns), or (slices, rows, columns)")
-    return tuple(map(checks.integer(1), value))
-
-
-def _from_matrix(
-    matrix: Any, shape: tuple[int, ...] | None, sinogram_shape: tuple[int, ...]
-) -> StoredOperator:
-    rays, pixels = matrix.shape
-    if shape is None or math.prod(shape) != pixels:
-        raise ValueError(
-            f"A matrix with {pixels} columns needs shape=(rows, columns) with that many pixels; "
-            f"got shape={shape}."
-        )
-    if math.prod(sinogram_shape) != rays or not 1 <= len(sinogram_shape) <= len(shape):
-        raise ValueError(
-            f"sinogram has shape {sinogram_shape}, but the matrix has {rays} rows. Give one value "
-            "for each row, flat or as (views, detectors)."
-        )
-    if matrix.dtype.kind not in "biuf":
-        raise ValueError(f"The matrix must hold real numbers; got {matrix.dtype}.")
-    operator = StoredOperator.from_matrix(matrix, shape, sinogram_shape)
-    if not np.isfinite(operator.values).all():
-        raise ValueError("The matrix holds NaN or infinity; every entry must be finite.")
-    if not operator.values.size:
-        raise ValueError(
-            "The matrix is all zeros, as ASTRA's matrix of a cuda projector is. Pass the "
-            "projector's id instead."
-        )
-    return operator
-
-
-def _from_projector(operator: Any, recipe: Recipe) -> Operator:
-    if isinstance(operator, Operator):
-        return operator
-    projector_id = operator.proj_id if isinstance(operator, astra.OpTomo) else operator
-    if not isinstance(projector_id, numbers.Integral):
-        raise TypeError(
-            "operator must be an ASTRA projector id, an astra.OpTomo or a SciPy sparse matrix; "
-            f"got {checks.describe(operator)}."
-        )
-    if views := views_of_projector(int(projector_id)):
-        return VolumeOperator(views)
-    projector = identify(int(projector_id))
-    recipe.check_size(projector.image_shape, math.prod(projector.sinogram_shape))
-    return cached_operator(projector, recipe.memory_bytes, recipe.threads)
+def _warn(warning: Warning) -> None:
+    warnings.warn(warning, stacklevel=5)

@@ -1,41 +1,120 @@
-"""The picture of a result."""
+"""The pictures of a result. Matplotlib is slow to import, so that waits until one is drawn."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import pyplot
-from matplotlib.figure import Figure
 
-from astra_ep.ep.step import Record
+from astra_ep.outputs.contents import Contents
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MARK = "astra-ep preview"  # in the header of the command's picture
+_PANELS = {"mean": ("mean", "gray"), "std": ("standard deviation", "magma")}
+_SIDE, _MARGIN, _GAP, _BAR = 5.0, 0.35, 0.3, 0.75  # inches
+_THINNEST = 0.08  # of the longest side; a thinner cut is stretched
 
 
-def figure_of(mean: np.ndarray, std: np.ndarray, history: Sequence[Record], status: str) -> Figure:
-    """Draw an image or a volume's three middle planes, their error bars, and the convergence."""
-    if mean.ndim == 3:
-        layout = [[*(f"{name} {axis}" for axis in range(3)), "history"] for name in ("mean", "std")]
-    else:
-        layout = [["mean 0", "std 0", "history"]]
-    size = 4.3 * len(layout[0]), 4 * len(layout)
-    figure, axes = pyplot.subplot_mosaic(layout, figsize=size, layout="constrained")  # type: ignore[arg-type]
-    panels = ("mean", "mean", mean, "gray"), ("std", "standard deviation", std, "magma")
-    for name, title, values, colours in panels:
-        planes = _planes(values)
-        finite = np.concatenate([plane[np.isfinite(plane)] for plane in planes.values()])
-        limits = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
-        for k, (place, plane) in enumerate(planes.items()):
-            axis = axes[f"{name} {k}"]
-            picture = axis.imshow(plane, cmap=colours, **limits)
-            axis.set(title=title + place, xticks=[], yticks=[])
-        figure.colorbar(picture, ax=axis)
-    later = history[1:]
-    axes["history"].semilogy([r.iteration for r in later], [r.change for r in later], marker=".")
-    axes["history"].set(title=status, xlabel="iteration", ylabel="change")
+def figure_of(contents: Contents, figure: Figure | None = None) -> Figure:
+    """Draw three orthogonal cuts of the mean and of the error bars, or a slice of each."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    sides, unit = contents.voxel_size or ((1.0,) * 3, "voxels")
+    (count, rows, columns), lengths = contents.shape, np.multiply(contents.shape, sides)
+    drawn = np.maximum(lengths, _THINNEST * lengths.max()) * [count > 1, 1, 1]
+    depth, height, width = drawn * _SIDE / (drawn[0] + drawn[1:].max())
+    stretch = "" if drawn[0] <= lengths[0] else f" (slices stretched {drawn[0] / lengths[0]:.2g}x)"
+    beside, middle = (depth + _GAP) * (count > 1), _middle_slice(contents)
+    cuts = {name: _cuts(contents, name, middle) for name in _PANELS}
+    cuts = {
+        name: each for name, each in cuts.items() if name == "mean" or np.isfinite(each[0]).any()
+    }
+    block = max(width + beside, 2.5)
+    size = len(cuts) * (block + 2 * _MARGIN), height + beside + _BAR + 2 * _MARGIN
+    figure.set_size_inches(size)
+
+    def axes_at(*inches: float) -> Any:
+        left, bottom, across, up = np.divide(inches, size * 2)
+        return figure.add_axes((left, bottom, across, up))
+
+    for k, (name, planes) in enumerate(cuts.items()):
+        (title, colours), left = _PANELS[name], _MARGIN + k * (block + 2 * _MARGIN)
+        finite = np.concatenate([plane[np.isfinite(plane)] for plane in planes])
+        low, high = np.percentile(finite, [0.1, 99.9]) if finite.size else (0, 1)
+        floor = _BAR + _MARGIN / 2
+        places = {
+            title + f", slice {middle}" * (count > 1): (left, floor + beside, width, height),
+            f"row {rows // 2}{stretch}": (left, floor, width, depth),
+            f"column {columns // 2}": (left + width + _GAP, floor + beside, depth, height),
+        }
+        for plane, (label, place) in zip(planes, places.items(), strict=False):
+            axes = axes_at(*place)
+            shown = axes.imshow(plane, colours, vmin=low, vmax=high, aspect="auto")
+            axes.set(xticks=[], yticks=[])
+            axes.set_title(label, fontsize=10, pad=4)
+            if plane is planes[0]:
+                _scale_bar(axes, lengths[2], sides[2], unit)
+        bar = figure.colorbar(shown, axes_at(left, _BAR - 0.12, block, 0.12), location="bottom")
+        per = contents.value_unit or "per voxel" * bool(contents.voxel_size)
+        bar.set_label(f"{title} ({_symbols(per)})" if per else title, parse_math=False)
+    if troubles := sorted(set(contents.about["status"]) - {"converged"}):
+        figure.text(0.01, 0.99, ", ".join(troubles), color="firebrick", va="top", parse_math=False)
     return figure
+
+
+def write_picture(path: Path, contents: Contents) -> None:
+    """Write the figure as a PNG file, without any window."""
+    from matplotlib.figure import Figure
+
+    mark, quick = {"Software": MARK}, {"compress_level": 1}
+    figure = figure_of(contents, Figure())
+    figure.savefig(path, format="png", dpi=150, metadata=mark, pil_kwargs=quick)
+
+
+def _middle_slice(contents: Contents) -> int:
+    """Return the slice that halves the signal, since the one in the middle may be empty."""
+    totals = np.cumsum([np.nansum(abs(image), dtype=float) for image in contents.images("mean")])
+    return int(np.searchsorted(totals, totals[-1] / 2, "right")) if totals[-1] else len(totals) // 2
+
+
+def _cuts(contents: Contents, name: str, index: int) -> list[np.ndarray]:
+    """Return a slice and, of a volume, the cuts that continue its columns and its rows."""
+    (count, rows, columns), plane = contents.shape, contents.volumes[name](index)
+    lines = [
+        (each[rows // 2].copy(), each[:, columns // 2].copy()) for each in contents.images(name)
+    ]
+    across, down = map(np.array, zip(*lines, strict=True))
+    return [plane, across, down.T] if count > 1 else [plane]
+
+
+def _symbols(unit: str) -> str:
+    return unit.replace("um", "\N{MICRO SIGN}m").replace("angstrom", "\N{ANGSTROM SIGN}")
+
+
+def _scale_bar(axes: Any, width: float, side: float, unit: str) -> None:
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    decade = 10 ** np.floor(np.log10(width / 4))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 3.99)
+    bar = AnchoredSizeBar(
+        axes.transData, length / side, f"{length:g} {_symbols(unit)}", "lower right", 0.3, 0.4
+    )
+    bar.size_bar.get_children()[0].set_linewidth(2)
+    bar.txt_label.get_children()[0].set_parse_math(False)
+    bar.patch.set(alpha=0.8, linewidth=0)
+    axes.add_artist(bar)
 
 
 def calibration_figure(calibration: Mapping[str, Any]) -> Figure:
     """Draw each flaw that has more than one value, and give the others in the title."""
+    from matplotlib import pyplot
+
     drawn = [name for name in ("rings", "drift", "shifts", "hardening") if name in calibration]
     count = max(len(drawn), 1)
     figure, axes = pyplot.subplots(
@@ -80,6 +159,8 @@ def reliability_figure(
     verdict: str,
 ) -> Figure:
     """Draw nominal against true coverage, each view's coverage, and the worst view's errors."""
+    from matplotlib import pyplot
+
     figure, (overall, each, worst) = pyplot.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
     overall.plot([0, 1], [0, 1], "k:", *curve)
     overall.set(xlabel="probability of the interval", ylabel="share of the rays within it")
@@ -102,10 +183,3 @@ def reliability_figure(
     worst.legend()
     figure.suptitle(verdict, wrap=True)
     return figure
-
-
-def _planes(values: np.ndarray) -> dict[str, np.ndarray]:
-    if values.ndim != 3:
-        return {"": np.atleast_2d(values[tuple(n // 2 for n in values.shape[:-2])])}
-    middles = zip(("slice", "row", "column"), (n // 2 for n in values.shape), strict=True)
-    return {f", {name} {at}": values.take(at, axis) for axis, (name, at) in enumerate(middles)}

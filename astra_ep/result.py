@@ -1,21 +1,32 @@
 """What a reconstruction returns."""
 
 import numbers
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import special
 
+from astra_ep import checks, plots
+from astra_ep.display import as_html
 from astra_ep.ep import status as statuses
 from astra_ep.ep.step import Record
+from astra_ep.outputs.contents import VOLUMES, Contents, Planes
+from astra_ep.outputs.files import Output
+from astra_ep.parts import NO_CORRELATIONS, Joined, Part
 from astra_ep.uncertainty.labels import filled_share, reconciled, share_std
 from astra_ep.uncertainty.sampler import Sampler
+from astra_ep.units import VoxelSize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICKLE_VERSION = 2
-_DRAWS, _BATCH = 64, 2**21  # for the error of a fraction, and the pixels that are drawn at once
+_DRAWS, _FEW_DRAWS = 64, 16  # for the error of a label's share, and of that below a level
+_BATCH = 2**21  # pixels that are drawn at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +61,10 @@ class Result:
         For EP_BIN, the index of each pixel's likeliest level in ``parameters["grey_levels"]``.
     probabilities : (levels, *image shape) array, or None
         For EP_BIN, the probability of each label.
+    voxel_size : VoxelSize or None
+        Its ``sides`` and their ``unit``, if a scan or a file tells them.
+    value_unit : str or None
+        Such as "1/mm". Without one, values are per voxel, or per length of the operator's geometry.
     """
 
     mean: np.ndarray
@@ -65,7 +80,11 @@ class Result:
     notes: tuple[str, ...] = ()
     calibration: dict[str, Any] = field(default_factory=dict)
     ray_weights: np.ndarray | None = None
+    voxel_size: VoxelSize | None = None
+    value_unit: str | None = None
     _sampler: Sampler | None = None
+    _about: dict[str, Any] = field(default_factory=dict)  # for `Contents.about`
+    _inputs: tuple[Path, ...] = ()  # the files that it was made from
 
     def __post_init__(self) -> None:
         if not self.status:
@@ -75,6 +94,22 @@ class Result:
     def __repr__(self) -> str:
         outcome = self.status if self.converged else f"NOT converged ({self.status})"
         return f"<Result {self.mean.shape}, {outcome} after {self.iterations} iterations>"
+
+    def _repr_html_(self) -> str:
+        std = self.std[np.isfinite(self.std) & (self.std > 0)]
+        facts = {
+            "shape": " x ".join(map(str, self.mean.shape)),
+            "status": f"{self.status}, after {self.iterations} iterations",
+            "voxel size": self.voxel_size,
+            "values in": self.value_unit,
+            "mean error bar": f"{std.mean():.3g}" if std.size else None,
+        }
+        return as_html("Result", facts, self.notes)
+
+    @property
+    def volumes(self) -> dict[str, np.ndarray]:
+        """Those of its arrays that have a value for each pixel, by name."""
+        return {name: each for name in VOLUMES if (each := getattr(self, name)) is not None}
 
     def __getstate__(self) -> dict[str, Any]:
         # A sampler may hold an engine, with its threads and a large factor.
@@ -107,45 +142,104 @@ class Result:
             variance = self._correlations().variance_along(inside / inside.sum())
         return float(self.mean[inside].mean()), float(np.sqrt(max(variance, 0)))
 
-    def fraction(self, label: int, mask: np.ndarray | None = None) -> tuple[float, float]:
-        """Return the share of the pixels that truly have a label, and its standard deviation.
+    def fraction(
+        self,
+        label: int | None = None,
+        mask: np.ndarray | None = None,
+        *,
+        below: float | None = None,
+    ) -> tuple[float, float]:
+        """Return the share of the pixels that truly lie ``below`` a value, and its deviation.
 
-        It is for EP_BIN, where the share of label 0 within the specimen is its porosity. It counts
-        the pixels of ``mask != 0``, or else all that were reconstructed.
+        For EP_BIN it may be the share of a ``label`` instead: that of 0 within the specimen is its
+        porosity. It counts the pixels of ``mask != 0``, or else all that were reconstructed.
         """
+        if (label is None) == (below is None):
+            raise ValueError("fraction: expected either a label or below=, a grey value")
+        if mask is None:
+            mask = ((self.std != 0) | ~self.std.any()) & np.isfinite(self.mean)
+        if below is not None:
+            level = checks.checked_value("below", checks.number("a number", np.isfinite), below)
+            return self._share_below(level, self._inside(mask))
         if self.probabilities is None:
-            raise ValueError("fraction: it needs the probabilities of EP_BIN, and this has none")
+            raise ValueError(
+                "fraction: it needs the probabilities of EP_BIN for a label; give below="
+            )
         if not isinstance(label, numbers.Integral) or not 0 <= label < len(self.probabilities):
             most = len(self.probabilities) - 1
             raise ValueError(f"label: expected a whole number from 0 to {most}, got {label!r}")
-        inside = self._inside(((self.std != 0) | ~self.std.any()) if mask is None else mask)
+        inside = self._inside(mask)
         share, free = float(self.probabilities[label][inside].mean()), inside & (self.std != 0)
         if not free.any():
             return share, 0.0
-        sampler, rng, std = self._correlations(), np.random.default_rng(0), self.std[free]
-        batch = int(np.clip(_BATCH // self.mean.size, 1, _DRAWS))
-        batches = (sampler.draw(batch, rng) for _ in range(-(-_DRAWS // batch)))
-        errors = (draw[free] / std for draws in batches for draw in draws)
+        errors = (draw / self.std[free] for draw in self._draws(free, _DRAWS))
         chances, part = self.probabilities[:, free], free.sum() / inside.sum()
         labelled, levels = float(chances[label].mean()), self.parameters.get("grey_levels")
         filled = labelled if levels is None else filled_share(levels, label, self.mean[free])
         best, spread = reconciled(chances, label, share_std(chances, label, errors), filled)
         return float(share + part * (best - labelled)), float(part * spread)
 
-    def plot(self) -> "Figure":
-        """Return a Matplotlib figure of the mean, the standard deviation and the convergence.
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write it as the command would: HDF5, TIFF, MRC or OME-Zarr, by the suffix.
 
-        Of a volume it shows the three planes through the middle.
+        Only HDF5 keeps what `samples`, `region` and `fraction` need. `astra_ep.load` opens all.
         """
-        from astra_ep.plots import figure_of
+        if self.mean.ndim not in (2, 3):
+            raise ValueError(f"save: expected a slice or a volume, got shape {self.mean.shape}")
+        with Output(Path(path), self.volumes, self._inputs, overwrite) as output:
+            output.write(self._contents())
 
-        return figure_of(self.mean, self.std, self.history, self.status)
+    def plot(self) -> "Figure":
+        """Return a Matplotlib figure of the mean and the standard deviation, with a scale bar.
+
+        Of a volume it shows three orthogonal cuts.
+        """
+        return plots.figure_of(self._contents())
 
     def plot_calibration(self) -> "Figure":
         """Return a Matplotlib figure with a panel for each flaw that was learned."""
-        from astra_ep.plots import calibration_figure
+        return plots.calibration_figure(self.calibration)
 
-        return calibration_figure(self.calibration)
+    def _contents(self) -> Contents:
+        shape = (1, 1, *self.mean.shape)[-2:]
+        shape = self.mean.size // (shape[0] * shape[1]), *shape
+        names = {statuses.ITERATION_LIMIT: "unconverged", statuses.NO_DATA: statuses.CONVERGED}
+        own = {"status": names.get(self.status, self.status), "iterations": self.iterations}
+        own |= {"parameters": self.parameters, "notes": self.notes}
+        about = {name: [value] * shape[0] for name, value in own.items()} | self._about
+        volumes = {
+            name: Planes(each.reshape(*each.shape[: -self.mean.ndim], *shape))
+            for name, each in self.volumes.items()
+        }
+        parts: tuple[Part, ...] = ()
+        if isinstance(self._sampler, Joined) and self._sampler.factor == 1:
+            parts = self._sampler.parts
+        elif self._sampler:
+            parts = (Part(self._sampler, self.mean.shape, (0, 0, 0), tuple(range(shape[0]))),)
+        about["dimensions"], units = self.mean.ndim, (self.voxel_size, self.value_unit)
+        return Contents(shape, volumes, about, *units, self.calibration, lambda: parts)
+
+    def _share_below(self, level: float, inside: np.ndarray) -> tuple[float, float]:
+        """Blurring the image by its error bars moves the share, which counts as doubt too."""
+        mean, std = self.mean[inside], self.std[inside]
+        if np.isnan(mean).any():
+            return np.nan, np.nan
+        counted = float(np.mean(mean < level))
+        if not std.any():
+            return counted, 0.0
+        shares = [np.mean(mean + draw < level) for draw in self._draws(inside, _FEW_DRAWS)]
+        chances = np.where(
+            std > 0, special.ndtr((level - mean) / np.where(std, std, 1)), mean < level
+        )
+        likely = float(chances.mean(dtype=float))
+        return (counted + likely) / 2, float(np.hypot(np.std(shares, ddof=1), likely - counted))
+
+    def _draws(self, inside: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        """Yield at least so many draws of some pixels' errors."""
+        sampler, rng = self._correlations(), np.random.default_rng(0)
+        batch = int(np.clip(_BATCH // self.mean.size, 1, count))
+        for _ in range(-(-count // batch)):
+            yield from sampler.draw(batch, rng)[:, inside]
 
     def _inside(self, mask: np.ndarray) -> np.ndarray:
         inside = np.asarray(mask) != 0
@@ -160,8 +254,5 @@ class Result:
         if self._sampler is None and np.isnan(self.std).all():
             raise ValueError("error_bars: samples and regions need them, but got 'none'; omit it")
         if self._sampler is None:
-            raise ValueError(
-                "a Result that was pickled, or made on a cluster, keeps no correlations; use the "
-                "original, or omit client"
-            )
+            raise ValueError(NO_CORRELATIONS)
         return self._sampler

@@ -86,7 +86,7 @@ def selected(scan, *flags):
     """Return the command's source and selection."""
     parser = argparse.ArgumentParser()
     recon.add_arguments(parser)
-    args = parser.parse_args([str(scan), "-o", "out.h5", *map(str, flags)])
+    args = parser.parse_args([str(scan), *map(str, flags)])
     source = Source(args.scan, scan_keywords(args))
     return source, scan_of(source)
 

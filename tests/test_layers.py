@@ -8,16 +8,16 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "held_out", "plugin", "tomopy_api", "cli"},
+    {"__init__", "api", "batch", "problem", "estimates", "held_out", "plugin", "tomopy_api", "cli"},
     {"scans"},
     {"volumes"},
-    {"options", "defaults", "recipe"},
+    {"options", "defaults", "recipe", "box", "rough", "binning"},
     {"geometry"},
-    {"ep", "result", "plots", "loop"},
+    {"ep", "result", "parts", "outputs", "plots", "loop"},
     {"uncertainty"},
     {"measurement", "priors", "engines"},
     {"operators"},
-    {"gaussians", "notes", "checks"},
+    {"gaussians", "notes", "checks", "units", "display"},
     {"runtime"},
 ]
 APART = {"measurement", "priors", "engines"}  # which do not know each other

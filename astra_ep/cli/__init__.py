@@ -9,14 +9,16 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import astra_ep
-from astra_ep.cli import demo, recon
-from astra_ep.cli.terminal import printable, say
+from astra_ep.cli import demo, measure, recon
+from astra_ep.cli.terminal import say
+from astra_ep.display import printable
 
 __all__ = ["main"]
 
 _COMMANDS = {
     "demo": (demo, "reconstruct a generated phantom and save a picture"),
     "recon": (recon, "reconstruct a scan file into a volume with error bars"),
+    "measure": (measure, "give a region's mean or porosity, with a 95% interval"),
 }
 
 
@@ -33,7 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, (module, summary) in _COMMANDS.items():
         # No abbreviations: a flag that is added later must not break a script.
         module.add_arguments(
-            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+            commands.add_parser(
+                name, help=summary.replace("%", "%%"), description=summary, allow_abbrev=False
+            )
         )
     args = parser.parse_args(_joined_ranges(sys.argv[1:] if argv is None else argv))
     try:

@@ -7,17 +7,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from astra_ep import checks
-from astra_ep.options import DEFINITIONS, Options
+from astra_ep.options import DEFINITIONS
 from astra_ep.scans.files import read_image
-from astra_ep.volumes.store import fingerprint
 
 # The options that ASTRA can pass are those that can be written as text.
 _KEYWORDS = [keyword for keyword, entry in DEFINITIONS.items() if entry.astra_names]
-# These change how a run goes, but not what it gives.
-_INCIDENTAL = ("progress", "threads", "memory_budget")
 
 
 def add_option_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,16 +33,13 @@ def add_option_flags(parser: argparse.ArgumentParser) -> None:
             group.add_argument(flag, metavar=metavar, help=text)
 
 
-def parse_options(args: argparse.Namespace) -> tuple[Options, dict[str, Any]]:
-    """Return the options, and a record of those that were given and shape the result."""
-    values: dict[str, Any] = {}
-    record = {}
-    for keyword in _KEYWORDS:
-        if (given := getattr(args, keyword)) is not None:
-            values[keyword] = given if isinstance(given, bool) else _parse(given, args.as_stored)
-            if keyword not in _INCIDENTAL:
-                record[keyword] = _recorded(values[keyword])
-    return Options(**values), record
+def option_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that were given."""
+    return {
+        keyword: given if isinstance(given, bool) else _parse(given, args.as_stored)
+        for keyword in _KEYWORDS
+        if (given := getattr(args, keyword)) is not None
+    }
 
 
 def option_files(args: argparse.Namespace) -> list[Path]:
@@ -68,14 +60,3 @@ def _parse(text: str, as_stored: bool) -> Any:
         except ValueError:
             pass
     return text
-
-
-def _recorded(value: Any) -> Any:
-    """Return a value as JSON can hold it, with a fingerprint in place of a file's content."""
-    if isinstance(value, list):
-        return [_recorded(item) for item in value]
-    if isinstance(value, np.ndarray):
-        return f"image {fingerprint(value)}"
-    if isinstance(value, str) and value.lower().endswith(".npz") and Path(value).is_file():
-        return f"file {fingerprint(np.fromfile(value, np.uint8))}"
-    return str(value) if isinstance(value, float) and not np.isfinite(value) else value

@@ -5,18 +5,14 @@ from __future__ import annotations
 import sys
 from typing import TextIO
 
-
-def printable(text: str) -> str:
-    """Return text with escapes in place of control codes and of bytes that are no characters."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+from astra_ep.display import printable
 
 
-def say(text: str, stream: TextIO | None = None) -> str:
-    """Print one line, whatever the terminal's encoding, and return it as text to store."""
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print one line, whatever the terminal's encoding."""
     text, stream = printable(text), stream or sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
-    return text
 
 
 def warn(text: object) -> None:

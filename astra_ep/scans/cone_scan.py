@@ -15,10 +15,9 @@ from astra_ep.scans.axis import Section, covers_full_turn
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.corrections import thinned
 from astra_ep.scans.fan import Fan
-from astra_ep.scans.lengths import METRES
 from astra_ep.scans.scan import Scan
 from astra_ep.scans.source import Source
-from astra_ep.volumes.writers import VoxelSize
+from astra_ep.units import VoxelSize
 
 _CENTRAL_ROWS, _CENTRAL_BAND = 4, 0.05  # on either side: at most so many, and of the height
 _STEEPEST_TILT = 5  # degrees; the axis is found on rows whose rays are square to it
@@ -57,20 +56,17 @@ class ConeScan(Scan):
         self._groups = [range(row, row + self.factor) for row in starts] or [range(self._height)]
         pitch, scale = cone.pitch, self.factor / cone.magnification
         sides = pitch.height * scale, pitch.width * scale, pitch.width * scale
-        self.voxel_size = VoxelSize(sides, pitch.unit, METRES.get(pitch.unit))
-        self.value_unit = f"1/{pitch.unit or 'unit of voxel_size'}"
+        self.voxel_size = VoxelSize(sides, pitch.unit)
         self.geometry = Views.create(self._detector(), self._volume(sides))
         self.findings += self._description(sides[1])
 
     def __getitem__(self, index: Any) -> np.ndarray:
         rows, chosen = index if isinstance(index, tuple) else (index, slice(None))
-        groups, views = self._groups[slice(rows.start, rows.stop)], self.views[chosen]
-        data = np.empty((len(groups), len(views), self.columns), np.float32)
-        for row, sinogram in zip(
-            data, self.sinograms.read(groups, views, self.factor), strict=True
-        ):
-            row[:] = sinogram
-        return data
+        return self._read(self._groups[rows.start : rows.stop], self.views[chosen])
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        return {"padding": self.margins}
 
     @property
     def central_slice(self) -> int:

@@ -116,13 +116,18 @@ def open_scan(
     )
 
 
-def read_image(path: Path, as_stored: bool = False) -> np.ndarray:
-    """Return the one image in a TIFF or .npy file."""
+def read_images(path: Path, as_stored: bool = False) -> np.ndarray:
+    """Return the (count, rows, columns) images in a file."""
     stack = _read_any(Request(path, as_stored=as_stored)).projections
     check_size(str(path), stack, MAX_GIB)
-    if stack.shape[0] != 1:
-        raise ValueError(f"{path} must hold one image; it holds {stack.shape[0]}.")
-    return stack.read(np.arange(1), np.arange(stack.shape[1]))[0]
+    return stack.read(np.arange(stack.shape[0]), np.arange(stack.shape[1]))
+
+
+def read_image(path: Path, as_stored: bool = False) -> np.ndarray:
+    """Return the one image in a TIFF or .npy file."""
+    if len(images := read_images(path, as_stored)) != 1:
+        raise ValueError(f"{path} must hold one image; it holds {len(images)}.")
+    return images[0]
 
 
 def split_part(path: Path) -> tuple[Path, str | None]:

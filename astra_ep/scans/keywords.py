@@ -19,6 +19,7 @@ from astra_ep.scans.recording import MAX_GIB, RawLayout
 KINDS = ("counts", "transmission", "attenuation", "linear")
 
 FILES, ANGLES, SELECTION = "reading the scan", "angles", "selection"
+PHASE = "phase contrast; it also needs --detector-distance and the pixel size"
 GRID = "geometry, in the detector's unbinned pixels"
 CONE = "cone beam; without a scanner's own file it needs both distances and --pixel-size"
 
@@ -107,7 +108,9 @@ _FLAT = _wanted("a path, or a level above 0", _flat)
 _UNITS = ", ".join(METRES)
 _PATH = _wanted("a path", Path)
 _FINITE = _wanted("a number", lambda value: float(value) if math.isfinite(float(value)) else None)
-_POSITIVE = _wanted("a number above 0", lambda value: float(value) if float(value) > 0 else None)
+_POSITIVE = _wanted(
+    "a number above 0", lambda value: x if 0 < (x := float(value)) < math.inf else None
+)
 _SIZE = _wanted(f"a length above 0, such as 0.65um, in {_UNITS}", _square)
 _LENGTH = _wanted(f"a length, such as 150mm, in {_UNITS}", lambda value: parse_length(str(value)))
 
@@ -157,6 +160,10 @@ class Keywords:
     max_size: float = _keyword(
         FILES, _POSITIVE, "GIB", f"refuse a file that declares more (default: {MAX_GIB:g})", MAX_GIB
     )
+    phase: float | None = _keyword(
+        PHASE, _POSITIVE, "RATIO", "apply Paganin's filter for a material of this delta over beta"
+    )
+    energy: float | None = _keyword(PHASE, _POSITIVE, "KEV", "of the photons")
     angles: Any = _keyword(
         ANGLES,
         _angles,
@@ -198,7 +205,10 @@ class Keywords:
         CONE, _LENGTH, "LENGTH", "from the source to the axis, such as 150mm"
     )
     detector_distance: tuple[float, str] | None = _keyword(
-        CONE, _LENGTH, "LENGTH", "from the axis to the detector"
+        CONE,
+        _LENGTH,
+        "LENGTH",
+        "from the axis to the detector; also for --phase in a parallel beam",
     )
     central_row: float | None = _keyword(
         CONE, _FINITE, "ROW", "the row at the source's height (default: the middle, N/2)"

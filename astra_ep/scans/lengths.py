@@ -7,8 +7,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-#: The units by the names that outputs store.
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10, "pm": 1e-12}
+from astra_ep.units import METRES
 
 _PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm", "pico": "pm"}
 _SPELLINGS = {

@@ -18,7 +18,11 @@ def read_scan(path: str | os.PathLike[str], **keywords: Any) -> Scan:
     The keywords are the flags that describe a scan, such as ``bin=2`` or ``pixel_size="0.65um"``.
     A range may be a slice, and ``angles`` may be an array.
     """
-    return scan_of(Source(Path(path), Keywords.of(keywords)))
+    given = Keywords.of(keywords)
+    for name in ("flat", "dark"):  # a notebook may change its folder before the frames are read
+        if isinstance(field := getattr(given, name), Path):
+            setattr(given, name, field.absolute())
+    return scan_of(Source(Path(path).absolute(), given))
 
 
 def scan_of(source: Source) -> Scan:

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from astra_ep.display import as_html
+from astra_ep.geometry.views import Views
 from astra_ep.scans import axis
 from astra_ep.scans.keywords import Keywords, number, span, spans
-from astra_ep.scans.lengths import METRES
+from astra_ep.scans.phase import Paganin
 from astra_ep.scans.recording import MAX_SIDE
 from astra_ep.scans.sinograms import Sinograms
 from astra_ep.scans.source import Source
 from astra_ep.scans.view_angles import StatedAngles
+from astra_ep.units import VoxelSize
+from astra_ep.volumes.projections import parallel_views
 from astra_ep.volumes.store import fingerprint
-from astra_ep.volumes.writers import VoxelSize
 
 _STEEPEST = np.cos(np.radians(82))
 _SPARE_ARC = np.radians(3)
@@ -28,8 +33,6 @@ class Scan:
     unbinned columns, `size` and `padding` in binned pixels. `findings` says what was taken for
     what.
     """
-
-    value_unit: str | None = None
 
     def __init__(self, source: Source) -> None:
         self.source, scan, given = source, source.scan, source.given
@@ -50,7 +53,8 @@ class Scan:
             raise ValueError(
                 f"--views {given.views} selects no view that has an angle and is not excluded."
             )
-        self.sinograms = Sinograms(scan, given.input, open_beam, given.background)
+        self._phase = Paganin.of(given, scan.pixel_size, source.cone)
+        self.sinograms = Sinograms(scan, given.input, open_beam, given.background, self._phase)
         source.refuse_strays(self.sinograms.strays)
         sample = self.sinograms.sample
         self._sample = sample if len(self._known) == views else sample[:, self._known]
@@ -67,11 +71,46 @@ class Scan:
         self.voxel_size = None
         if pixel := scan.pixel_size:
             sides = pixel.height * step, pixel.width * given.bin, pixel.width * given.bin
-            self.voxel_size = VoxelSize(sides, pixel.unit, METRES.get(pixel.unit))
+            self.voxel_size = VoxelSize(sides, pixel.unit)
 
     def __repr__(self) -> str:
         size = " x ".join(map(str, (len(self.rows), *self.shape)))
         return "\n  ".join([f"Scan of {size} voxels from {len(self.views)} views", *self.notes])
+
+    def _repr_html_(self) -> str:
+        degrees = np.degrees(self.theta)
+        facts = {
+            "file": self.source.path,
+            "views": f"{len(degrees)}, from {degrees.min():.4g} to {degrees.max():.4g} degrees",
+            "result": " x ".join(map(str, (len(self.rows), *self.shape))),
+            "voxel size": self.voxel_size,
+            "values in": self.value_unit,
+        }
+        return as_html("Scan", facts, self.notes)
+
+    @property
+    def value_unit(self) -> str | None:
+        """The unit of the result's values, or None if they are per voxel."""
+        return self.voxel_size and self.voxel_size.inverse_unit
+
+    @functools.cached_property
+    def geometry(self) -> Views:
+        """The rays through the padded grid, but for the `layout`."""
+        plane = np.add(self.shape, np.multiply(2, self.margins)).tolist()
+        views = parallel_views(self.theta, len(self.rows), self.columns, plane)
+        side = self.voxel_size.sides[2] if self.voxel_size else 1.0
+        return replace(views, voxel=views.voxel * side)
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """The further arguments of `Projections`."""
+        centers = [self.center / self.factor] * len(self.rows)
+        return {"centers": centers, "padding": self.margins, "names": self.indices}
+
+    @property
+    def central_slice(self) -> int | None:
+        """The slice that is better seen than all others, if there is one."""
+        return None
 
     @property
     def notes(self) -> list[str]:
@@ -90,17 +129,27 @@ class Scan:
             "angles": fingerprint(self.theta),
             "slices": [self.rows[0], self.rows[-1], len(self.rows)],
         }
+        if self.voxel_size:
+            settings["voxel_size"] = self.voxel_size
+        if self._phase:
+            settings["phase_lengths"] = self._phase.lengths
         if self._thickness:
             settings["thickness"] = self._thickness
         if self.sinograms.background is not None:
             settings["background"] = self.sinograms.background
-        return settings
+        return settings | self.source.settings
 
     def __getitem__(self, slices: Any) -> np.ndarray:
         """Read the sinograms of some slices, as (slices, views, columns)."""
         groups = [range(row, min(row + self.factor, self._end)) for row in self.rows[slices]]
-        sinograms = self.sinograms.read(groups, self.views, self.factor)
-        return np.fromiter(sinograms, (np.float32, (len(self.views), self.columns)), len(groups))
+        return self._read(groups, self.views)
+
+    def _read(self, groups: list[range], views: np.ndarray) -> np.ndarray:
+        sinograms = self.sinograms.read(groups, views, self.factor)
+        try:
+            return np.fromiter(sinograms, (np.float32, (len(views), self.columns)), len(groups))
+        finally:
+            self.source.snapshot.check()
 
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         if text == "auto":

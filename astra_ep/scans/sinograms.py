@@ -10,6 +10,7 @@ import numpy as np
 from astra_ep.scans import corrections, roles, unmeasured
 from astra_ep.scans.corrections import finite_mean, thinned
 from astra_ep.scans.fields import Fields
+from astra_ep.scans.phase import Paganin, shows_fringes
 from astra_ep.scans.recording import Recording
 from astra_ep.scans.stack import STATED, Stack
 from astra_ep.scans.words import numbered
@@ -31,6 +32,8 @@ class Sinograms:
         Columns that never see the object. Omitted: found, where counts have no flat field.
     background : float, optional
         What a linear signal reads in vacuum. Omitted: the dark field, or else found.
+    phase : Paganin, optional
+        A filter for what is `read`.
 
     Attributes
     ----------
@@ -50,9 +53,10 @@ class Sinograms:
         kind: str | None = None,
         open_beam: np.ndarray | None = None,
         background: float | None = None,
+        phase: Paganin | None = None,
     ) -> None:
         self._scan, self.open_beam, self.background = scan, open_beam, background
-        self.findings: list[str] = []
+        self._phase, self.findings = phase, list[str]()
         count, _, columns = scan.projections.shape
         views = np.arange(count)
         rows = scan.projections.spread_rows(min(_SAMPLE_ROWS, self._rows_in_block(count)))
@@ -65,6 +69,8 @@ class Sinograms:
             self._lit = slice(0, columns)
             if open_beam is not None:
                 raise ValueError(f"--open-beam needs intensities, but --input is {self.kind}.")
+        if self.kind == "linear" and phase:
+            raise ValueError("--phase needs the shadows of a beam, but --input is linear.")
         if self.kind != "linear" and background is not None:
             raise ValueError(f"--background needs a linear signal, but --input is {self.kind}.")
         self._fields = fields = self._chosen_fields(rows)
@@ -80,6 +86,13 @@ class Sinograms:
         self.sample_rows = rows
         if scan.shifts is not None:
             self.sample = np.array(list(self._moved(views, rows, saturated=True)))
+        if phase:
+            self.findings.append(str(phase))
+        elif self.kind != "linear" and shows_fringes(self.sample):
+            self.findings.append(
+                "The object's outline has a bright fringe, as from phase contrast. It is left in, "
+                "so edges will overshoot and the error bars be too narrow (see --phase)"
+            )
 
     def read(
         self, groups: Sequence[range], views: np.ndarray, factor: int, saturated: bool = False
@@ -89,11 +102,27 @@ class Sinograms:
         for start in range(0, len(groups), step):
             block = groups[start : start + step]
             rows = np.concatenate([np.array(group) for group in block])
-            corrected = (self._stored if self._scan.shifts is None else self._moved)(
-                views, rows, saturated
-            )
+            corrected = (self._filtered if self._phase else self._placed)(views, rows, saturated)
             for group in block:
                 yield corrections.binned(np.array([next(corrected) for _ in group]), factor)
+
+    def _filtered(
+        self, views: np.ndarray, rows: np.ndarray, saturated: bool
+    ) -> Iterator[np.ndarray]:
+        """Filter each run of rows with those around it, some views at a time."""
+        assert self._phase is not None
+        (_, height, width), reach = self._scan.projections.shape, self._phase.reach
+        for run in np.split(rows, np.flatnonzero(np.diff(rows) > 2 * reach + 1) + 1):
+            around = np.arange(max(run[0] - reach, 0), min(run[-1] + reach + 1, height))
+            parts = min(len(views), 16 * len(around) * len(views) * width // _BLOCK_BYTES + 1)
+            blocks = (
+                np.array([*self._placed(some, around, saturated)])
+                for some in np.array_split(views, parts)
+            )
+            yield from np.hstack([self._phase.apply(block)[run - around[0]] for block in blocks])
+
+    def _placed(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
+        return (self._stored if self._scan.shifts is None else self._moved)(views, rows, saturated)
 
     def _stored(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
         readings = self._scan.projections.read(views, rows).swapaxes(0, 1)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.recipe import Recipe
 from astra_ep.scans.axis import axis_direction
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import reading
@@ -19,9 +20,11 @@ from astra_ep.scans.keywords import Keywords, span, spans
 from astra_ep.scans.lengths import PixelSize, millimetres
 from astra_ep.scans.mdoc import read_mdoc
 from astra_ep.scans.recording import Recording, check_size
+from astra_ep.scans.snapshot import Snapshot
 from astra_ep.scans.text import read_text
 from astra_ep.scans.tilt_files import described, is_mdoc
 from astra_ep.scans.words import numbered
+from astra_ep.volumes.plan import LEAST_SLAB, SLAB_SHARE
 
 _AXIS_FRAMES = 5
 _LENGTHS = ("--source-distance", "--detector-distance", "--pixel-size")
@@ -41,6 +44,8 @@ class Source:
         -1 if the angles must be negated, lest the volume be a mirror image.
     files : list of Path
         All that is read, or belongs to what is.
+    snapshot : Snapshot
+        Of those files.
     findings : list of str
         What was taken for what.
     settings : dict
@@ -48,7 +53,8 @@ class Source:
     """
 
     def __init__(self, path: Path, given: Keywords) -> None:
-        self.path, self.given = path, given
+        self.path, self.given, self.snapshot = path, given, Snapshot()
+        self.snapshot.add([path.absolute()])
         scan = open_scan(
             path,
             flat=given.flat,
@@ -93,7 +99,21 @@ class Source:
         if (size := self.scan.pixel_size) and not self.cone:
             bare = " without a unit, stored as it is (MRC counts in angstroms)" * (not size.unit)
             origin = "" if given.pixel_size else ", from the scan (see --pixel-size)"
-            self.findings.append(f"Pixel size {size}{bare}{origin}")
+            self.findings.append(f"Pixel size {size}{bare}{origin}; values are per that unit")
+        self.snapshot.add(map(Path.absolute, self.files))
+
+    def check_budget(self, recipe: Recipe) -> None:
+        """Raise, by the header alone, if neither a thin slab nor a slice alone can fit."""
+        given, (views, rows, columns) = self.given, self.scan.projections.shape
+        side = given.size or columns
+        if given.pad is None:  # a smaller slice is cut from the whole field of view
+            side = max(side, columns)
+        plane = tuple(max(1, each // given.bin) for each in (given.thickness or side, side))
+        rays = len(span("--views", given.views, views)[:: given.every]) * (columns // given.bin)
+        count = min(len(span("--slices", given.slices, rows)) // given.bin, LEAST_SLAB) or 1
+        if recipe.volume_bytes((count, *plane), count * rays) > SLAB_SHARE * recipe.memory_bytes:
+            mask = recipe.options.mask  # only the pixels inside it count
+            recipe.check_size(mask.shape if mask is not None and mask.ndim == 2 else plane, rays)
 
     def refuse_strays(self, strays: dict[str, np.ndarray]) -> None:
         """Refuse a folder whose views begin or end with what look like flat or dark fields."""
@@ -168,7 +188,7 @@ def _cone(given: Keywords, scan: Recording) -> Cone | None:
     """Return the geometry in mm, or without a unit if none is given; None for a parallel beam."""
     recorded = scan.cone
     pitch: Any = given.pixel_size
-    if not (recorded or given.source_distance or given.detector_distance):
+    if not (recorded or given.source_distance or (given.detector_distance and not given.phase)):
         for name in ("central_row", "central_column", "rotation", "lean"):
             if getattr(given, name) is not None:
                 flag = "--" + name.replace("_", "-")

@@ -25,13 +25,14 @@ from astra_ep.volumes.tasks import ON_RAYS, ON_VOXELS, Job, Solve, Solved, Task
 class Sink:
     """Takes the slabs' parts, and hands each slice to `receive` once it is whole.
 
-    It starts empty. A `store.Store` may hold what an earlier run has finished.
+    It starts empty. A `store.Store` may hold what an earlier run has finished. Slices that it
+    wants `in_full` come with their errors and probabilities.
     """
 
     quiet_seconds = 2.0  # before a progress bar appears unasked
 
-    def __init__(self, receive: Callable[[Slice], None]) -> None:
-        self._receive = receive
+    def __init__(self, receive: Callable[[Slice], None], in_full: bool = False) -> None:
+        self._receive, self.in_full = receive, in_full
         self._waiting: dict[int, list[Slice]] = {}
 
     def start(self, run: VolumeRun) -> Survey:
@@ -61,7 +62,7 @@ class VolumeRun:
     ) -> None:
         self.source, self._client, self._teachers = source, client, teachers
         self._stated = recipe.options.memory_budget is not None
-        self._workers, threads, budget = (
+        self.workers, threads, budget = (
             (1, usable_cores(), recipe.memory_bytes) if client is None else capacity(client)
         )
         recipe = recipe.changed(
@@ -69,12 +70,13 @@ class VolumeRun:
             memory_budget=recipe.options.memory_budget or budget / 2**30,
             **dict.fromkeys((*ON_VOXELS, *ON_RAYS)),
         )
-        self.job = Job(recipe, source.crop, source.views.detector[0])
+        self.job = Job(recipe, recipe.box or source.crop, source.views.detector[0])
+        self.shape = source.count, *(span.stop - span.start for span in self.job.crop)
 
     @functools.cached_property
     def plan(self) -> Plan:
         """The slabs."""
-        return make_plan(self.source, self.job.recipe, self._workers, self._stated)
+        return make_plan(self.source, self.job.recipe, self.workers, self._stated)
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -96,7 +98,7 @@ class VolumeRun:
     def run(self, sink: Sink, iterations: int = 0, solve: Solve | None = None) -> None:
         """Fill a sink, in this thread. An error there stops the tasks in progress."""
         job = replace(self.job, notes=tuple(self.plan.notes), warned=self.source.warned)
-        job = replace(sink.start(self).applied(job), iterations=iterations)
+        job = replace(sink.start(self).applied(job), iterations=iterations, in_full=sink.in_full)
         pending = [s for s in self.plan.slabs if not all(sink.holds(s, k) for k in s.kept)]
         slabs, singles = ([s for s in pending if s.alone == alone] for alone in (False, True))
         failures: dict[Slab, str] = {}
@@ -128,13 +130,18 @@ class VolumeRun:
         """Slabs run one after another, and single slices side by side as far as they fit."""
         if not slabs:
             return
-        at_once, recipe = 1, job.recipe
-        if slabs[0].alone:  # half of the budget is for their matrix, and for solvers that wait
-            fitting = (
-                recipe.memory_bytes / 2 // recipe.task_bytes(*self.source.size(range(0), True))
-            )
-            at_once = int(max(1, min(fitting, recipe.threads or 1, len(slabs) / self._workers)))
-        yield from self._stream(job, self.source.tasks(slabs, job.lifts), solve, at_once)
+        yield from self._stream(
+            job, self.source.tasks(slabs, job.lifts), solve, self.at_once(slabs)
+        )
+
+    def at_once(self, slabs: Sequence[Slab]) -> int:
+        """Return how many of some slabs, or of some single slices, a worker takes at a time."""
+        if not slabs[0].alone:
+            return 1
+        # Half of the budget is for their matrix, and for solvers that wait.
+        recipe = self.job.recipe
+        fitting = recipe.memory_bytes / 2 // recipe.task_bytes(*self.source.size(range(0), True))
+        return int(max(1, min(fitting, recipe.threads or 1, len(slabs) / self.workers)))
 
     def _stream(
         self, job: Job, some: Iterable[Task], solve: Solve, at_once: int = 1

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.outputs.contents import VOLUMES
+from astra_ep.parts import Part
+
 CONVERGED, UNCONVERGED, NO_DATA, FAILED = "converged", "unconverged", "no data", "failed"
-COLLAPSED, DIVERGED = "collapsed", "diverged"
+COLLAPSED, DIVERGED, PREVIEW = "collapsed", "diverged", "preview"
 #: The statuses of slices that have no image, and of those whose image means nothing.
 LOST, UNSOUND = (NO_DATA, FAILED), (COLLAPSED, DIVERGED)
 
@@ -21,6 +24,7 @@ class Slice:
     Its images are NaN if its status is in `LOST`, and zero if it is `masked`. `notes` holds all
     that there is to say about it. Of these, `warned` are the ones that the user must see, and
     `reason` tells why it is lost or unsound. One slice of each slab holds that slab's calibration.
+    Its `errors` hold its slab's sampler, or a store's name for that.
     """
 
     index: int
@@ -36,6 +40,22 @@ class Slice:
     share: float = 1.0
     masked: bool = False
     calibrations: Sequence[Mapping[str, Any]] = ()
+    probabilities: np.ndarray | None = None
+    errors: Part | str | None = None
+
+    @property
+    def images(self) -> dict[str, np.ndarray]:
+        """Its part of each volume that it has."""
+        return {name: image for name in VOLUMES if (image := getattr(self, name)) is not None}
+
+    def image(self, name: str, like: np.ndarray) -> np.ndarray:
+        """Return one of its images, or what stands for one that it lacks and others have."""
+        if name in self.images:
+            return self.images[name]
+        image = np.full_like(like, -1 if name == "labels" else 0 if self.masked else np.nan)
+        if name == "probabilities" and self.masked:
+            image[0] = 1
+        return image
 
 
 def is_whole(shares: Iterable[float]) -> bool:
@@ -56,12 +76,13 @@ def stitched(parts: Sequence[Slice]) -> Slice:
     if len(peers) == 1:
         return whole
     total = sum(part.share for part in peers)
-    return replace(
-        whole,
-        status=next((part.status for part in peers if part.status != CONVERGED), CONVERGED),
-        mean=np.sum([part.share / total * part.mean for part in peers], 0),
-        std=np.sum([part.share / total * part.std for part in peers], 0),
-    )
+    faded: dict[str, Any] = {
+        name: np.sum([part.share / total * part.image(name, own) for part in peers], 0)
+        for name, own in major.images.items()
+        if name not in ("labels", "probabilities")  # each slab has its own grey levels
+    }
+    status = next((part.status for part in peers if part.status != CONVERGED), CONVERGED)
+    return replace(whole, status=status, **faded)
 
 
 def merged(calibrations: Iterable[Mapping[str, Any]]) -> dict[str, Any]:

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from astra_ep.geometry.views import Views
+from astra_ep.outputs.packing import packed
 from astra_ep.recipe import Recipe
-from astra_ep.uncertainty.sampler import PosteriorSampler
-from astra_ep.volumes.projections import Projections
+from astra_ep.volumes.projections import Projections, Rows
 from astra_ep.volumes.report import Report, named
 from astra_ep.volumes.run import Sink, VolumeRun
 from astra_ep.volumes.slabs import Slab
 from astra_ep.volumes.slices import Slice
-from astra_ep.volumes.stack_result import Part, StackResult, assembled
+from astra_ep.volumes.stack_result import StackResult, assembled, detailed
 from astra_ep.volumes.tasks import Job, Task, TaskRun
 
 _AT_REST = 0.8  # a waiting solver's memory, over its peak
@@ -29,12 +29,22 @@ class VolumeSolver(VolumeRun):
 
     With `by_slice`, a callback gets slices one by one, and else the whole volume. Between runs,
     as many solvers wait as the budget holds. On the cluster of a `client`, each run starts afresh.
+    The `layout` is that of `Projections`.
     """
 
     def __init__(
-        self, data: np.ndarray, views: Views, recipe: Recipe, by_slice: bool, client: Any = None
+        self,
+        data: Rows,
+        views: Views,
+        recipe: Recipe,
+        by_slice: bool,
+        client: Any = None,
+        teachers: Sequence[int] = (),
+        **layout: Any,
     ) -> None:
-        super().__init__(Projections(data, views, recipe.options), recipe, client)
+        super().__init__(
+            Projections(data, views, recipe.options, **layout), recipe, client, teachers
+        )
         self._by_slice, self._lock, self._told_of_replays = by_slice, threading.Lock(), False
         self._runs: dict[Slab, tuple[range, TaskRun]] = {}
         self._held: dict[Slab, float] = {}  # the bytes of what waits
@@ -57,14 +67,14 @@ class VolumeSolver(VolumeRun):
         report = Report(self.source.names, UserWarning)
 
         def take(finished: Slice) -> None:
-            if not finished.masked:
-                self._slices[finished.index] = finished
+            self._slices[finished.index] = finished
             receive(finished)
             # One iteration is ASTRA's default, and hardly the user's choice.
             report.add(finished, to_be_continued=iterations > 0 and finished.iterations > 1)
 
         self.__dict__.pop("result", None)
-        self.run(Sink(take), iterations, None if self._client else self._solve)
+        self._slices = {k: replace(each, errors=None) for k, each in self._slices.items()}
+        self.run(Sink(take, in_full=True), iterations, None if self._client else self._solve)
         if not self.masked:
             report.check()
         found = report.warnings()
@@ -82,14 +92,22 @@ class VolumeSolver(VolumeRun):
     @property
     def masked(self) -> bool:
         """Whether the last run found no voxel inside the mask."""
-        return not self._slices
+        return all(each.masked for each in self._slices.values())
 
     @functools.cached_property
     def result(self) -> StackResult:
         """What the runs so far have found."""
         runs = sorted(self._runs.items(), key=lambda item: item[0].slices.start)
-        parts = [Part(slab, rows, run.result) for slab, (rows, run) in runs if run.result]
-        return assembled(self.source.views, self._slices, parts)
+        parts = [(slab, rows, run.result) for slab, (rows, run) in runs if run.result]
+        volumes = {}
+        if (
+            len(parts) == 1
+            and parts[0][2].mean.shape == self.shape
+            and min(parts[0][0].shares) == 1
+        ):
+            volumes = parts[0][2].volumes  # the slices are views of these
+        volume = assembled(self.shape, self._slices, volumes)
+        return detailed(volume, parts, self.source.views.data_shape) if parts else volume
 
     def _solve(self, job: Job, task: Task) -> list[Slice]:
         if (start := self._starts.get(task.slab, ...)) is not ...:
@@ -99,14 +117,18 @@ class VolumeSolver(VolumeRun):
         found = run.advance(job if self._by_slice else replace(job, show=self._show), task)
         if run.result is not None:
             self._keep(job, task, run)
-        return found
+        return (
+            found
+            if run.result and run.result._sampler
+            else [replace(s, errors=None) for s in found]
+        )
 
     def _keep(self, job: Job, task: Task, run: TaskRun) -> None:
         """Let a task's solver wait if it fits. Correlations that hold an engine are as large."""
         assert run.result is not None
         if run.result.converged:
             run.solver = None
-        heavy, budget = isinstance(run.result._sampler, PosteriorSampler), job.recipe.memory_bytes
+        heavy, budget = not packed(run.result._sampler), job.recipe.memory_bytes
         peak = job.recipe.task_bytes(task.shape, task.data.size)
         room = budget / 2 if task.slab.alone else budget - peak
         with self._lock:
@@ -121,7 +143,7 @@ class VolumeSolver(VolumeRun):
         """Call back with the whole volume, in which a task has just changed its part."""
         if task.slab.alone or task.slab.slices != range(self.source.count):
             if not self._shown.size:
-                self._shown = np.zeros(self.source.views.shape, np.float32)
+                self._shown = np.zeros(self.shape, np.float32)
             kept = np.array(list(task.slab.kept))
             self._shown[kept] = mean if task.slab.alone else mean[kept - task.slab.slices.start]
             mean = self._shown.copy()

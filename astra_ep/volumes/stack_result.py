@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from astra_ep.ep import status
-from astra_ep.geometry.views import Views
+from astra_ep.outputs.contents import OF_EACH_SLICE, VOLUMES, Contents, Planes
+from astra_ep.parts import Joined, Part
 from astra_ep.result import Result
-from astra_ep.uncertainty.sampler import Sampler
 from astra_ep.volumes.slabs import Slab
-from astra_ep.volumes.slices import LOST, UNCONVERGED, Slice, merged
+from astra_ep.volumes.slices import CONVERGED, LOST, PREVIEW, UNCONVERGED, Slice, merged
 
 _WORST_FIRST = (
     status.DIVERGED,
     status.COLLAPSED,
     status.ITERATION_LIMIT,
+    PREVIEW,
     status.CONVERGED,
     status.NO_DATA,
 )
@@ -34,169 +35,121 @@ class StackResult(Result, list):  # type: ignore[misc]
 
     __hash__ = Result.__hash__  # type: ignore[assignment]
 
-
-class Part(NamedTuple):
-    """A slab, its detector rows, and its result."""
-
-    slab: Slab
-    rows: range
-    result: Result
-
-    @property
-    def owned(self) -> dict[int, int]:
-        """The place in the result of each slice in which it has the larger share."""
-        return {index: index - self.slab.slices.start for index in self.slab.owned}
-
-    def planes(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
-        """Return one of the result's arrays with an axis of slices."""
-        return np.expand_dims(values, axis) if self.slab.alone else values
+    def changed(self, **entries: Any) -> StackResult:
+        """Return a copy with other entries. Its slices take the units."""
+        units = {name: entries[name] for name in entries.keys() & {"voxel_size", "value_unit"}}
+        volume = replace(self, **entries)
+        volume.extend(plane and replace(plane, **units) for plane in self)
+        return volume
 
 
-def assembled(views: Views, slices: Mapping[int, Slice], found: list[Part]) -> StackResult:
-    """Put whole slices and the results of their tasks together. Other slices count as masked.
-
-    From a cluster only the slices come back.
-    """
-    parts = sorted(found, key=lambda part: -len(part.owned))
-    if parts and parts[0].result.mean.shape == views.shape and min(parts[0].slab.shares) == 1:
-        mean, std = (np.asarray(getattr(parts[0].result, n), np.float32) for n in ("mean", "std"))
-    else:
-        mean, std = np.zeros((2, *views.shape), np.float32)
-        for index, whole in slices.items():
-            mean[index], std[index] = whole.mean, whole.std
-    lost = any(whole.status in LOST for whole in slices.values())
-    planes = {k: _bare(whole) for k, whole in slices.items() if whole.status not in LOST}
-    results = [part.result for part in parts] or list(planes.values())
-    outcome = min((each.status for each in results), key=_WORST_FIRST.index, default=status.NO_DATA)
-    main = results[0] if results else Result(mean, std, True, 0, {}, (), "")
+def assembled(
+    shape: tuple[int, ...], slices: Mapping[int, Slice], volumes: Mapping[str, np.ndarray]
+) -> StackResult:
+    """Put whole slices together, unless their `volumes` are at hand. Others count as masked."""
+    zeros = np.zeros(shape[1:], np.float32)
+    each = [
+        slices.get(k) or Slice(k, CONVERGED, zeros, zeros, masked=True) for k in range(shape[0])
+    ]
+    kinds = {name: image for whole in each for name, image in whole.images.items()}
+    arrays: dict[str, Any] = {
+        name: np.asarray(volumes[name], VOLUMES[name])
+        if name in volumes
+        else np.stack([whole.image(name, like) for whole in each], -3)
+        for name, like in kinds.items()
+    }
+    if "labels" in arrays:
+        arrays["labels"] = arrays["labels"].clip(0).astype(int)
+    sound = [whole for whole in each if not whole.masked and whole.status not in LOST]
+    parts = {whole.index: _errors(whole) for whole in sound if np.nan_to_num(whole.std).any()}
+    planes = {whole.index: _plane(whole, arrays, parts.get(whole.index)) for whole in sound}
+    outcomes = (plane.status for plane in planes.values())
+    outcome = min(outcomes, key=_WORST_FIRST.index, default=status.NO_DATA)
+    fine, lost = outcome in _WORST_FIRST[-2:], any(whole.status in LOST for whole in each)
     volume = StackResult(
-        mean=mean,
-        std=std,
-        converged=outcome in (status.CONVERGED, status.NO_DATA) and not lost,
-        status=status.INCOMPLETE
-        if lost and outcome in (status.CONVERGED, status.NO_DATA)
-        else outcome,
-        iterations=max((each.iterations for each in results), default=0),
-        parameters=main.parameters,
-        history=main.history,
-        engine=main.engine,
-        notes=tuple(
-            dict.fromkeys(note for _, whole in sorted(slices.items()) for note in whole.notes)
-        ),
-        calibration=merged(each for whole in slices.values() for each in whole.calibrations),
-        ray_weights=_ray_weights(views, parts) if parts else None,
-        _sampler=_Joined(views.shape, tuple(parts)) if parts else None,
-        **(_labels(views.shape, parts) if parts else _bare_labels(views.shape, planes)),
+        converged=fine and not lost,
+        status=status.INCOMPLETE if lost and fine else outcome,
+        iterations=max(whole.iterations for whole in each),
+        parameters=sound[len(sound) // 2].parameters if sound else {},
+        history=(),
+        engine="",
+        notes=tuple(dict.fromkeys(note for whole in each for note in whole.notes)),
+        calibration=merged(found for whole in each for found in whole.calibrations),
+        _sampler=Joined.of(shape, parts.values()) if parts else None,
+        _about={name: [getattr(whole, name) for whole in each] for name in OF_EACH_SLICE},
+        **arrays,
     )
-    volume.extend(map(planes.get, range(len(mean))))
-    for part in parts:
-        for index, place in part.owned.items():
-            if index in planes:
-                volume[index] = (
-                    part.result if part.slab.alone else _plane(part, place, slices[index])
-                )
+    volume.extend(map(planes.get, range(shape[0])))
     return volume
 
 
-def _bare(whole: Slice) -> Result:
-    """Return what a slice alone tells."""
-    outcome = status.ITERATION_LIMIT if whole.status == UNCONVERGED else whole.status
-    converged = outcome == status.CONVERGED
-    found = Result(whole.mean, whole.std, converged, whole.iterations, whole.parameters, (), "")
-    return replace(found, status=outcome, notes=tuple(whole.notes), labels=whole.labels)
-
-
-def _bare_labels(shape: tuple[int, ...], planes: Mapping[int, Result]) -> dict[str, Any]:
-    known = {index: plane.labels for index, plane in planes.items() if plane.labels is not None}
-    if not known:
-        return {}
-    labels = np.zeros(shape, int)
-    labels[list(known)] = list(known.values())
-    return {"labels": labels}
-
-
-def _plane(part: Part, place: int, whole: Slice) -> Result:
-    """Return a slice of a slab as a `Result`, without ``ray_weights``: rays may cross slices."""
-    result = part.result
-    return replace(
-        result,
-        mean=whole.mean,
-        std=whole.std,
-        labels=None if result.labels is None else result.labels[place],
-        probabilities=None if result.probabilities is None else result.probabilities[:, place],
-        ray_weights=None,
-        _sampler=result._sampler and _Plane(result._sampler, result.mean.shape, place),
+def detailed(
+    volume: StackResult, parts: Sequence[tuple[Slab, range, Result]], data_shape: tuple[int, ...]
+) -> StackResult:
+    """Add what only the slabs' own results tell. Each comes with its detector rows."""
+    parts = sorted(parts, key=lambda part: -len(part[0].owned))
+    main, weights = parts[0][2], parts[0][2].ray_weights
+    if weights is not None and (len(parts) > 1 or weights.shape != data_shape):
+        weights = np.zeros(data_shape, np.float32)
+        for _, rows, result in parts:
+            weights[rows.start : rows.stop] = result.ray_weights
+    weights = None if weights is None else weights.astype(np.float32, copy=False)
+    volume = volume.changed(
+        parameters=main.parameters, history=main.history, engine=main.engine, ray_weights=weights
     )
+    for slab, _, result in parts:
+        own = {name: getattr(result, name) for name in ("history", "engine", "calibration")}
+        own["ray_weights"] = result.ray_weights if slab.alone else None  # rays may cross slices
+        for index in slab.owned:
+            volume[index] = volume[index] and replace(volume[index], **own)
+    return volume
 
 
-def _ray_weights(views: Views, parts: list[Part]) -> np.ndarray:
-    only = np.asarray(parts[0].result.ray_weights)
-    if len(parts) == 1 and only.shape == views.data_shape:
-        return only.astype(np.float32, copy=False)
-    weights = np.zeros(views.data_shape, np.float32)
-    for _, rows, result in parts:
-        weights[rows.start : rows.stop] = result.ray_weights
-    return weights
+def restored(contents: Contents) -> Result:
+    """Return the result that was stored."""
+    about, slices = contents.about, {}
+    errors = {k: replace(part, slices=(k,)) for part in contents.errors() for k in part.slices}
+    for k in range(contents.shape[0]):
+        own = {name: about[name][k] for name in OF_EACH_SLICE}
+        own |= {name: plane(k) for name, plane in contents.volumes.items()}
+        slices[k] = Slice(k, errors=errors.get(k), **own)
+    arrays = {
+        name: each.array for name, each in contents.volumes.items() if isinstance(each, Planes)
+    }
+    volume = assembled(contents.shape, slices, arrays)
+    entries: dict[str, Any] = {
+        "notes": (*about.get("findings", ()), *volume.notes),
+        "calibration": dict(contents.calibration),
+        "voxel_size": contents.voxel_size,
+        "value_unit": contents.value_unit,
+    }
+    if about.get("dimensions") == 2:
+        return replace(volume[0], **entries)
+    return volume.changed(**entries, _about=dict(about))
 
 
-def _labels(shape: tuple[int, ...], parts: list[Part]) -> dict[str, Any]:
-    known = [
-        (part, chances) for part in parts if (chances := part.result.probabilities) is not None
-    ]
-    if not known:
-        return {}
-    probabilities = np.zeros((len(known[0][1]), *shape), np.float32)
-    probabilities[0] = 1
-    for part, chances in known:
-        probabilities[:, list(part.owned)] = part.planes(chances, 1)[:, list(part.owned.values())]
-    return {"labels": probabilities.argmax(0), "probabilities": probabilities}
+def _errors(whole: Slice) -> Part:
+    if isinstance(whole.errors, Part):
+        return whole.errors
+    return Part(None, whole.mean.shape, (0, 0, 0), (whole.index,))
 
 
-@dataclass(frozen=True)
-class _Plane:
-    """The errors of one slice of a volume."""
-
-    whole: Sampler
-    shape: tuple[int, ...]
-    place: int
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return np.array([self.whole.draw(1, rng)[0, self.place] for _ in range(count)])
-
-    def variance_along(self, image: np.ndarray) -> float:
-        volume = np.zeros(self.shape)
-        volume[self.place] = image
-        return self.whole.variance_along(volume)
-
-
-@dataclass(frozen=True)
-class _Joined:
-    """The errors of independent parts."""
-
-    shape: tuple[int, ...]
-    parts: tuple[Part, ...]
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        draws = np.zeros((count, *self.shape), np.float32)
-        for part in self.parts:
-            if part.owned and part.result.std.any():
-                own = part.planes(_sampler(part).draw(count, rng), 1)
-                draws[:, list(part.owned)] = own[:, list(part.owned.values())]
-        return draws
-
-    def variance_along(self, image: np.ndarray) -> float:
-        total = 0.0
-        for part in self.parts:
-            own = np.zeros(part.result.mean.shape)
-            part.planes(own)[list(part.owned.values())] = image[list(part.owned)]
-            total += _sampler(part).variance_along(own) if part.result.std[own != 0].any() else 0
-        return total
-
-
-def _sampler(part: Part) -> Sampler:
-    if part.result._sampler is None and not np.isnan(part.result.std).all():
-        raise ValueError(
-            f"memory_budget: it could not hold the correlations of slice {min(part.owned)}, which "
-            "samples and regions need; raise it, or reconstruct fewer slices"
-        )
-    return part.result._correlations()
+def _plane(whole: Slice, arrays: Mapping[str, np.ndarray], errors: Part | None) -> Result:
+    outcome = status.ITERATION_LIMIT if whole.status == UNCONVERGED else whole.status
+    if outcome == CONVERGED and not whole.iterations:
+        outcome = status.NO_DATA
+    if errors:
+        first, *corner = errors.corner
+        errors = replace(errors, corner=(first + whole.index, *corner), slices=(0,))
+    images: dict[str, Any] = {name: Planes(each)(whole.index) for name, each in arrays.items()}
+    return Result(
+        converged=whole.status == CONVERGED,
+        iterations=whole.iterations,
+        parameters=whole.parameters,
+        history=(),
+        engine="",
+        status=outcome,
+        notes=tuple(whole.notes),
+        _sampler=Joined(whole.mean.shape, (errors,)) if errors else None,
+        **images,
+    )

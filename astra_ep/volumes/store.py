@@ -8,55 +8,28 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from astra_ep.outputs.contents import VOLUMES
+from astra_ep.outputs.disk import as_json, atomic, read_record, write_record
+from astra_ep.outputs.packing import packed, unpacked
+from astra_ep.parts import Part
 from astra_ep.runtime.code import CODE
 from astra_ep.volumes.run import Sink, VolumeRun
 from astra_ep.volumes.slabs import Slab
 from astra_ep.volumes.slices import FAILED, Slice, is_whole, stitched
 from astra_ep.volumes.survey import Survey
 
-_IMAGES = ("mean", "std", "labels")
-
 
 def fingerprint(values: np.ndarray) -> str:
     """Return a short digest of an array's values."""
     return hashlib.sha256(np.ascontiguousarray(values).tobytes()).hexdigest()[:16]
-
-
-def sync(path: Path) -> None:
-    """Wait until a file is on the disk."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a path beside `path`; if the block succeeds, that file takes its place."""
-    yield (draft := path.with_suffix(".draft"))
-    sync(draft)
-    draft.replace(path)
-
-
-def write_record(path: Path, record: dict[str, Any]) -> None:
-    """Write JSON, all or nothing."""
-    with atomic(path) as draft:
-        draft.write_text(_as_json(record))
-
-
-def read_record(path: Path) -> dict[str, Any]:
-    """Return what `write_record` wrote, or nothing if that is gone or damaged."""
-    try:
-        return dict(json.loads(path.read_text()))
-    except (FileNotFoundError, ValueError, TypeError):
-        return {}
 
 
 class Store(Sink):
@@ -76,10 +49,12 @@ class Store(Sink):
         settings: dict[str, Any],
         overwrite: bool,
         tell: Callable[[str], object],
+        in_full: bool,
     ) -> None:
-        self._folder, self._overwrite, self._tell = folder, overwrite, tell
-        self._run = {"code": CODE, "scan": scan, "settings": json.loads(_as_json(settings))}
+        self._folder, self._overwrite, self._tell, self.in_full = folder, overwrite, tell, in_full
+        self._run = {"code": CODE, "scan": scan, "settings": json.loads(as_json(settings))}
         self._shares: dict[int, dict[Path, float]] = defaultdict(dict)  # of each slice's files
+        self._errors: set[str] = set()  # the names of those that are known to be sound
         self._saved = read_record(folder / "settings.json")
         if self._saved.get("code") != CODE:
             self._discard("were made by another version of astra_ep")
@@ -104,6 +79,9 @@ class Store(Sink):
         for path in self._files():
             try:
                 part = _load(path)
+                if isinstance(part.errors, str) and part.errors not in self._errors:
+                    _load_errors(self._folder / part.errors)
+                    self._errors.add(part.errors)
             except Exception:  # a damaged archive can raise anything
                 part = None
             if part is None or part.status == FAILED:
@@ -121,11 +99,14 @@ class Store(Sink):
     def put(self, slab: Slab, part: Slice) -> None:
         if self.holds(slab, part.index) and not part.calibrations:
             return
-        record = {name: value for name, value in vars(part).items() if name not in _IMAGES}
-        images = {name: image for name in _IMAGES if (image := getattr(part, name)) is not None}
-        path = self._path(slab, part.index)
-        with atomic(path) as draft, draft.open("wb") as file:
-            np.savez(file, record=_as_json(record).encode(), **images)
+        if isinstance(part.errors, Part):  # first, so that no slice is ever without them
+            name = f"errors_{slab.slices.start}_{slab.slices.stop}.npz"
+            if name not in self._errors and (found := packed(part.errors)):
+                _save(self._folder / name, *found)
+                self._errors.add(name)
+            part = replace(part, errors=name if name in self._errors else None)
+        record = {name: value for name, value in vars(part).items() if name not in VOLUMES}
+        _save(path := self._path(slab, part.index), as_json(record), part.images)
         self._shares[part.index][path] = part.share
 
     @property
@@ -133,17 +114,23 @@ class Store(Sink):
         """The number of slices that are whole."""
         return sum(is_whole(shares.values()) for shares in self._shares.values())
 
-    def slices(self) -> Iterator[Slice]:
-        """Yield the slices in order."""
-        for _, paths in sorted(self._shares.items()):
-            yield stitched([_load(path) for path in sorted(paths)])
+    def slice(self, index: int, only: str = "") -> Slice:
+        """Return a whole slice, or `only` one of its images. Its errors are a name for `errors`."""
+        return stitched([_load(path, only) for path in sorted(self._shares[index])])
+
+    def errors(self, slices: dict[str, list[int]]) -> Iterator[Part]:
+        """Yield the errors of these names, each for some slices."""
+        for name, own in slices.items():
+            yield replace(_load_errors(self._folder / name), slices=tuple(own))
 
     def clear(self) -> None:
         """Delete the store. Files that others put into its folder stay."""
-        for path in (*self._files(), self._folder / "shared.json", self._folder / "settings.json"):
+        records = (self._folder / name for name in ("shared.json", "settings.json"))
+        for path in (*self._files(), *self._folder.glob("errors_*.npz"), *records):
             path.unlink(missing_ok=True)
         self._saved = {}
         self._shares.clear()
+        self._errors.clear()
 
     def clear_if_empty(self) -> None:
         """Delete the store unless it holds a slice, or a part of one."""
@@ -172,11 +159,18 @@ class Store(Sink):
         return self._folder / f"part_{index:05d}_{slab.slices.start}_{share:.3f}.npz"
 
 
-def _load(path: Path) -> Slice:
+def _save(path: Path, record: str, arrays: dict[str, Any]) -> None:
+    with atomic(path) as draft, draft.open("wb") as file:
+        np.savez(file, record=record.encode(), **arrays)
+
+
+def _load(path: Path, only: str = "") -> Slice:
     with path.open("rb") as file, np.load(file) as saved:
-        images = {name: saved[name] for name in _IMAGES if name in saved}
+        images: dict[str, Any] = {"mean": None, "std": None}
+        images |= {name: saved[name] for name in ([only] if only else VOLUMES) if name in saved}
         return Slice(**images, **json.loads(saved["record"].item()))
 
 
-def _as_json(value: Any) -> str:
-    return json.dumps(value, default=lambda array: array.tolist())
+def _load_errors(path: Path) -> Part:
+    with path.open("rb") as file, np.load(file) as saved:
+        return unpacked(saved["record"].item(), lambda name, _: saved[name])

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from astra_ep.ep import status
-from astra_ep.ep.solver import Solver
 from astra_ep.ep.status import ConvergenceWarning
-from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.measurement.calibration.known import Known
 from astra_ep.measurement.sinogram import LOST_RAYS, lost_rays_note
 from astra_ep.operators import Operator
-from astra_ep.recipe import Recipe
+from astra_ep.outputs.contents import VOLUMES
+from astra_ep.outputs.packing import packed
+from astra_ep.parts import Part
+from astra_ep.recipe import Recipe, Runner
 from astra_ep.result import Result
 from astra_ep.volumes import slices
 from astra_ep.volumes.slabs import Slab
@@ -67,7 +68,8 @@ class Job:
 
     Zero `iterations` run to convergence. Each slice is cut to `crop`, and gets the `notes` and the
     warnings in `warned`. `known` is the calibration of a detector of this `height`, beside the
-    `lifts` that were undone in reading. Setting `stop` ends the tasks in progress.
+    `lifts` that were undone in reading. Slices get their errors and probabilities only if they are
+    wanted `in_full`. Setting `stop` ends the tasks in progress.
     """
 
     recipe: Recipe
@@ -78,6 +80,7 @@ class Job:
     warned: tuple[str, ...] = ()
     known: Known | None = None
     lifts: np.ndarray | None = None
+    in_full: bool = False
     show: Callable[[Callable[..., Any], Task, Any, np.ndarray], None] = show_slices
     stop: threading.Event | None = None
 
@@ -93,8 +96,12 @@ class Job:
         recipe.check_size(task.shape, task.data.size)
         if not task.slab.alone:
             return recipe, VolumeOperator(task.views)
-        projector = task.views.slice_projector()
-        return recipe, cached_operator(projector, recipe.memory_bytes, recipe.threads)
+        return recipe, recipe.operator(task.views.slice_projector())
+
+    @property
+    def kept(self) -> tuple[slice, ...]:
+        """What is kept of each slice that a solver returns. One for a box has cut it already."""
+        return tuple(slice(0, None) for _ in self.crop) if self.recipe.box else self.crop
 
     def check(self, task: Task) -> None:
         """Raise if a task's options do not suit even an empty sinogram."""
@@ -107,8 +114,14 @@ Solved = tuple[Slab, list[Slice]]
 
 
 def solve(job: Job, task: Task) -> list[Slice]:
-    """Reconstruct a task. Its own failure is marked; a mistake in the options is raised."""
-    return TaskRun().advance(job, task)
+    """Reconstruct a task, and keep only what can travel.
+
+    Its own failure is marked; a mistake in the options is raised.
+    """
+    return [
+        each if packed(each.errors) else replace(each, errors=None)
+        for each in TaskRun().advance(job, task)
+    ]
 
 
 def on_threads(
@@ -148,7 +161,8 @@ def usable_rays(data: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
 
 def idle(job: Job, task: Task) -> list[Slice]:
     """Return a task's slices if there is nothing to solve, and else none."""
-    if not np.any(task.options.get("mask", True)):
+    mask = task.options.get("mask")
+    if mask is not None and not mask[(..., *job.recipe.box)].any():
         return [replace(each, masked=True) for each in blank(job, task, slices.CONVERGED, fill=0)]
     if usable_rays(task.data, task.options).any():
         return []
@@ -182,7 +196,7 @@ class _Listener:
         if job.stop and job.stop.is_set():
             raise _Stopped
         if (callback := job.recipe.options.callback) and not self.replaying:
-            job.show(callback, task, record, mean)
+            job.show(callback, task, record, mean[..., job.kept[0], job.kept[1]])
 
 
 class TaskRun:
@@ -194,7 +208,7 @@ class TaskRun:
 
     def __init__(self) -> None:
         self.result: Result | None = None
-        self.solver: Solver | None = None
+        self.solver: Runner | None = None
         self.replayed = False
         self._done = 0  # the iterations that bring a new solver to the same state
         self._listener = _Listener()
@@ -225,7 +239,7 @@ class TaskRun:
         if solver is None:
             listener = self._listener if recipe.options.callback or job.stop else None
             recipe = recipe.changed(callback=listener)
-            solver = recipe.solver(task.data, operator, self._raised.append)
+            solver = recipe.runner(task.data, operator, self._raised.append)
             if self._done:
                 self._listener.replaying = self.replayed = True
                 solver.run(self._done)
@@ -245,19 +259,30 @@ class TaskRun:
         self._raised.clear()
         reason = self._reason if outcome in slices.UNSOUND else ""
         notes = dict.fromkeys((*job.notes, *result.notes, *self._warned, reason))
-        found = []
+        names = [name for name in VOLUMES if job.in_full or name != "probabilities"]
+        volumes = {name: each for name in names if (each := getattr(result, name)) is not None}
+        corner, found = (-task.slab.slices.start, *(span.start for span in job.kept)), []
         for index, share in task.slab.kept.items():
             place = index - task.slab.slices.start
-            part: Any = job.crop if task.slab.alone else (place, *job.crop)
+            part: Any = (..., *job.kept) if task.slab.alone else (..., place, *job.kept)
             # A part that waits for another must not keep its whole slab alive.
-            mean, std = (
-                each[part].astype(np.float32, copy=share < 1) for each in (result.mean, result.std)
-            )
-            labels = None if result.labels is None else result.labels[part].astype(np.int16)
-            own, warned = (_of_slice(task, place, each) for each in (notes, self._warned[known:]))
-            learned = result.iterations, result.parameters
+            entries = {
+                n: each[part].astype(VOLUMES[n], copy=share < 1) for n, each in volumes.items()
+            }
+            if job.in_full and result._sampler:
+                entries["errors"] = Part(result._sampler, result.mean.shape, corner, (index,))
             found.append(
-                Slice(index, outcome, mean, std, labels, *learned, own, warned, reason, share)
+                Slice(
+                    index,
+                    outcome,
+                    iterations=result.iterations,
+                    parameters=result.parameters,
+                    notes=_of_slice(task, place, notes),
+                    warned=_of_slice(task, place, self._warned[known:]),
+                    reason=reason,
+                    share=share,
+                    **entries,
+                )
             )
         if calibration := _calibration(job, task, result):
             found[0] = replace(found[0], calibrations=[calibration])

@@ -143,9 +143,9 @@ def test_a_ball_on_the_axis_shows_no_sense_and_nothing_is_reversed():
 
 def test_a_lean_is_found_and_undone():
     own = Scanner(lean=5, balls=[(0.5, 0, z / 2, 1.5, 0.05) for z in range(-14, 15)])
-    _, selection = selected(*saved(own))
+    _, selection = selected(*(flags := saved(own)))
     assert selection.settings["lean"] == pytest.approx(5, abs=0.3)
-    upright = selected(*saved(own), "--lean", 0)[1]
+    upright = selected(*flags, "--lean", 0)[1]
     assert misfit(selection, own, rows=slice(3, -3)) < 0.6 * misfit(upright, own, rows=slice(3, -3))
     assert selected(*saved(Scanner()))[1].settings["lean"] == 0
 

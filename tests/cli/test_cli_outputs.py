@@ -14,13 +14,13 @@ import pytest
 import tifffile
 from scan_samples import disc_stack, write_nxtomo
 
+from astra_ep import plots
 from astra_ep.cli import main
 from astra_ep.priors import FittedPrior
-from astra_ep.volumes import output
-from astra_ep.volumes.output import Output, Record
+from astra_ep.units import VoxelSize
 from astra_ep.volumes.slices import Slice
+from astra_ep.volumes.stack_result import assembled
 from astra_ep.volumes.store import Store
-from astra_ep.volumes.writers import PREVIEW_MARK, VoxelSize
 
 TOMO, THETA = disc_stack(4, views=8, columns=12)
 IMAGES = np.random.default_rng(0).normal(3, 1, (3, 5, 5)).astype("f4")
@@ -29,9 +29,7 @@ IMAGES = np.random.default_rng(0).normal(3, 1, (3, 5, 5)).astype("f4")
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        output, "write_preview", lambda path, *_: path.write_text(PREVIEW_MARK)
-    )  # slow
+    monkeypatch.setattr(plots, "write_picture", lambda path, _: path.write_text(plots.MARK))  # slow
     np.save("scan.npy", TOMO)
 
 
@@ -55,10 +53,9 @@ def stored(name):
 
 
 def write(name, slices, voxel_size=None):
-    rows = [each.index for each in slices]
-    record = Record({}, THETA, rows, rows, ["Taken as \N{MICRO SIGN}"], voxel_size)
-    with Output(Path(name), labelled=True) as files:
-        files.write(lambda: iter(slices), record)
+    volume = assembled((len(slices), 5, 5), dict(enumerate(slices)), {})
+    about = volume._about | {"findings": ["Taken as \N{MICRO SIGN}"]}
+    volume.changed(voxel_size=voxel_size, _about=about).save(name)
 
 
 @pytest.mark.parametrize("name", ["out.h5", "out.tif", "out.mrc"])
@@ -82,7 +79,7 @@ def test_every_format_keeps_notes_and_status(name):
 def test_mrc_is_valid(images):
     images = images.astype("f4")
     slices = [Slice(k, "converged", a, a / 7, (a > 3).astype("i2")) for k, a in enumerate(images)]
-    write("out.mrc", slices, VoxelSize((4, 2, 2), "nm", 1e-9))
+    write("out.mrc", slices, VoxelSize((4, 2, 2), "nm"))
     for name, values in (("out", images), ("out_std", images / 7), ("out_labels", images > 3)):
         assert mrcfile.validate(f"{name}.mrc", said := io.StringIO()), said.getvalue()
         with mrcfile.open(f"{name}.mrc") as file:
@@ -93,7 +90,7 @@ def test_mrc_is_valid(images):
 
 
 @pytest.mark.parametrize(("length", "unit", "scale"), [("0.65um", "um", 1e4), ("0.65", "", 1)])
-def test_voxel_size_is_in_every_format_and_changes_no_value(length, unit, scale, capsys):
+def test_voxel_size_is_in_every_format_and_values_are_per_length(length, unit, scale, capsys):
     assert recon("scan.npy --bin 2 --slices 0:4:4 -o plain.h5") == 0
     for name in ("out.h5", "out.tif", "out.mrc"):
         capsys.readouterr()
@@ -102,7 +99,9 @@ def test_voxel_size_is_in_every_format_and_changes_no_value(length, unit, scale,
             == 0
         )
         mean, about = stored(name)
-        assert np.array_equal(mean.ravel(), stored("plain.h5")[0].ravel())
+        assert 1.3 * mean.ravel() == pytest.approx(stored("plain.h5")[0].ravel(), abs=1e-3)
+        assert about["format_version"] == 2
+        assert about["value_unit"] == f"1/{unit or 'unit of voxel_size'}"
         assert (list(about["voxel_size"]), about["voxel_unit"]) == ([2.6, 1.3, 1.3], unit)
         printed = capsys.readouterr().out
         assert printed.startswith("\n".join(about["findings"]))
@@ -224,7 +223,7 @@ def test_no_file_is_replaced_without_overwrite(name, when, monkeypatch, capsys):
             raise KeyboardInterrupt
 
     real, command = Store.put, "scan.npy --slices 0 --check plot.png -o out.tif"
-    monkeypatch.setattr("astra_ep.cli.recon.run_check", lambda *_: b"a plot")
+    monkeypatch.setattr("astra_ep.batch._checked", lambda *_: b"a plot")
     if when == "before":
         Path(name).write_text("mine")
     else:
@@ -298,7 +297,7 @@ def test_odd_names_give_a_result_and_are_printed_as_text(suffix, monkeypatch):
 
 def test_a_scan_over_the_budget_is_refused_by_its_header(monkeypatch, capsys):
     np.lib.format.open_memmap("wide.npy", "w+", "u1", (4, 1, 8000)).flush()
-    monkeypatch.delattr("astra_ep.cli.recon.scan_of")
+    monkeypatch.delattr("astra_ep.batch.scan_of")
     assert recon("wide.npy --memory-budget 0.1 -o out.h5") == 1
     assert "budget" in capsys.readouterr().err
 

@@ -18,9 +18,9 @@ import astra_ep
 from astra_ep.cli import main
 from astra_ep.ep import defaults
 from astra_ep.ep.defaults import make_solver
+from astra_ep.outputs.files import Output
 from astra_ep.runtime.code import digest_of
 from astra_ep.volumes import store, tasks
-from astra_ep.volumes.output import Output
 
 COUNT = 20
 TOMO = disc_stack(COUNT, views=8, columns=12)[0]
@@ -120,8 +120,8 @@ def test_disk_full_among_the_slices(solved, expected, capsys):
 def test_write_refused_in_the_result_file(solved, expected):
     fill_disk_after(COUNT - 1)
     prelude = (
-        "import resource; from astra_ep.volumes import output\n"
-        "output.write_preview = lambda path, *_: path.write_text('astra-ep preview')\n"
+        "import resource; from astra_ep import plots\n"
+        "plots.write_picture = lambda path, *_: path.write_text('astra-ep preview')\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))"
     )
     with start(prelude) as process:

@@ -209,7 +209,7 @@ def test_a_cluster_that_loses_its_last_worker_or_has_none_is_an_error(monkeypatc
                 astra_ep.recon(TOMO, THETA, client=client, **APART)
 
 
-def test_a_cone_beam_runs_in_slabs_and_only_slices_come_back(client):
+def test_a_cone_beam_runs_in_slabs_and_their_correlations_come_back(client):
     client.wait_for_workers(2)
     truth = blobs((64, 16, 16))
     angles = np.arange(12) * np.pi / 6
@@ -219,7 +219,6 @@ def test_a_cone_beam_runs_in_slabs_and_only_slices_come_back(client):
     assert found.converged and any("2 overlapping" in note for note in found.notes)
     assert psnr(found.mean, truth) > psnr(astra_ep.reconstruct(data, operator).mean, truth) - 0.3
     assert np.array_equal(found[40].mean, found.mean[40]) and (found.std > 0).all()
-    with pytest.raises(ValueError, match="cluster"):
-        found.samples()
+    assert np.mean(((found.samples() - found.mean) / found.std) ** 2) == pytest.approx(1, abs=0.3)
     with pytest.raises(ValueError, match="callback"):
         astra_ep.reconstruct(data, operator, client=client, callback=print)

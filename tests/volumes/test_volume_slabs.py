@@ -91,7 +91,7 @@ def test_correlations_that_do_not_fit_are_dropped_and_that_is_said():
         iterations=2,
         error_bars="posterior",
     )
-    with pytest.raises(ValueError, match="memory_budget: it could not hold the correlations"):
+    with pytest.raises(ValueError, match=r"keeps no correlations.*memory_budget"):
         cut.samples(1)
 
 

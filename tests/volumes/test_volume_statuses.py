@@ -17,6 +17,7 @@ import astra_ep
 from astra_ep import ConvergenceWarning
 from astra_ep.cli import main
 from astra_ep.ep import defaults
+from astra_ep.outputs.contents import VOLUMES
 
 TOMO, THETA = disc_stack(3, views=8, columns=12)
 APART = "--no-couple-slices"
@@ -34,7 +35,7 @@ class Staged:
     def run(self, iterations):
         result = self._solver.run(iterations)
         self._sampler = None
-        for name in ("mean", "std", "labels", "iterations", "parameters", "calibration"):
+        for name in (*VOLUMES, "iterations", "parameters", "calibration"):
             setattr(self, name, getattr(result, name))
         self._warn(UserWarning(LOUD))
         if not self.converged:

@@ -110,7 +110,7 @@ def test_samples_and_regions_agree_with_the_error_bars(result):
 
 def test_plot_pickle_and_callback(result):
     titles = [axis.get_title() for axis in result.plot().axes]
-    assert {"mean, slice 5", "mean, row 14", "standard deviation, column 14"} <= set(titles)
+    assert {"mean, slice 4", "row 14", "column 14", "standard deviation, slice 4"} <= set(titles)
     copy = pickle.loads(pickle.dumps(result))
     assert np.array_equal(copy.std, result.std) and np.array_equal(copy[2].mean, result.mean[2])
     for couple_slices in (True, False):

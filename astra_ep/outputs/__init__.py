@@ -1,0 +1,1 @@
+"""A result on disk: its `formats`, its `files`, and the `packing` of its sampler."""
