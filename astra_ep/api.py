@@ -125,6 +125,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     """Open what `Result.save` or any release of the command has written."""
     kind = format_of(file := Path(path))
     with reading(file):
+        file.stat()  # the libraries' own words for a missing file are obscure
         try:
             contents = kind.read(file)
         except (KeyError, json.JSONDecodeError):

@@ -13,6 +13,7 @@ import numpy as np
 from astra_ep.binning import binned_data, binned_views
 from astra_ep.box import BoxSolver
 from astra_ep.display import printable
+from astra_ep.ep.defaults.volumes import needs_slices
 from astra_ep.operators import Operator
 from astra_ep.operators.orbit import density
 from astra_ep.operators.projection import Projection
@@ -20,6 +21,7 @@ from astra_ep.problem import Problem
 from astra_ep.recipe import Recipe
 from astra_ep.runtime.threads import ThreadPool, usable_cores
 from astra_ep.volumes import tasks
+from astra_ep.volumes.run import VolumeRun
 from astra_ep.volumes.slabs import Slab
 from astra_ep.volumes.survey import thin_slab
 
@@ -76,32 +78,39 @@ def estimate_of(problem: Problem) -> Estimate:
 def _of_volume(problem: Problem) -> Estimate:
     volume = problem.volume()
     seconds, plan = _timed(lambda: volume.plan)
-    source, job, peak = volume.source, volume.job, 0.0
+    source, peak = volume.source, 0.0
     for alone in (False, True):
-        if not (slabs := [slab for slab in plan.slabs if slab.alone == alone]):
-            continue
-        at_once, middle = volume.at_once(slabs), slabs[len(slabs) // 2]
-        peak = max(
-            peak, at_once * max(job.recipe.task_bytes(*source.size(s.slices, alone)) for s in slabs)
-        )
-        thin = Slab.single(middle.slices.start)
-        if not alone:
-            among = range(min(middle.kept), max(middle.kept) + 1)
-            thin = thin_slab(source, job.recipe, among, _SLICES, plan.profile)
-        reading, task = _timed(lambda: next(source.tasks([thin])))  # noqa: B023
-        if tasks.idle(job, task):
-            continue
-        recipe, operator = job.with_options(threads=(job.recipe.threads or 1) // at_once).problem(
-            task
-        )
-        each = _seconds(task.data, operator, recipe, problem.iterations) / len(thin.slices)
-        count = sum(len(slab.slices) for slab in slabs)
-        surveyed = len(thin.slices) * (len(slabs) > 1 and not alone) / 2
-        seconds += each * (count / at_once / min(volume.workers, len(slabs)) + surveyed)
-        seconds += 0 if alone else reading * count / len(thin.slices)
+        if slabs := [slab for slab in plan.slabs if slab.alone == alone]:
+            sizes = (volume.job.recipe.task_bytes(*source.size(s.slices, alone)) for s in slabs)
+            peak = max(peak, volume.at_once(slabs) * max(sizes))
+            seconds += _of_slabs(volume, slabs, problem.iterations)
     notes = (*(problem.scan.notes if problem.scan else ()), *source.warned, *plan.notes)
     shape, notes = volume.shape, tuple(map(printable, notes))
     return Estimate(seconds, peak / 2**30, _gib(shape), shape, len(plan.slabs), notes)
+
+
+def _of_slabs(volume: VolumeRun, slabs: list[Slab], iterations: int) -> float:
+    """Return the time of some slabs, or single slices, by the one with data nearest the middle."""
+    source, at_once = volume.source, volume.at_once(slabs)
+    job = volume.job.with_options(threads=(volume.job.recipe.threads or 1) // at_once)
+    for slab in sorted(slabs, key=lambda slab: abs(min(slab.kept) - source.count / 2)):
+        among, start = range(min(slab.kept), max(slab.kept) + 1), perf_counter()
+        thin = (
+            slab
+            if slab.alone
+            else thin_slab(source, job.recipe, among, _SLICES, volume.plan.profile)
+        )
+        (task,) = source.tasks([thin])
+        reading = 0 if slab.alone else perf_counter() - start
+        if not tasks.idle(job, task) and np.nan_to_num(task.data).any():
+            recipe, operator = job.problem(task)
+            solving = _seconds(task.data, operator, recipe, iterations)
+            repeats = sum(len(each.slices) for each in slabs) / len(thin.slices)
+            survey = solving / 2 * (len(slabs) > 1 and not slab.alone)
+            return survey + repeats * (
+                reading + solving / at_once / min(volume.workers, len(slabs))
+            )
+    return 0.0
 
 
 def _seconds(data: np.ndarray, operator: Operator, recipe: Recipe, iterations: int) -> float:
@@ -115,7 +124,7 @@ def _seconds(data: np.ndarray, operator: Operator, recipe: Recipe, iterations: i
         recipe = Recipe(recipe.algorithm, options)
     most = _VOXELS * min(recipe.threads or usable_cores(), _THREADS)
     factor, views = round(math.sqrt(operator.pixel_count / most)), operator.views
-    if views is None or factor < 2 or recipe.options.transforms:
+    if views is None or factor < 2 or needs_slices(recipe.options):
         return before + _run(data, operator, recipe, iterations)
     # Its views are as dense as the scan's, so it starts and stops in the same way.
     step = len(views.vectors) // (_DENSE_VIEWS if density(views) else _FEW_VIEWS)

@@ -113,7 +113,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         # A sampler may hold an engine, with its threads and a large factor.
-        return vars(self) | {"_sampler": None, "version": PICKLE_VERSION}
+        return vars(self) | {"_sampler": None, "_inputs": (), "version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Version 1 has no status, notes, calibration or ray weights."""

@@ -1,6 +1,8 @@
 """Imports point down the layers, and the source is ASCII, which ASTRA's error reports need."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -92,6 +94,13 @@ def test_an_import_against_the_layers_is_seen(line):
 def test_the_loop_asks_no_object_for_its_class():
     loop = list((PACKAGE / "ep").glob("*.py"))
     assert loop and [path.name for path in loop if "isinstance" in path.read_text()] == []
+
+
+def test_the_command_starts_without_the_slow_imports():
+    script = "import sys, astra_ep.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    slow = {"matplotlib", "scipy.signal", "scipy.stats", "h5py", "dask", "astra_ep.scans.files"}
+    assert "astra_ep.api" in loaded and slow.isdisjoint(loaded)
 
 
 def test_source_is_ascii():

@@ -9,7 +9,6 @@ import numpy as np
 
 from astra_ep.api import load
 from astra_ep.cli.terminal import say
-from astra_ep.scans.files import read_images
 
 _Z = 1.96
 
@@ -30,8 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the region's mean, and its share below a level or else that of each label."""
     result = load(args.result)
+    if np.isnan(result.std).all():
+        raise ValueError(f"{args.result} has no error bars. Omit --preview and --error-bars none.")
     shape, inside = result.mean.shape, np.isfinite(result.mean) & (result.std != 0)
     if args.mask:
+        from astra_ep.scans.files import read_images  # the readers would slow --help
+
         mask = read_images(args.mask)
         if mask.shape[1:] != shape[-2:] or mask.shape[0] not in (1, (1, *shape)[-3]):
             raise ValueError(

@@ -9,7 +9,6 @@ from typing import Any
 
 from astra_ep import checks
 from astra_ep.options import DEFINITIONS
-from astra_ep.scans.files import read_image
 
 # The options that ASTRA can pass are those that can be written as text.
 _KEYWORDS = [keyword for keyword, entry in DEFINITIONS.items() if entry.astra_names]
@@ -53,6 +52,8 @@ def _parse(text: str, as_stored: bool) -> Any:
     if "," in text and not Path(text).is_file():
         return [_parse(item, as_stored) if item.strip() else None for item in text.split(",")]
     if text.lower().endswith((".npy", ".tif", ".tiff")):
+        from astra_ep.scans.files import read_image  # the readers would slow --help
+
         return read_image(Path(text), as_stored)
     for number in (int, float):
         try:

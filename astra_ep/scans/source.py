@@ -15,7 +15,6 @@ from astra_ep.recipe import Recipe
 from astra_ep.scans.axis import axis_direction
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.errors import reading
-from astra_ep.scans.files import open_scan, split_part
 from astra_ep.scans.keywords import Keywords, span, spans
 from astra_ep.scans.lengths import PixelSize, millimetres
 from astra_ep.scans.mdoc import read_mdoc
@@ -53,6 +52,8 @@ class Source:
     """
 
     def __init__(self, path: Path, given: Keywords) -> None:
+        from astra_ep.scans.files import open_scan, split_part  # the readers slow the import
+
         self.path, self.given, self.snapshot = path, given, Snapshot()
         self.snapshot.add([path.absolute()])
         scan = open_scan(

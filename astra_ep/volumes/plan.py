@@ -46,7 +46,7 @@ def make_plan(source: Projections, recipe: Recipe, workers: int, stated: bool) -
 
     A budget that the user has `stated` may be used in full.
     """
-    everything, thinnest = range(source.count), _thinnest(source)
+    everything, thinnest = range(source.count), _thinnest(source, recipe)
     wish, fitting = recipe.options.couple_slices, fits(source, recipe, thinnest)
     worth = fitting and (not source.aligned or fits(source, recipe, everything[:_WORTH_JOINING]))
     obstacle = needs_slices(recipe.options) or "only very thin slabs fit memory_budget" * (
@@ -105,12 +105,14 @@ def _too_large(source: Projections, recipe: Recipe, thinnest: range) -> ValueErr
     )
 
 
-def _thinnest(source: Projections) -> range:
-    """Return the thickest of the thin slabs at the ends and in the middle."""
+def _thinnest(source: Projections, recipe: Recipe) -> range:
+    """Return the largest of the thin slabs at the ends and at some places between them."""
     count, (below, above) = source.count, np.minimum(source.beyond, HIDDEN)
     last = max(count - LEAST_SLAB, 0)
-    cores = (-below, LEAST_SLAB), (last // 2, last // 2 + LEAST_SLAB), (last, count + above)
-    return max((source.widened(range(a, min(b, count + above))) for a, b in cores), key=len)
+    between = ((first, first + LEAST_SLAB) for first in range(0, last, last // 16 + 1))
+    cores = (-below, LEAST_SLAB), *between, (last, count + above)
+    slabs = (source.widened(range(a, min(b, count + above))) for a, b in cores)
+    return max(slabs, key=lambda slices: recipe.volume_bytes(*source.size(slices)))
 
 
 def _about_one_axis(source: Projections, usable: range | list[int]) -> range:
