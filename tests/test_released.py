@@ -22,7 +22,7 @@ def test_pickled_results_open_whole_and_gain_a_status():
     assert np.array_equal(binary.labels, TRUTH) and binary.probabilities.shape == (2, 8, 8)
     assert (binary.notes, binary.calibration, binary.ray_weights) == ((), {}, None)
     last = binary.history[-1]
-    assert (last.iteration, last.trial, last.outliers) == (21, "", 0)
+    assert (last.iteration, last.trial, last.wild_rays) == (21, "", 0)
     assert last.data_dof == dataclasses.asdict(last)["data_dof"] > 0 and binary.plot().axes
 
 

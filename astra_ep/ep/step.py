@@ -100,7 +100,7 @@ class Record:
     noise_std : float
     data_dof : float
         The degrees of freedom that the data fix.
-    outliers : int
+    wild_rays : int
         How many rays have less than half their weight.
     trial : str
         The name of the model on trial that the iteration was spent on, or "".
@@ -111,7 +111,7 @@ class Record:
     free_energy: float
     noise_std: float
     data_dof: float
-    outliers: int
+    wild_rays: int
     trial: str = ""
 
     @classmethod
@@ -123,6 +123,5 @@ class Record:
         return cls(iteration, *figures, measurement.outlier_count(), trial)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of version 0.1 name two fields otherwise."""
-        renamed = {"freedom": "data_dof", "wild_rays": "outliers"}
-        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+        """Pickles of version 0.1 have ``freedom`` for ``data_dof``."""
+        vars(self).update({k.replace("freedom", "data_dof"): value for k, value in state.items()})

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.gaussians import Site
+from astra_ep.measurement.consistency import noise_bound
 from astra_ep.measurement.flaws import Fit, Flaw, Rays
 from astra_ep.measurement.noise import LearnedNoise, NoiseLaw
 from astra_ep.measurement.sinogram import Sinogram
@@ -33,6 +34,8 @@ class Measurement:
         Whether the rule's patience, or its ceiling, keeps ``noise_std`` from rising.
     least_misfit : float
         The smallest noise that any iteration's residual has shown.
+    most_noise : float
+        The last `noise_bound`.
     """
 
     sinogram: Sinogram
@@ -45,6 +48,7 @@ class Measurement:
     noise_is_held: bool = False
     noise_is_capped: bool = False
     least_misfit: float = np.inf
+    most_noise: float = np.inf
 
     @classmethod
     def first(
@@ -109,9 +113,13 @@ class Measurement:
             noisy = (1 - law.floor * factors) * (weights > 0)
             squares, count = squares * noisy, float(np.square(noisy).sum())
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
-        seen = np.sqrt(squares.sum() / residual_dof)
-        learned = replace(self, law=law, flaws=tuple(flaws), weights=weights, rays=rays)
-        return learned._with_noise(float(seen), iteration)
+        seen, most = float(np.sqrt(squares.sum() / residual_dof)), self.most_noise
+        if self.rule.bounded and (most == np.inf or seen > most):
+            most = noise_bound(rays, projected, sinogram, unexplained, seen)
+        learned = replace(
+            self, law=law, flaws=tuple(flaws), weights=weights, rays=rays, most_noise=most
+        )
+        return learned._with_noise(min(seen, most), iteration)
 
     def _with_noise(self, seen: float, iteration: int) -> "Measurement":
         wanted, least = self.rule.next(self.noise_std, seen), min(seen, self.least_misfit)

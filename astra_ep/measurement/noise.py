@@ -108,6 +108,7 @@ class LearnedNoise:
     floor: float
 
     of_estimate = False  # whether the residual is the reported image's, and not the Gaussian mean's
+    bounded = True  # whether the views' consistency limits it
     patience = 0  # iterations in which `early_limits` hold
 
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
@@ -162,7 +163,7 @@ class ResidualNoise(LearnedNoise):
     patience: int = 0
     lower: float = -np.inf
 
-    of_estimate = True
+    of_estimate, bounded = True, False
 
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
         """Start from the emptiest rays: detail that a large noise smooths away does not return."""
@@ -213,6 +214,8 @@ class StatedNoise(LearnedNoise):
 
     std: float
 
+    bounded = False
+
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
         return max(super().first(sinogram, weights), self.std)
 
@@ -223,6 +226,8 @@ class StatedNoise(LearnedNoise):
 @dataclass(frozen=True)
 class NoNoise(LearnedNoise):
     """Fit the data at the floor from the first iteration."""
+
+    bounded = False
 
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
         return self.floor

@@ -231,18 +231,22 @@ class Studio:
 
     def phases(self) -> np.ndarray:
         """Grains with finer phases between them, which fill the field."""
-        rng, feature = self.rng, log_uniform(self.rng, 3, 20)
+        rng, feature = self.rng, log_uniform(self.rng, 2, 16)
         image = self.blank(rng.choice([0, 0, rng.random()]))
         for _ in range(rng.integers(2, 4)):
             height = self.field(feature, rng.choice([6, 8, 14]), self.stretch())
             value = rng.choice([1, rng.uniform(0.2, 0.8)])
             image += self.below(height, rng.uniform(-0.9, 0.2)) * (float(value) - image)
-            feature *= log_uniform(rng, 1, 3.5)
+            feature *= log_uniform(rng, 1.2, 4)
         return image
 
     def points(self) -> np.ndarray:
         """Specks of a voxel or two in the void."""
         rng, image = self.rng, self.blank()
+        if rng.random() < 0.5:  # that fill single voxels
+            shape, share = np.floor_divide(self.shape, ZOOM), log_uniform(rng, 0.002, 0.06)
+            values = (rng.random(shape) < share) * rng.uniform(rng.uniform(0, 1), 1, shape)
+            return np.float32(np.kron(values, np.ones((ZOOM,) * 3)))
         for _ in range(int(log_uniform(rng, 8, 250))):
             sizes = np.full(3, log_uniform(rng, 0.5, 1.3))
             self.stamp(image, "box", sizes, rng.uniform(0.3, 1), np.eye(3), self.somewhere(0.7))
@@ -260,31 +264,43 @@ class Studio:
             self.stamp(image, kind, sizes, rng.choice(self.palette), np.eye(3), centre, wall)
         return image
 
+    def stacked(self) -> np.ndarray:
+        """Level discs and plates, whose faces no ray of a circular cone beam grazes."""
+        rng, image = self.rng, self.blank(0)
+        pitch, kind = log_uniform(rng, 3, 14), rng.choice(["ellipsoid", "cylinder", "box"])
+        radius, filled = self.width * rng.uniform(0.2, 0.33 if kind == "box" else 0.45), rng.random()
+        for z in np.arange(-0.85 * self.half[0] + rng.uniform(0, pitch), 0.9 * self.half[0], pitch):
+            sizes = np.array([pitch * (0.12 + 0.26 * filled), radius, radius])
+            sizes *= np.exp(rng.choice([0, 0.15]) * rng.normal(size=3))
+            self.stamp(image, kind, sizes, rng.choice(self.palette), np.eye(3), [z, 0, 0])
+        return image
+
     def flawed(self, image: np.ndarray) -> np.ndarray:
         """Add what people scan for: cracks, pinholes and faint inclusions."""
         rng = self.rng
-        for _ in range(int(log_uniform(rng, 2, 40))):
-            kind, marks = rng.integers(3), self.blank()
+        marks, chances = self.blank(), rng.dirichlet([1, 1, 2])
+        for _ in range(int(log_uniform(rng, 3, 60))):
+            kind = rng.choice(3, p=chances)
             crack = [log_uniform(rng, 0.15, 0.8), *rng.uniform(3, 15, 2)]
             sizes = [crack, [log_uniform(rng, 0.6, 2)] * 3, [log_uniform(rng, 2, 10)] * 3][kind]
+            faint = log_uniform(rng, 0.015, 0.15) * rng.choice([-1, 1])
+            step = float([-1, rng.choice([-1, -1, 1]), faint][kind])
             self.stamp(
-                marks, "ellipsoid", np.array(sizes), 1, self.orientation(0), self.somewhere()
+                marks, "ellipsoid", np.array(sizes), step, self.orientation(0), self.somewhere()
             )
-            faint = log_uniform(rng, 0.02, 0.15) * rng.choice([-1, 1])
-            image = image * (1 + marks * float([-1, rng.choice([-1, -1, 1]), faint][kind]))
-        return image
+        return image * (1 + marks)
 
     def material(self) -> np.ndarray:
         chances = {
-            self.machined: 0.25,
+            self.machined: 0.22,
             self.particles: 0.16,
-            self.sponge: 0.2,
-            self.tissue: 0.11,
-            self.cellular: 0.11,
-            self.phases: 0.08,
+            self.sponge: 0.19,
+            self.tissue: 0.09,
+            self.cellular: 0.1,
+            self.phases: 0.14,
             self.turned: 0.04,
             self.layered: 0.03,
-            self.points: 0.02,
+            self.points: 0.03,
         }
         return drawn(self.rng, chances)()
 
@@ -316,7 +332,7 @@ class Studio:
                     *pose,
                     log_uniform(rng, 0.8, 5),
                 )
-        return self.flawed(image) if rng.random() < 0.15 else image
+        return self.flawed(image) if rng.random() < 0.3 else image
 
     def weathered(self, image: np.ndarray) -> np.ndarray:
         """Add what real volumes have: texture, shading, blur and grain."""
@@ -352,10 +368,11 @@ def random_object(
     thickness: float,
     sharp: bool = False,
     finish: Callable[[Studio, np.ndarray], np.ndarray] | None = None,
+    kind: Callable[[Studio], np.ndarray] = Studio.specimen,
 ) -> np.ndarray:
     """Return an object inside the cylinder that the grid holds, with values up to about one."""
     studio = Studio(rng, shape, thickness, sharp)
-    image = studio.specimen()
+    image = kind(studio)
     if finish and not sharp:
         image = finish(studio, image)
     if rng.random() < 0.07:  # slices that have little to do with their neighbours

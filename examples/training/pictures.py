@@ -91,7 +91,34 @@ def random_picture(rng: Rng, size: int) -> np.ndarray:
         image = dead_leaves(rng, size, 3 if size <= 96 else 2)
     else:
         image = textured_picture(rng, size)
+    if rng.random() < 0.04:
+        image = points(rng, size)
+    elif kind != "section" and rng.random() < 0.4:
+        image = marked(rng, image, len(image) // size)
     return image / image.max() if image.std() > 0.02 else random_picture(rng, size)
+
+
+def points(rng: Rng, size: int) -> np.ndarray:
+    """Return specks of a pixel or so in the void, on a grid twice as fine."""
+    bright = rng.uniform(rng.random(), 1, (size, size)) * np.pad(disc(size - 4), 2)
+    image = np.kron((rng.random((size, size)) < log_uniform(rng, 0.003, 0.05)) * bright, np.ones((2, 2)))
+    return image if rng.random() < 0.5 else np.roll(image, rng.integers(2, size=2), (0, 1))
+
+
+def marked(rng: Rng, image: np.ndarray, zoom: int) -> np.ndarray:
+    """Add what people scan for: cracks, pinholes, bright specks and faint inclusions."""
+    y, x = np.indices(image.shape, np.float32) / zoom
+    z, size, chances = x + 1j * y, len(image) / zoom, rng.dirichlet([1, 1, 2])
+    for _ in range(int(log_uniform(rng, 2, 25))):
+        w = (z - complex(*rng.uniform(0.1, 0.9, 2) * size)) * complex(np.exp(6j * rng.random()))
+        faint = log_uniform(rng, 0.015, 0.15) * rng.choice([-1, 1])
+        along, across, step = (
+            (rng.uniform(3, 15), log_uniform(rng, 0.25, 1), -rng.uniform(0.3, 1)),
+            (*[log_uniform(rng, 0.6, 2)] * 2, rng.choice([-1, 1.5]) * rng.uniform(0.3, 1)),
+            (*[log_uniform(rng, 2, 10)] * 2, faint),
+        )[rng.choice(3, p=chances)]
+        image = image * (1 + step * (np.hypot(w.real / along, w.imag / across) < 1))
+    return image
 
 
 def textured_picture(rng: Rng, size: int) -> np.ndarray:

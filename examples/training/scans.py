@@ -17,7 +17,7 @@ from astra_ep.operators.projection import Projection
 from astra_ep.phantoms import disc
 
 from .details import detailed, laminated
-from .objects import ZOOM, Rng, drawn, log_uniform, random_object
+from .objects import ZOOM, Rng, Studio, drawn, log_uniform, random_object
 from .pictures import random_picture
 
 Shape = tuple[int, ...]
@@ -25,17 +25,17 @@ Recast = Callable[[np.ndarray], np.ndarray]
 
 SLICES = {(n, n): p for n, p in {48: 0.08, 64: 0.17, 96: 0.3, 128: 0.3, 176: 0.15}.items()}
 VOLUMES = {
-    (12, 64, 64): 0.36,
+    (12, 64, 64): 0.32,
     (16, 48, 48): 0.2,
     (24, 48, 48): 0.09,
-    (32, 32, 32): 0.06,
+    (32, 32, 32): 0.1,
     (8, 80, 80): 0.15,
     (8, 112, 112): 0.03,
     (4, 96, 96): 0.06,
     (2, 112, 112): 0.05,
 }
 # The fewest views, and the most over the width.
-VIEWS = {(2, 0.12): 0.05, (6, 0.4): 0.33, (10, 0.9): 0.27, (64, 3.0): 0.35}
+VIEWS = {(2, 0.12): 0.05, (6, 0.4): 0.31, (10, 0.9): 0.26, (64, 3.0): 0.38}
 
 
 @dataclass
@@ -67,11 +67,15 @@ def random_case(rng: Rng, shape: Shape, recast: Recast = np.asarray, full: bool 
 
 
 def signed(rng: Rng, case: Case) -> Case:
-    """Return the scan of the difference between the object and a smoothed or shifted copy."""
-    if rng.random() < 0.5:
+    """Return the scan of the difference between the object and a smoothed or changed copy."""
+    if rng.random() < 0.3:
         earlier = ndimage.gaussian_filter(case.truth, log_uniform(rng, 1, 6))
     else:
-        earlier = ndimage.shift(case.truth, rng.normal(0, 1, case.truth.ndim), order=1)
+        shift = rng.normal(0, log_uniform(rng, 0.05, 1), case.truth.ndim)
+        earlier = ndimage.shift(case.truth, shift, order=1, mode="nearest")
+        field = ndimage.gaussian_filter(rng.normal(size=earlier.shape), log_uniform(rng, 1.5, 5))
+        changed = np.clip(4 * (field / field.std() - rng.uniform(1.3, 2.6)), 0, 1)
+        earlier += changed * ([0, 1, 1 - earlier][rng.integers(3)] - earlier)
     earlier = earlier * disc(earlier.shape[-1])
     data = case.data - case.operator.forward(earlier).reshape(case.data.shape)
     options = case.options | {"bounds": (-np.inf, np.inf)}
@@ -135,8 +139,11 @@ def _volume(rng: Rng, shape: Shape, exact: bool, recast: Recast, full: bool) -> 
     kind = drawn(rng, {"parallel": 0.66, "cone": 0.21, "tilted": 0.13})
     kind, sharp = kind if shape[0] > 8 else "parallel", exact and rng.random() < 0.4
     kind = "cone" if full and kind == "tilted" else kind
+    kind = "cone" if shape[0] >= shape[2] / 2 and rng.random() < 0.35 else kind
     finish = laminated if kind == "tilted" else detailed
-    fine = recast(random_object(rng, shape, thickness, sharp, finish))
+    level = kind == "cone" and shape[0] >= 24 and rng.random() < 0.4
+    specimen = Studio.stacked if level else Studio.specimen
+    fine = recast(random_object(rng, shape, thickness, sharp, finish, specimen))
     truth = fine.reshape(shape[0], ZOOM, shape[1], ZOOM, shape[2], ZOOM)
     truth = truth[:, 0, :, 0, :, 0] if sharp else truth.mean((1, 3, 5))
     angles, name = _angles(rng, shape[2], kind, full)
@@ -153,7 +160,7 @@ def _beam(rng: Rng, shape: Shape, thickness: float, kind: str, angles: np.ndarra
     if kind == "parallel":
         columns = int(width * rng.uniform(0.65, 0.9)) if rng.random() < 0.04 else width
         return astra.create_proj_geom("parallel3d", 1, thickness, slices, columns, angles)
-    source = width * log_uniform(rng, 1.2, 4)
+    source = width * log_uniform(rng, 1.1, 4)
     tilt = np.radians(rng.uniform(15, 50)) * (kind == "tilted")
     rows = int(slices * source / (source - width / 2) + width * np.sin(tilt) / thickness) + 2
     rows = int(rows * rng.choice([1, 1, rng.uniform(0.6, 0.9)]))  # the object may be the taller one

@@ -64,7 +64,7 @@ def test_wild_rays_draw_no_streaks(default, fault):
         result = run(spoiled)
     assert error(result, TRUTH) < 1.2 * error(default, TRUTH)
     assert np.array_equal(result.ray_weights < 0.5, spoiled != SINOGRAM)
-    assert result.history[-1].outliers == np.sum(spoiled != SINOGRAM)
+    assert result.history[-1].wild_rays == np.sum(spoiled != SINOGRAM)
     assert len(said) == 1 and str(said[0].message) in result.notes
     assert error(run(spoiled, robust=False, iterations=30), TRUTH) > 2 * error(default, TRUTH)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from astra_ep.ep.defaults import make_solver
 from astra_ep.ep.step import step
@@ -23,6 +24,8 @@ from .features import features_of
 from .unrolled import Prior, UnrolledEngine, precisions_of
 
 HONESTY, RESTRAINT = 0.03, 3e-5  # the weights of the error bars' loss, and of the outputs' size
+# The share of the loss that is on local averages, and their width. It keeps faint features.
+AVERAGES, BROAD = 0.3, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +121,19 @@ class Episode:
         with engine.recording(start, prior := Prior(precisions_of(own))) as recorded:
             self.state = step(replace(before, terms=(*before.terms[:-1], term_of(squares))))
         (mean,), error = recorded, self.state.last.estimate.mean - self.truth
-        slope = 2 * error / (np.square(error).sum() + 1e-5 * np.square(self.truth).sum())
-        fit = (mean * torch.from_numpy(grid.image(np.float32(slope)))).sum()
+        fit = (mean * torch.from_numpy(self._slope(grid.image(np.float32(error))))).sum()
         size = sum(each.square().mean() for each in outputs[: covariances.GAINS])
         surprise = self._surprise(before, outputs, seen.context.scales.pixel_noise)
         rest = RESTRAINT * size + HONESTY * surprise * (1 if before.iteration > 2 else 0.3)
         return fit, rest, Trace(mean, mean - start, factors, prior)
+
+    def _slope(self, error: np.ndarray) -> np.ndarray:
+        """Return the gradient of the log squared error, and of that of the local averages."""
+        least, broad = np.square(self.truth).sum(), ndimage.gaussian_filter(error, BROAD)
+        slope = (1 - AVERAGES) * error / (np.square(error).sum() + 1e-5 * least)
+        twice = ndimage.gaussian_filter(broad, BROAD)
+        slope += AVERAGES * twice / (np.square(broad).sum() + 1e-7 * least)
+        return np.float32(2 * slope * self.state.model.grid.mask)
 
     def _surprise(self, state, outputs, unit: float) -> torch.Tensor:
         """Return minus the log likelihood of the errors, under Student's t with 8 degrees."""

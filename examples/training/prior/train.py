@@ -63,7 +63,7 @@ _stream: dict = {}
 def random_episode(rng: np.random.Generator, shapes: dict, weights: dict) -> Episode:
     """Return a reconstruction that starts as a scan of its kind would, at any size."""
     case = random_case(rng, shape := drawn(rng, shapes))
-    case = signed(rng, case) if rng.random() < 0.03 else case
+    case = signed(rng, case) if rng.random() < 0.05 else case
     many = case.data.shape[-2] >= 64
     coarse = not many and min(shape) >= 8 and rng.random() < (0.65 if len(shape) == 3 else 0.3)
     length = drawn(rng, {3: 0.5, 6: 0.5} if many else {3: 0.2, 6: 0.45, 9: 0.25, 15: 0.1})
