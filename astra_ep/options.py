@@ -137,8 +137,9 @@ class Options:
     calibrate: str | tuple[Any, ...] | Known = _option(
         "Calibrate",
         _calibrate,
-        "Flaws of the scan to learn: 'rings', 'drift', 'hardening', 'axis' and 'shifts', joined by "
-        "'+'; 'auto' or 'none'. In Python also a result's calibration, or a list of flaw objects.",
+        "Flaws of the scan to learn: 'rings', 'drift', 'scatter', 'hardening', 'axis' and 'shifts', "
+        "joined by '+'; 'auto' or 'none'. In Python also a result's calibration, or a list of flaw "
+        "objects.",
         "'auto': those that the data give evidence of",
         "auto",
     )

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from astra_ep.ep.model import Model, State
 from astra_ep.ep.step import Record, step
 from astra_ep.notes import Note
@@ -15,7 +17,8 @@ class Verdict(NamedTuple):
     """The end of a trial."""
 
     accepted: bool
-    note: Note
+    note: Note | None
+    doubt: np.ndarray | None = None  # an error that all pixels may share, if neither has won
 
 
 class Trial(ABC):
@@ -41,6 +44,7 @@ class Contest:
     rival: State | None = None
     history: tuple[Record, ...] = ()
     notes: tuple[Note, ...] = ()
+    doubts: tuple[np.ndarray, ...] = ()
 
     @property
     def finished(self) -> bool:
@@ -64,8 +68,14 @@ class Contest:
             return contest
         # The winner takes one more iteration, so that the history ends with its record.
         winner = replace(rival if verdict.accepted else self.state, settled=False)
-        notes = (*self.notes, verdict.note)
-        return replace(contest, state=winner, trials=self.trials[1:], rival=None, notes=notes)
+        return replace(
+            contest,
+            state=winner,
+            trials=self.trials[1:],
+            rival=None,
+            notes=tuple(filter(None, (*self.notes, verdict.note))),
+            doubts=self.doubts + (() if verdict.doubt is None else (verdict.doubt,)),
+        )
 
     def _recorded(self, state: State, trial: str) -> "Contest":
         return replace(

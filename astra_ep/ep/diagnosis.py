@@ -5,7 +5,8 @@ import numpy as np
 from astra_ep.ep import status
 from astra_ep.ep.model import State
 from astra_ep.measurement import Sinogram
-from astra_ep.measurement.causes import likely_cause
+from astra_ep.measurement.causes import held_back, likely_cause
+from astra_ep.measurement.scatter import scatter
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
 
@@ -14,6 +15,8 @@ _CONTRADICTION = 10  # misfit over the stated noise
 _UNEXPLAINED = 0.5  # of what a flat image leaves of the data
 _RESOLVED = 1e-3  # of the data: a flat image that leaves less explains them
 _EARLY = 8  # iterations, before which any image may still miss the data
+_NEAR = 0.02  # of the grey scale, within which a pixel is held by its bound
+_WHITE = 1.3  # a residual over its scatter from ray to ray, up to which it is noise
 _SHUFFLES, _SIGMAS = 12, 3.5
 
 
@@ -53,10 +56,21 @@ def cause_of_misfit(state: State) -> Note | None:
     ):
         return None
     lower, upper = model.bounds
-    near = 0.02 * measurement.sinogram.grey_scale
+    near = _NEAR * measurement.sinogram.grey_scale
     mean = last.estimate.mean
     held = mean < lower + near, mean > (np.inf if upper is None else upper - near)
     return likely_cause(measurement.rays, last.projected, measurement.sinogram, model.grid, held)
+
+
+def share_below_bound(state: State) -> float:
+    """Return the share of the squared residual that values below the lower bound would explain."""
+    last, model, target = state.last, state.model, state.measurement.rays.target
+    assert last is not None
+    sinogram, residual = state.measurement.sinogram, target.ravel() - last.projected
+    if (lines := sinogram.lines(residual, 16)) is not None and lines.std() < _WHITE * scatter(lines):
+        return 0.0
+    held = last.estimate.mean < model.bounds[0] + _NEAR * sinogram.grey_scale
+    return held_back(-residual, state.measurement.weights, sinogram, model.grid, held)
 
 
 def _emptiest_misfit(state: State) -> float:

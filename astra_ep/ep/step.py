@@ -30,9 +30,8 @@ def step(state: State) -> State:
     compared = projected
     if measurement.rule.of_estimate:
         compared = measurement.sinogram.operator.forward(matched().estimate.mean)
-    measurement = measurement.learn(
-        compared, data_dof, iteration, functools.partial(_unexplained, model.engine, posterior)
-    )
+    split = functools.partial(split_data, model.engine, posterior)
+    measurement = measurement.learn(compared, data_dof, iteration, model.grid.box(image), split)
     later = context._replace(
         scales=scales_of(measurement),
         gram=posterior.gram,
@@ -77,12 +76,14 @@ def step(state: State) -> State:
     )
 
 
-def _unexplained(engine: Engine, posterior: Posterior, data: np.ndarray) -> np.ndarray:
-    """Return the residual that the posterior's mean would leave of these data alone."""
+def split_data(
+    engine: Engine, posterior: Posterior, data: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the image that the posterior would make of these data alone, and their residual."""
     operator, (precision, _), _ = posterior.terms[RAYS]
-    data = filtered(operator, data)
-    image = engine.rough_solve(posterior, operator.adjoint(precision * data)[:, None])
-    return data - operator.forward(image[:, 0])
+    flat = filtered(operator, data.ravel())
+    image = engine.rough_solve(posterior, operator.adjoint(precision * flat)[:, None])[:, 0]
+    return engine.grid.box(image), (flat - operator.forward(image)).reshape(data.shape)
 
 
 @dataclass(frozen=True)

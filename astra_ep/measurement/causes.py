@@ -87,7 +87,7 @@ def likely_cause(
     if out_of_order(Rays(target, weights), Translations(sinogram.operator, grid).shifts[1]):
         return _note(_DEGREES)
     for held, sign, text in zip(bounds, (-1, 1), (_BELOW, _ABOVE), strict=True):
-        if _held_back(sign * residual.ravel(), weights.ravel(), sinogram, grid, held) > _HELD_BACK:
+        if held_back(sign * residual.ravel(), weights.ravel(), sinogram, grid, held) > _HELD_BACK:
             return _note(text)
     return _note(_UNKNOWN) if exceeds(_GROSS) else None
 
@@ -102,7 +102,7 @@ def _noise(residual: np.ndarray) -> float:
     )
 
 
-def _held_back(
+def held_back(
     residual: np.ndarray, weights: np.ndarray, sinogram: Sinogram, grid: Grid, held: np.ndarray
 ) -> float:
     """Return the share of a residual that raising the held pixels, where it asks to, explains."""

@@ -5,11 +5,9 @@ smooth more. But all views agree on an object's mass, centre and spread (Helgaso
 those moments of the residual hold noise alone.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from astra_ep.measurement.flaws import Rays
+from astra_ep.measurement.flaws import Rays, Split
 from astra_ep.measurement.sinogram import Sinogram
 
 _MOMENTS, _LEAST_COLUMNS, _LEAST_LINES = 3, 16, 4
@@ -21,12 +19,12 @@ def noise_bound(
     rays: Rays,
     projected: np.ndarray,
     sinogram: Sinogram,
-    unexplained: Callable[[np.ndarray], np.ndarray],
+    split: Split,
     claimed: float,
 ) -> float:
     """Return the most noise that the residual's moments allow, or infinity if ``claimed`` is safe.
 
-    ``unexplained`` is as in `Fit`. It is called only if the claim looks too high.
+    ``split`` is called only if the claim looks too high.
     """
     least = _UNRESOLVED * sinogram.signal
     weights = sinogram.lines(rays.weights, _LEAST_COLUMNS)
@@ -48,4 +46,4 @@ def noise_bound(
     flat = rays.weights.ravel()
     probe = np.random.default_rng(0).standard_normal(len(flat), np.float32)
     probe /= np.sqrt(np.where(flat > 0, flat, np.inf))
-    return max(shown / (size(unexplained(probe)) + 1e-30), least)
+    return max(shown / (size(split(probe)[1]) + 1e-30), least)

@@ -11,6 +11,10 @@ from astra_ep.notes import Note
 from astra_ep.operators.filtered import RayFilter
 
 
+Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From data to the image that the posterior would make of them, and the rest. It costs a solve."""
+
+
 class Rays(NamedTuple):
     """What the projected image should match, and how closely. Both have the data's shape."""
 
@@ -25,9 +29,10 @@ class Fit(NamedTuple):
     residual_std: float  # what the noise alone would leave of a ray of weight one
     iteration: int
     sinogram: Sinogram
-    unexplained: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-    """From flat data to what the image would leave of them. It costs a solve."""
     residual_share: float = 1.0  # of the noise's variance, that the image leaves in the residual
+    image: np.ndarray = np.zeros((1, 1))
+    split: Split = lambda data: (np.zeros((1, 1)), np.zeros_like(data))  # noqa: E731
+
 
 
 class Forgiveness(NamedTuple):
@@ -45,6 +50,9 @@ class Flaw(ABC):
 
     settled = True
     """False keeps the run going."""
+
+    supported = False
+    """Whether the image or the air bear it out, beside what it takes off the residual."""
 
     forgiveness: Forgiveness | None = None
 
@@ -64,6 +72,10 @@ class Flaw(ABC):
     def informed(self, coarse: Sequence["Flaw"], rays_summed: float) -> "Flaw":
         """Return it with what the flaws of a coarse start have learned, on sums of so many rays."""
         return self
+
+    def doubt(self, projected: np.ndarray) -> np.ndarray | None:
+        """Return an error that the corrected data may share, at one standard deviation."""
+        return None
 
     def on_detector(self, weights: np.ndarray) -> np.ndarray:
         """Move the weights of corrected rays back to where those were recorded."""

@@ -1,8 +1,6 @@
 """The keeper of the rays' term."""
 
 import functools
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from astra_ep.gaussians import Site
 from astra_ep.measurement.consistency import noise_bound
-from astra_ep.measurement.flaws import Fit, Flaw, Rays
+from astra_ep.measurement.flaws import Fit, Flaw, Rays, Split
 from astra_ep.measurement.noise import LearnedNoise, NoiseLaw
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
@@ -78,8 +76,7 @@ class Measurement:
 
     def informed(self, coarse: "Measurement") -> "Measurement":
         """Return it with what the measurement of a coarse start has learned."""
-        shapes = zip(*(each.rays.target.shape for each in (self, coarse)), strict=True)
-        summed = math.prod(1 if fine == rough else 2 for fine, rough in shapes)
+        summed = self.sinogram.summed_in(coarse.sinogram)
         flaws = tuple(flaw.informed(coarse.flaws, summed) for flaw in self.flaws)
         return Measurement.first(self.sinogram, self.law, self.rule, flaws)
 
@@ -88,7 +85,8 @@ class Measurement:
         projected: np.ndarray,
         data_dof: float,
         iteration: int,
-        unexplained: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
+        image: np.ndarray = Fit._field_defaults["image"],
+        split: Split = Fit._field_defaults["split"],
     ) -> "Measurement":
         """Learn the flaws, then the noise, from the residual of the projected image."""
         sinogram = self.sinogram
@@ -103,7 +101,7 @@ class Measurement:
         share = residual_dof / sinogram.ray_count
         expected = self.noise_std * share**0.5
         fit = Fit(
-            projected.reshape(rays.target.shape), expected, iteration, sinogram, unexplained, share
+            projected.reshape(rays.target.shape), expected, iteration, sinogram, share, image, split
         )
         for flaw in self.flaws:
             flaws.append(flaw.learn(rays, fit))
@@ -115,7 +113,7 @@ class Measurement:
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
         seen, most = float(np.sqrt(squares.sum() / residual_dof)), self.most_noise
         if self.rule.bounded and (most == np.inf or seen > most):
-            most = noise_bound(rays, projected, sinogram, unexplained, seen)
+            most = noise_bound(rays, projected, sinogram, split, seen)
         learned = replace(
             self, law=law, flaws=tuple(flaws), weights=weights, rays=rays, most_noise=most
         )
@@ -160,6 +158,11 @@ class Measurement:
         for flaw in reversed(self.flaws):
             weights = flaw.on_detector(weights)
         return weights
+
+    def doubts(self, projected: np.ndarray) -> list[np.ndarray]:
+        """Return the errors that the corrected data may share."""
+        found = (flaw.doubt(projected.reshape(self.rays.target.shape)) for flaw in self.flaws)
+        return [each for each in found if each is not None]
 
     def outlier_count(self) -> int:
         """Return how many rays the flaws have taken for outliers."""

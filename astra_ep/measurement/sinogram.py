@@ -1,6 +1,7 @@
 """The data as they were given."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,11 @@ class Sinogram:
     def pixel_energy(self) -> float:
         """The mean of the `coverage`."""
         return float(self.coverage.mean())
+
+    def summed_in(self, coarse: "Sinogram") -> int:
+        """Return how many of its rays make one of a coarse start's."""
+        shapes = zip(self.operator.data_shape, coarse.operator.data_shape, strict=True)
+        return math.prod(1 if fine == rough else 2 for fine, rough in shapes)
 
     def rms(self, values: np.ndarray) -> float:
         """Return the weighted root mean square of some values on the rays."""

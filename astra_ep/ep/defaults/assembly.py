@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.ep.contest import Trial
-from astra_ep.ep.defaults import detail, noiseless, outline, sizes, unseen
+from astra_ep.ep.defaults import detail, noiseless, outline, proposals, sizes, unseen
 from astra_ep.ep.defaults.inputs import Inputs, check_inputs
 from astra_ep.ep.defaults.models import PRESETS, make_model
 from astra_ep.ep.defaults.screening import screened
@@ -63,6 +63,7 @@ def make_solver(
         blind = blindness(inputs.grid, inputs.sinogram) if inputs.grid.ndim == 3 else None
         kind, truncation = options.error_bars or preset.error_bars, inputs.truncation
         inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
+        inputs = proposals.glanced(inputs, options)
         model = make_model(inputs, algorithm, options)
         refinement = _refinement(model, inputs, options)
         model = replace(model, judged=_judged(inputs, blind, truncation), refinement=refinement)
@@ -71,6 +72,7 @@ def make_solver(
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
+            trials = proposals.proposed(model, inputs, algorithm, options) + trials
             trials += noiseless.proposed(model, inputs, algorithm, options)
     observers = Observers(warn or _warn, options.progress, options.callback)
     return Solver(

@@ -80,7 +80,7 @@ def make_model(
         notes.append(Note("start", "the run started from a filtered back projection"))
     elif _starts_coarse(inputs, options, unstarted and adaptive is not None):
         iterations = COARSE_ITERATIONS[inputs.grid.ndim]
-        start = CoarseStart(lambda: _coarse_model(inputs, options, adaptive), iterations)
+        start = CoarseStart(lambda: _halved(inputs, options), iterations)
         text = f"the run started from up to {iterations} iterations on each coarser grid"
         notes.append(Note("coarse_start", text))
     return Model(
@@ -146,14 +146,18 @@ def _starts_coarse(inputs: Inputs, options: Options, suited: bool) -> bool:
     return possible and (pays if options.coarse_start is None else options.coarse_start)
 
 
-def _coarse_model(inputs: Inputs, options: Options, prior: Adaptive | None) -> Model | None:
-    """Return EP_DIFF on a grid half as fine."""
+def coarse_model(coarse: Inputs, options: Options) -> tuple[Model, Options]:
+    """Return EP_DIFF for coarser inputs, and its options."""
     plain = Options(
         robust=options.robust,
         seed=options.seed,
-        pair_prior=prior,
-        noise_model=inputs.noise_model,
+        pair_prior=options.pair_prior if isinstance(options.pair_prior, Adaptive) else None,
+        noise_model=coarse.noise_model,
         tolerance=_ON_COARSE,
     )
+    return make_model(coarse, "EP_DIFF", plain), plain
+
+
+def _halved(inputs: Inputs, options: Options) -> Model | None:
     coarse = inputs.coarser()
-    return make_model(coarse, "EP_DIFF", plain) if coarse else None
+    return coarse_model(coarse, options)[0] if coarse else None

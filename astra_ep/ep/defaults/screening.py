@@ -96,7 +96,7 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
     if truncation and not (whole or truncation.padded or wish.asked):
         sought &= {"rings"}  # what lies outside the grid would pass for any of the others
     elif not (whole or wish.asked):
-        sought -= {"hardening"}  # and what lies beyond the detector, for cupping
+        sought -= {"hardening", "scatter"}  # and what lies beyond the detector, for cupping
     if skipped := "+".join(sorted(wish.sought - sought)):
         text = f"{skipped!r} was not sought, since what lies outside the field of view can feign it"
         inputs = replace(inputs, notes=(*inputs.notes, Note("calibrate", text)))

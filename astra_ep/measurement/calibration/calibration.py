@@ -9,6 +9,7 @@ import numpy as np
 from astra_ep.measurement.calibration.absorber import Absorber, RingFilter
 from astra_ep.measurement.calibration.air import NO_AIR
 from astra_ep.measurement.calibration.base import Instrument, Residual
+from astra_ep.measurement.calibration.drift import Drift
 from astra_ep.measurement.calibration.hardening import Hardening
 from astra_ep.measurement.calibration.motion import Axis, Roll, Shifts
 from astra_ep.measurement.calibration.rings import Rings
@@ -19,12 +20,12 @@ from astra_ep.measurement.outliers import outlier_limit
 from astra_ep.measurement.resampling import Warp
 from astra_ep.notes import Note
 
-NAMES = ("rings", "drift", "hardening", "axis", "shifts")
+NAMES = ("rings", "drift", "scatter", "hardening", "axis", "shifts")
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration(Flaw):
-    """They are fitted together, and undone in this order: rings, drift, motion, hardening."""
+    """They are fitted together, and undone in this order: rings, drift, motion, response."""
 
     watch: Watch
     rings: Rings | None = None
@@ -42,6 +43,19 @@ class Calibration(Flaw):
         values = (each.calibration()[name] for name, each in self.flaws.items())
         return sum(map(np.count_nonzero, values)) + (self.rings.dof if self.rings else 0)
 
+    @property
+    def supported(self) -> bool:  # type: ignore[override]
+        return any(flaw.supported for flaw in self.flaws.values())
+
+    def plain(self) -> "Calibration":
+        """Return it with the rings and what was given, and nothing else to seek."""
+        return Calibration(Watch(frozenset(), False, self.watch.translations), self.rings, given=self.given)
+
+    def doubt(self, projected: np.ndarray) -> np.ndarray | None:
+        rows = projected.reshape(-1, *projected.shape[-2:])
+        flaws = filter(None, (*self._named().values(), self.watch.suspect))
+        return next((found for flaw in flaws if (found := flaw.doubt(rows)) is not None), None)
+
     def correct(self, rays: Rays) -> Rays:
         corrected = self._corrected(_in_rows(rays))
         return Rays(*(each.reshape(rays.target.shape) for each in corrected))
@@ -56,11 +70,7 @@ class Calibration(Flaw):
         if self.flaws or self.rings:
             now = self._stepped(rays, residual)
             residual = now._residual(rays, fit)
-
-        def unexplained(pattern: np.ndarray) -> np.ndarray:
-            return fit.unexplained(pattern.ravel()).reshape(pattern.shape)
-
-        watch, flaws = self.watch.look(now.flaws, residual, unexplained)
+        watch, flaws = self.watch.look(now.flaws, residual, fit)
         now = replace(now, watch=watch, flaws=flaws, forgiveness=None)
         if not (flaws or now.rings):
             return now
@@ -83,7 +93,8 @@ class Calibration(Flaw):
             if isinstance(other, Calibration):
                 found = {name: each.refined(rays_summed) for name, each in other.flaws.items()}
                 watch, flaws = self.watch.informed(self.flaws, found)
-                return replace(self, watch=watch, flaws=flaws)
+                suspect = other.watch.suspect and other.watch.suspect.refined(rays_summed)
+                return replace(self, watch=replace(watch, suspect=suspect), flaws=flaws)
         return self
 
     def calibration(self) -> dict[str, Any]:
@@ -115,8 +126,9 @@ class Calibration(Flaw):
         for flaw in filter(None, map(self._named().get, ("rings", "drift"))):
             rays = flaw.correct(rays)
         rays = self._warp().of_rays(rays)
-        last = self._named().get("hardening")
-        return last.correct(rays) if last else rays
+        for flaw in filter(None, map(self._named().get, ("scatter", "hardening"))):
+            rays = flaw.correct(rays)
+        return rays
 
     def _residual(self, rays: Rays, fit: Fit) -> Residual:
         target, weights = self._corrected(rays)
@@ -156,7 +168,10 @@ class Calibration(Flaw):
         absorber = self._absorber(residual)
         kept = self._kept(absorber, residual)
         steps = iter(absorber.steps(residual.values + kept))
-        now = replace(self, flaws={name: flaw.moved(steps) for name, flaw in self.flaws.items()})
+        flaws = {name: flaw.moved(steps) for name, flaw in self.flaws.items()}
+        if isinstance(drift := flaws.get("drift"), Drift) and drift.level > 0:
+            flaws["drift"] = drift.lowered(residual)
+        now = replace(self, flaws=flaws)
         if not (self.rings and absorber.rings):
             return now
         left = now._corrected(rays).target - residual.projected + kept

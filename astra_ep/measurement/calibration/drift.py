@@ -11,6 +11,7 @@ from astra_ep.measurement.flaws import Rays
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
 _AIR = 0.05  # of the top, and the least share of the rays
+_SIGMAS = 2
 _SLOW = 16  # cosines, at most
 _FLAT, _MOST_ROWS = 0.3, 32  # of the offsets: air that varies less has not drifted
 
@@ -41,6 +42,19 @@ class Drift(Instrument):
         found = cls(offsets * live, slow=slow)
         return found if found._is_clear(residual, 0) else None
 
+    @property
+    def supported(self) -> bool:  # type: ignore[override]
+        return bool(self.level)
+
+    def lowered(self, residual: Residual) -> "Drift":
+        """Return it with a level at which the emptiest rays, by the image, do not read below it."""
+        used = residual.weights > 0
+        projected, left = (each[used][:: used.size // 2**16 | 1] for each in (residual.projected, residual.values))
+        emptiest = projected <= np.quantile(projected, _AIR)
+        readings = (projected + left)[emptiest]
+        excess = -readings.mean() - _SIGMAS * readings.std() / len(readings) ** 0.5
+        return replace(self, level=max(self.level + float(readings.mean()), 0)) if excess > 0 else self
+
     def correct(self, rays: Rays) -> Rays:
         offsets = (self.offsets + self.level).astype(rays.target.dtype)
         return Rays(rays.target - offsets[:, None], rays.weights)
@@ -53,7 +67,7 @@ class Drift(Instrument):
         return replace(self, offsets=self.offsets + next(steps))
 
     def matters(self, residual: Residual) -> bool:
-        return bool(self.level) or self._is_clear(residual, 1)
+        return abs(self.level) > max(_FAINT * residual.top, _QUIET * residual.std) or self._is_clear(residual, 1)
 
     def refined(self, rays_summed: float) -> "Drift":
         return replace(self, offsets=self.offsets / rays_summed, level=self.level / rays_summed)

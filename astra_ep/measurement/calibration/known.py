@@ -11,10 +11,12 @@ from astra_ep.measurement.calibration.drift import Drift
 from astra_ep.measurement.calibration.hardening import Hardening
 from astra_ep.measurement.calibration.motion import Axis, Roll, Shifts
 from astra_ep.measurement.calibration.rings import Rings
+from astra_ep.measurement.calibration.scatter import Scatter
 
 _DIMENSIONS = {
     "rings": 2,
     "drift": 1,
+    "scatter": 1,
     "hardening": 1,
     "axis": 0,
     "shifts": 2,
@@ -58,6 +60,7 @@ class Known:
             "rings": (rows, columns),
             "drift": (views,),
             "shifts": (views, 2),
+            "scatter": (3,),
             "hardening": (4,),
         }
 
@@ -90,6 +93,7 @@ class Known:
         makers: dict[str, Callable[[np.ndarray], Any]] = {
             "rings": lambda offsets: Rings(offsets, np.zeros(offsets.shape, bool), 0),
             "drift": Drift,
+            "scatter": lambda values: Scatter(*map(float, values)),
             "hardening": lambda curve: Hardening.of_curve(curve, top),
             "axis": lambda offset: Axis(float(offset)),
             "roll": lambda angle: Roll(float(angle)),

@@ -1,6 +1,6 @@
 """When a flaw is taken up, and when it is dropped again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,13 +21,16 @@ from astra_ep.measurement.calibration.motion import (
     Shifts,
     jittering,
 )
+from astra_ep.measurement.calibration.response import Response
+from astra_ep.measurement.calibration.scatter import Scatter
 from astra_ep.measurement.directions import Translations, out_of_order
+from astra_ep.measurement.flaws import Fit
 
 Flaws = Mapping[str, Instrument]
 
 _CALM = 3  # iterations without a change, after which the image is fit to judge by
 _LEAPS = 6  # by centroids, after which only small steps are left
-_REFITS = 5  # of the hardening, each of which costs a few solves
+_REFITS = 6  # of the response, each of which costs a few solves
 _SIGMAS = 4
 _FAR = 0.5  # pixels
 
@@ -49,6 +52,8 @@ class Watch:
     calm: int = 0
     leaps: int = _LEAPS
     refits: int = _REFITS
+    responses: bool = True  # False once a coarser grid has settled them
+    suspect: Instrument | None = None  # a flaw that the data neither show nor rule out
     dropped: frozenset[str] = field(default_factory=frozenset)
 
     @property
@@ -66,9 +71,7 @@ class Watch:
         calm = 0 if coarse or self.ring_size else _CALM
         return replace(self, calm=calm, refits=0 if calm else _REFITS), flaws
 
-    def look(
-        self, flaws: Flaws, residual: Residual, unexplained: Callable[[np.ndarray], np.ndarray]
-    ) -> "tuple[Watch, Flaws]":
+    def look(self, flaws: Flaws, residual: Residual, fit: Fit) -> "tuple[Watch, Flaws]":
         """Return the watch and the flaws after one more iteration."""
         found, sought = dict(flaws), self.names - self.dropped
         sought |= {"roll"} - self.dropped if sought & {"axis", "shifts"} else set()
@@ -84,18 +87,29 @@ class Watch:
                 return replace(self, names=frozenset()), {}  # no flaw of the instrument's does that
             return replace(watch, calm=0, refits=_REFITS), found
         watch = replace(watch, calm=self.calm + 1)
-        old = flaws.get("hardening")
-        if "hardening" in sought and self.refits and watch.calm >= (2 if old else _CALM):
-            first = old if isinstance(old, Hardening) else Hardening.none_for(residual)
-            new = first.refitted(residual, unexplained, self.asked)
-            if new is not first and (old or self.asked or new.matters(residual)):
-                found["hardening"] = new
-                return replace(watch, calm=1, refits=self.refits - 1), found
-            watch = replace(watch, refits=0)
-            flaws = found | {"hardening": first} if self.asked else flaws
+        begun = next((each for each in flaws.values() if isinstance(each, Response)), None)
+        if self.responses and self.refits and watch.calm >= (2 if begun else _CALM):
+            drift = flaws.get("drift")
+            level = min(drift.level, 0) if isinstance(drift, Drift) else 0
+            new = self._response(begun, sought, residual, fit, level)
+            if isinstance(new, Scatter) and isinstance(drift, Drift):
+                flaws = {**flaws, "drift": replace(drift, level=drift.level - level)}
+            if new and new is not begun and (begun or self.asked or new.matters(residual)):
+                return replace(watch, calm=1, refits=self.refits - 1), {**flaws, new.name: new}
+            watch = replace(watch, refits=0, suspect=None if begun else new)
         if watch.calm < _CALM:
             return watch, flaws
         return watch._pruned(flaws, residual)
+
+    def _response(
+        self, begun: Response | None, sought: frozenset[str], residual: Residual, fit: Fit, level: float
+    ) -> Response | None:
+        """Return the scatter or the hardening after a step. Each cups, so one stands for both."""
+        if begun:
+            return begun.refitted(residual, fit)
+        if "scatter" in sought and (scatter := Scatter.shown_by(residual, level)):
+            return scatter
+        return Hardening.none_for(residual).refitted(residual, fit) if "hardening" in sought else None
 
     def _level(self, drift: Drift, own: Flaws) -> float:
         """Return the air's level, which without a plateau must be of the drift's own size."""

@@ -1,0 +1,80 @@
+"""The changes of the model that the defaults put to `astra_ep.ep.selection`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from astra_ep.ep.contest import Contest, Trial
+from astra_ep.ep.defaults.inputs import Inputs
+from astra_ep.ep.defaults.models import coarse_model, make_model
+from astra_ep.ep.diagnosis import share_below_bound
+from astra_ep.ep.model import Model, State
+from astra_ep.ep.selection import Comparison
+from astra_ep.measurement.calibration import Calibration
+from astra_ep.notes import Note
+from astra_ep.options import Options
+from astra_ep.priors import Interval
+
+LARGE, _GLANCED = 2**20, 2**17  # voxels: from which two runs cost too much, and those of a glance
+_NARROWEST, _GLANCE_ITERATIONS = 128, 60
+_BELOW = 0.1  # of the squared residual, that negative values would explain
+_UNBOUNDED = 0.6  # of the squared error: the bound is worth much wherever it holds
+
+
+def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> list[Trial]:
+    """Return the comparisons that the options leave open."""
+
+    def remade(incumbent: State, **changes: object) -> Model:
+        changed = replace(inputs, **{"lower": incumbent.model.bounds[0]} | changes)  # type: ignore[arg-type]
+        old, new = incumbent.model, make_model(changed, algorithm, options)
+        return replace(new, judged=old.judged, refinement=old.refinement)
+
+    def unbounded(incumbent: State) -> Model | None:
+        if share_below_bound(incumbent) < _BELOW:
+            return None
+        return remade(incumbent, lower=np.broadcast_to(-np.inf, inputs.grid.size))
+
+    def flawless(incumbent: State) -> Model | None:
+        found = _calibration(incumbent)
+        return remade(incumbent, calibration=found.plain()) if found and found.flaws else None
+
+    trials: list[Trial] = []
+    free = options.pixel_prior is None and (options.bounds or [None])[0] is None
+    if free and type(model.pixel_prior.prior) is Interval and options.noise_std != 0:
+        text = "the data show negative values, so the default lower bound of 0 was lifted"
+        won = Note("bounds", f"{text}; bounds=(0, None) keeps it", warns=True)
+        lost = Note("bounds", "negative values were tried, and explain the data little better")
+        trials.append(Comparison("bounds", unbounded, False, won, lost, _UNBOUNDED))
+    if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
+        lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
+        trials.append(Comparison("calibrate", flawless, True, None, lost))
+    return trials
+
+
+def glanced(inputs: Inputs, options: Options) -> Inputs:
+    """Return large inputs with the flaws that win on a far coarser grid, where fits cost little."""
+    levels = [inputs]
+    while inputs.grid.size > LARGE and levels[-1].calibration and _too_fine(levels[-1]):
+        if not levels[-1].sinogram.operator.halves or (coarse := levels[-1].coarser()) is None:
+            break
+        levels.append(coarse)
+    if len(levels) == 1 or not (coarse := levels.pop()).calibration:
+        return inputs
+    model, plain = coarse_model(coarse, options)
+    contest = Contest(model.start(model), tuple(proposed(model, coarse, "EP_DIFF", plain)))
+    while not contest.finished and len(contest.history) < _GLANCE_ITERATIONS:
+        contest = contest.advanced()
+    found = _calibration(contest.state)
+    for level in reversed(levels):
+        assert level.calibration and found
+        found, coarse = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram)), level
+    assert found
+    return replace(inputs, calibration=replace(found, watch=replace(found.watch, responses=False)))
+
+
+def _too_fine(inputs: Inputs) -> bool:
+    return inputs.grid.size > _GLANCED and max(inputs.grid.shape[-2:]) >= _NARROWEST
+
+
+def _calibration(state: State) -> Calibration | None:
+    return next((each for each in state.measurement.flaws if isinstance(each, Calibration)), None)
