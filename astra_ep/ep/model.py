@@ -39,6 +39,7 @@ class Model:
     start: Callable[["Model"], "State"]
     notes: tuple[Note, ...] = ()
     calibration: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # unless a prior learns them
     judged: np.ndarray | None = None
     refinement: Callable[["State"], Refined | None] | None = None
 
@@ -103,7 +104,7 @@ class State:
 
     def parameters(self) -> dict[str, Any]:
         """Return what has been learned."""
-        learned = {"noise_std": self.measurement.noise_std}
+        learned = {"noise_std": self.measurement.noise_std, **self.model.parameters}
         for prior in (self.pixel_prior, *self.priors):
             learned |= prior.parameters()
         return learned

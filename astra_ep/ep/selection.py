@@ -17,6 +17,7 @@ MARGIN = 2.0  # standard errors
 _MOST_ITERATIONS, _HOPELESS = 30, (5, 2.0)  # the latter: an iteration, and a ratio of the errors
 _GROUPS = 32  # runs of views or rays, whose errors count as independent
 _VETO = 1.15  # a prior that adapts to the image hides that much of the plain model's error
+_CHOSEN = 2  # degrees of freedom of a pixel that is free: its value, and its choice
 _OUTLIER = 25  # variances, that a ray counts for if a model gives it up
 _SPAN = 0.5  # of the difference of two images, that is a standard deviation if neither wins
 
@@ -79,6 +80,8 @@ def _errors(state: State, weights: np.ndarray) -> np.ndarray:
     squares = squares.reshape(-1, *target.shape[-2:]).sum((0, 2)) if target.ndim > 1 else squares
     groups = np.array([each.sum(dtype=float) for each in np.array_split(squares, _GROUPS)])
     groups = groups[: len(squares)] + 1e-300
-    dof = last.posterior.dof(RAYS) + sum(flaw.dof for flaw in measurement.flaws)
+    # Pixels that a spike holds count as free in the Gaussian, whose sites cannot be so sharp.
+    free = np.count_nonzero(last.estimate.mean - state.model.bounds[0] > last.estimate.variance**0.5)
+    dof = min(last.posterior.dof(RAYS), _CHOSEN * free) + sum(f.dof for f in measurement.flaws)
     given_up = 1 + _OUTLIER * measurement.outlier_count() / count
     return np.asarray(groups * given_up / max(1 - dof / count, 0.05) ** 2)

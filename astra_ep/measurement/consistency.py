@@ -1,8 +1,8 @@
 """How much noise the data can hold, whatever the prior makes of them.
 
 Detail that a prior smooths away stays in the residual, passes for noise, and so lets the prior
-smooth more. But all views agree on an object's mass, centre and spread (Helgason and Ludwig), so
-those moments of the residual hold noise alone.
+smooth more. But all views agree on an object's mass and centre (Helgason and Ludwig), so where
+those moments of the residual jump from view to view, that is noise alone.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from astra_ep.measurement.flaws import Rays, Split
 from astra_ep.measurement.sinogram import Sinogram
 
-_MOMENTS, _LEAST_COLUMNS, _LEAST_LINES = 3, 16, 4
+_MOMENTS, _LEAST_COLUMNS, _LEAST_SUMS = 2, 16, 6
 _LEEWAY = 1.1
 _UNRESOLVED = 0.015  # of the signal: how far pixels miss sharp edges, which is rightly called noise
 
@@ -26,18 +26,21 @@ def noise_bound(
 
     ``split`` is called only if the claim looks too high.
     """
-    least = _UNRESOLVED * sinogram.signal
-    weights = sinogram.lines(rays.weights, _LEAST_COLUMNS)
-    if claimed <= least or weights is None or len(weights) < _LEAST_LINES:
+    least, shape = _UNRESOLVED * sinogram.signal, sinogram.operator.data_shape
+    if claimed <= least or not sinogram.operator.has_views or shape[-1] < _LEAST_COLUMNS:
         return np.inf
-    place = np.linspace(-1, 1, weights.shape[1], dtype=weights.dtype)
-    shapes = np.polynomial.legendre.legvander(place, _MOMENTS - 1)
-    norms = weights @ shapes**2
-    leeway = _LEEWAY * (1 + 2 / np.count_nonzero(norms) ** 0.5)
+    used = np.reshape(rays.weights > 0, (-1, *shape[-2:]))
+    weights, live = rays.weights.reshape(used.shape), used.any((0, 2))
+    shapes = np.linspace(-1, 1, shape[-1], dtype=weights.dtype)[:, None] ** np.arange(_MOMENTS)
+    norms = (np.divide(1, weights, np.zeros_like(weights), where=used) @ shapes**2)[:, live]
+    norms = norms[:, :-2] + 4 * norms[:, 1:-1] + norms[:, 2:]
+    if (count := np.count_nonzero(norms)) < _LEAST_SUMS:
+        return np.inf
+    leeway = _LEEWAY * (1 + 2.5 / count**0.5)
 
     def size(values: np.ndarray) -> float:
-        moments = (weights * sinogram.lines(values, 0)) @ shapes
-        return float(np.sqrt(np.mean(moments[norms > 0] ** 2 / norms[norms > 0])))
+        bends = np.diff(((used * values.reshape(used.shape)) @ shapes)[:, live], 2, 1)
+        return float(np.sqrt(np.mean(bends[norms > 0] ** 2 / norms[norms > 0])))
 
     shown = leeway * size(rays.target.ravel() - projected)
     if shown >= claimed:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from astra_ep.gaussians import Marginal
-from astra_ep.operators import Term
+from astra_ep.operators import Grid, Term
 from astra_ep.priors.base import Prior
 from astra_ep.priors.levels import Levels
 from astra_ep.priors.matching import OnPixels
@@ -13,18 +13,20 @@ from astra_ep.priors.soft_levels import SoftLevels
 from astra_ep.priors.terms import Context
 
 _FREE_ITERATIONS = 4  # in which the image forms with no regard to the levels
-_BINS = 128
+_BINS, _DEPTH = 128, 1.5  # the latter in pixels
 
 
 @dataclass(frozen=True)
 class FittedLevels(OnPixels):
     """A prior with ``grey_levels`` on each pixel, whose levels are learned within ``limits``.
 
-    They move towards those with which the labelled image best explains the data. Reading them off
-    the image instead would inherit its blur, and come out too close together.
+    Soft levels are read deep inside each material, where neither blur nor a misplaced contour
+    reaches, from the cavities, which their own pull does not enter. Sharp ones move towards those
+    with which the labelled image best explains the data.
     """
 
     limits: tuple[float, float]
+    grid: Grid
 
     def _learned(self, cavity: Marginal, marginal: Marginal, context: Context) -> Prior:
         prior, scale = super()._learned(cavity, marginal, context), context.scales.grey
@@ -32,15 +34,25 @@ class FittedLevels(OnPixels):
         levels = np.array(prior.grey_levels)
         if context.iteration <= _FREE_ITERATIONS:
             levels = _cluster(marginal.mean, len(levels), scale)
-        else:
+        if isinstance(prior, SoftLevels):
+            levels = _deep_inside(levels, marginal.mean, cavity.mean, self.grid)
+        elif context.iteration > _FREE_ITERATIONS:
             levels = np.sort(levels + 0.5 * _correction(levels, marginal.mean, context.rays))
         levels = levels.clip(*self.limits)
         for k in range(1, len(levels)):
             levels[k] = max(levels[k], levels[k - 1] + 0.01 * scale)
-        prior = replace(prior, grey_levels=tuple(levels))
-        if isinstance(prior, SoftLevels) and context.iteration > 2 * _FREE_ITERATIONS:
-            prior = replace(prior, levels_are_bounds=True)
-        return prior
+        return replace(prior, grey_levels=tuple(levels))
+
+
+def _deep_inside(
+    levels: np.ndarray, image: np.ndarray, free: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """Return the median of the ``free`` values over the inner half of each label."""
+    labels, found = np.searchsorted((levels[1:] + levels[:-1]) / 2, image), levels.copy()
+    for label in np.flatnonzero(np.bincount(labels)):
+        depth = grid.local_mean((own := labels == label).astype(np.float32), _DEPTH)
+        found[label] = np.median(free[own & (depth >= np.median(depth[own]))])
+    return np.sort(found)
 
 
 def _correction(levels: np.ndarray, image: np.ndarray, rays: Term) -> np.ndarray:

@@ -11,7 +11,7 @@ from astra_ep.priors.base import Prior, Tilted
 from astra_ep.priors.interval import BOUND_TEMPERATURE, Bound, Interval
 
 _WAIT, _RAMP = 4, 8  # iterations before soft levels begin to pull, and until they pull fully
-_HARDNESS = 10  # the slope of their cost at a level is half this, in nats over the gap
+_HARDNESS = 30  # the slope of their cost at a level is half this, in nats over the gap
 _SCATTER = 0.05  # of the gap: how far measured values stray from their level
 
 

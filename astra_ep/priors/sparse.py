@@ -50,4 +50,9 @@ class Sparse(Interval):
 
     def _mix(self, cavity: Marginal) -> tuple[Tilted, np.ndarray]:
         spike = gaussian_part(cavity, np.clip(0.0, self.lower, self.upper), 0.0)
-        return mix([spike, uniform_part(cavity, self.lower, self.upper)], self._weights())
+        if not (self.grow_upper and self.temperature < 1):
+            return mix([spike, uniform_part(cavity, self.lower, self.upper)], self._weights())
+        # A top that is only a guess sets the slab's height, and cuts nothing off.
+        slab = uniform_part(cavity, self.lower, np.inf)
+        slab = slab._replace(log_mass=slab.log_mass - np.log(np.subtract(self.upper, self.lower)))
+        return mix([spike, slab], self._weights())

@@ -73,10 +73,12 @@ class Preset:
 
     def pair_prior(self, algorithm: str, pixel_prior: Prior) -> Prior | PairPrior:
         """Return the algorithm's own."""
-        if algorithm == "EP_DIFF":
+        if algorithm == "EP_DIFF" or (algorithm == "EP_SPARSE" and not self.noiseless):
             return Adaptive()
         if isinstance(pixel_prior, SoftLevels):
-            # Contours freeze under the adaptive prior, so a smooth one lets them find their place.
+            if not self.inputs.has_wedge:
+                return Adaptive()
+            # Unseen contours freeze under the adaptive prior; a smooth one lets them find a place.
             return Staged(self.laplacian(pixel_prior), Adaptive(), _SMOOTH_ITERATIONS)
         return self.laplacian(pixel_prior)
 

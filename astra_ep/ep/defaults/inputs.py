@@ -15,6 +15,8 @@ from astra_ep.notes import Note
 from astra_ep.operators import Grid, Operator
 from astra_ep.options import Options
 
+_WEDGE, _WEDGE_VIEWS = np.radians(25), 10
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -36,6 +38,13 @@ class Inputs:
     def top(self) -> np.ndarray:
         """The upper bound, infinite if none was given."""
         return np.broadcast_to(np.inf, self.grid.size) if self.upper is None else self.upper
+
+    @property
+    def has_wedge(self) -> bool:
+        """Whether many views leave a gap, in which the image creeps."""
+        operator = self.sinogram.operator
+        many = operator.has_views and operator.data_shape[-2] >= _WEDGE_VIEWS
+        return many and Translations(operator, self.grid).widest_gap > _WEDGE
 
     def coarser(self) -> "Inputs | None":
         """Return the same on a grid half as fine, if the operator allows and any signal is left."""

@@ -13,7 +13,6 @@ from astra_ep.ep.model import Model, State
 from astra_ep.ep.start import CoarseStart, GuessStart, inverse_start
 from astra_ep.measurement import Flaw, Measurement
 from astra_ep.measurement.bad_views import BadViews
-from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.growth import EvenUnlessShown
 from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
@@ -24,7 +23,6 @@ from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
 TOLERANCE, _LOOSE, _DENSE, _ON_COARSE = 0.1, 0.15, 0.2, 0.25
-_WEDGE, _WEDGE_VIEWS = np.radians(25), 10  # a gap in which the image creeps, among so many views
 COARSE_ITERATIONS = {2: 6, 3: 12}  # at most, by the grid's dimension
 LARGE_IMAGE, _THICK = 30_000, 8  # pixels, and those a side, from which a coarse start pays
 
@@ -44,7 +42,8 @@ def make_model(
 
     pixel_prior = naming.pixel_prior_for(preset, algorithm, options, fixed)
     priors = naming.other_priors_for(preset, algorithm, options, pixel_prior.prior)
-    known = {"noise_std": 0.0}
+    unused = {"coupling": 0.0} if algorithm == "EP_SPARSE" else {}
+    known = {"noise_std": 0.0} | unused
     for prior in (pixel_prior, *priors):
         known |= prior.parameters()
     naming.check_fixed(fixed, known)
@@ -94,6 +93,7 @@ def make_model(
         tolerance=options.tolerance or _tolerance(inputs, adaptive is not None, inverted),
         start=start,
         notes=tuple(notes),
+        parameters=unused,
     )
 
 
@@ -108,11 +108,8 @@ def allowed_engines(options: Options) -> tuple[str, ...]:
 
 def _engine_kind(inputs: Inputs, algorithm: str, options: Options, noiseless: bool) -> type[Engine]:
     allowed, pair = allowed_engines(options), options.pair_prior
-    learned = (
-        isinstance(pair, Adaptive)
-        or pair == "adaptive"
-        or (pair is None and algorithm == "EP_DIFF")
-    )
+    own = pair is None and algorithm != "EP_INT"
+    learned = own or isinstance(pair, Adaptive) or pair == "adaptive"
     if learned and not noiseless and "scalable" in allowed:
         allowed = ("scalable",)  # the network was trained with it
     return choose_engine(
@@ -127,14 +124,11 @@ def _engine_kind(inputs: Inputs, algorithm: str, options: Options, noiseless: bo
 
 def _tolerance(inputs: Inputs, adaptive: bool, dense: bool) -> float:
     """Return the change from which further iterations gained little on generated scans."""
-    operator = inputs.sinogram.operator
     if not (adaptive or inputs.grid.ndim == 3):
         return TOLERANCE
     if dense:
         return _DENSE
-    many = adaptive and operator.has_views and operator.data_shape[-2] >= _WEDGE_VIEWS
-    wedge = many and Translations(operator, inputs.grid).widest_gap > _WEDGE
-    return TOLERANCE if wedge else _LOOSE
+    return TOLERANCE if adaptive and inputs.has_wedge else _LOOSE
 
 
 def _starts_coarse(inputs: Inputs, options: Options, suited: bool) -> bool:

@@ -68,7 +68,7 @@ def _levels(preset: Preset, options: Options, fixed: Mapping[str, Any]) -> OnPix
     if levels[0] < 0 and (options.bounds is None or options.bounds[0] is None):
         lower = np.minimum(lower, levels[0])
     prior = preset.levels(levels, lower, fixed)
-    return OnPixels(prior) if known else FittedLevels(prior, (inputs.lower.min(), inputs.top.max()))
+    return OnPixels(prior) if known else FittedLevels(prior, (inputs.lower.min(), inputs.top.max()), inputs.grid)
 
 
 def other_priors_for(
@@ -76,6 +76,8 @@ def other_priors_for(
 ) -> tuple[TermPrior, ...]:
     """Return the prior on neighbours, if any, and those on transforms."""
     grid, choice = preset.inputs.grid, options.pair_prior
+    if choice is None and algorithm == "EP_SPARSE" and (options.parameters or {}).get("coupling"):
+        choice = "laplacian"
     named = {
         None: lambda: preset.pair_prior(algorithm, pixel_prior),
         "laplacian": lambda: preset.laplacian(pixel_prior),

@@ -1,6 +1,7 @@
 """The changes of the model that the defaults put to `astra_ep.ep.selection`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +14,22 @@ from astra_ep.ep.selection import Comparison
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.options import Options
-from astra_ep.priors import Interval
+from astra_ep.priors import Adaptive, Interval, Sparse
+from astra_ep.priors.matching import OnPixels
 
 LARGE, _GLANCED = 2**20, 2**17  # voxels: from which two runs cost too much, and those of a glance
 _NARROWEST, _GLANCE_ITERATIONS = 128, 60
 _BELOW = 0.1  # of the squared residual, that negative values would explain
 _UNBOUNDED = 0.6  # of the squared error: the bound is worth much wherever it holds
+_SPARSE, _WARM = 0.6, 0.4  # the share of empty pixels, and the spike's temperature for points
+_POINTS = 0.85  # of the squared error: specks of a few pixels fit nearly as well as points
 
 
 def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> list[Trial]:
     """Return the comparisons that the options leave open."""
 
-    def remade(incumbent: State, **changes: object) -> Model:
-        changed = replace(inputs, **{"lower": incumbent.model.bounds[0]} | changes)  # type: ignore[arg-type]
+    def remade(incumbent: State, options: Options = options, **changes: Any) -> Model:
+        changed = replace(inputs, **{"lower": incumbent.model.bounds[0]} | changes)
         old, new = incumbent.model, make_model(changed, algorithm, options)
         return replace(new, judged=old.judged, refinement=old.refinement)
 
@@ -38,6 +42,15 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         found = _calibration(incumbent)
         return remade(incumbent, calibration=found.plain()) if found and found.flaws else None
 
+    def pointwise(incumbent: State) -> Model | None:
+        sparse = incumbent.pixel_prior.prior
+        if not isinstance(sparse, Sparse) or sparse.sparsity < _SPARSE:
+            return None
+        alone: dict[str, Any] = {"pair_prior": "none", "engine": incumbent.model.engine.name}
+        warm = replace(sparse, temperature=_WARM)
+        model = remade(incumbent, replace(options, **alone), calibration=_calibration(incumbent))
+        return replace(model, pixel_prior=OnPixels(warm))
+
     trials: list[Trial] = []
     free = options.pixel_prior is None and (options.bounds or [None])[0] is None
     if free and type(model.pixel_prior.prior) is Interval and options.noise_std != 0:
@@ -48,6 +61,10 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
         lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
         trials.append(Comparison("calibrate", flawless, True, None, lost))
+    if algorithm == "EP_SPARSE" and options.pixel_prior is None and _is_adaptive(model, options):
+        won = Note("pair_prior", "the object is best explained as points, so nothing is smoothed")
+        lost = Note("pair_prior", "points without smoothing were tried, and explain no more")
+        trials.append(Comparison("pair_prior", pointwise, False, won, lost, _POINTS))
     return trials
 
 
@@ -70,6 +87,10 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
         found, coarse = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram)), level
     assert found
     return replace(inputs, calibration=replace(found, watch=replace(found.watch, responses=False)))
+
+
+def _is_adaptive(model: Model, options: Options) -> bool:
+    return options.pair_prior is None and isinstance(model.priors[0], Adaptive)
 
 
 def _too_fine(inputs: Inputs) -> bool:
