@@ -11,7 +11,7 @@ from astra_ep.result import Result
 from astra_ep.scans.reading import read_scan
 from astra_ep.tomopy_api import ep_bin, ep_diff, ep_int, ep_sparse, recon
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

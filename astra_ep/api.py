@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import json
 import os
 import warnings
 from pathlib import Path
@@ -14,15 +13,12 @@ from numpy.typing import ArrayLike
 
 from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.estimates import Estimate, estimate_of
+from astra_ep.loading import loaded
 from astra_ep.options import help_text
-from astra_ep.outputs.contents import NoResultError
-from astra_ep.outputs.formats import format_of
 from astra_ep.problem import Problem
 from astra_ep.result import Result
-from astra_ep.scans.errors import UnreadableError, reading
 from astra_ep.scans.scan import Scan
 from astra_ep.volumes.preview import previewed
-from astra_ep.volumes.stack_result import restored
 
 
 def reconstruct(
@@ -123,16 +119,7 @@ def preview(
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Open what `Result.save` or any release of the command has written."""
-    kind = format_of(file := Path(path))
-    with reading(file):
-        file.stat()  # the libraries' own words for a missing file are obscure
-        try:
-            contents = kind.read(file)
-        except (KeyError, json.JSONDecodeError):
-            raise UnreadableError("it is no result of astra_ep; read_scan opens scans") from None
-        except NoResultError as error:
-            raise UnreadableError(error) from None
-    return restored(contents)
+    return loaded(Path(path))
 
 
 def check_error_bars(

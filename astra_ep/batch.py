@@ -77,10 +77,14 @@ def reconstruct_to(
     if plot and (preview or keywords.get("box") is not None):
         raise ValueError("--check tries the error bars of whole slices. Omit --preview and --box.")
     # All that can be refused by the header is, before any frame is read.
-    options = Options(**{f.name: keywords[f.name] for f in fields(Options) if f.name in keywords})
+    plain = keywords.keys() & {each.name for each in fields(Options)} - {"reference"}
+    options = Options(**{name: keywords[name] for name in plain})
     recipe, names = Recipe(check_algorithm(algorithm), options), ["mean", "std"]
     if not preview and (recipe.algorithm == "EP_BIN" or options.pixel_prior == "binary"):
         names += ["labels", "probabilities"]
+    if not preview and (earlier := keywords.get("reference")) is not None:
+        names += ["change", "change_std"]
+        spare = [*spare, Path(earlier)] if isinstance(earlier, (str, os.PathLike)) else spare
     output = Output(Path(path), names, [*source.snapshot, *spare], overwrite, True, plot)
     if not preview and keywords.get("box") is None:
         source.check_budget(recipe)

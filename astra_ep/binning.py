@@ -11,10 +11,7 @@ from astra_ep.operators.beam import Beam
 
 def binned_views(views: Beam, factor: int, depth: int) -> Beam:
     """Merge `factor` columns, and pixels a side, and `depth` rows and slices. Leftovers count."""
-    vectors, voxels = views.vectors.copy(), np.array([depth, factor, factor])
-    pixels = np.array([[factor], [depth]])
-    vectors[:, 1] += ((pixels - 1) / 2 * vectors[:, 2:]).sum(1)
-    vectors[:, 2:] *= pixels
+    vectors, voxels = views.binned((depth, factor)).vectors, np.array([depth, factor, factor])
     vectors[:, int(not views.divergent) : 2] -= (voxels - 1) / 2
     slices, rows, columns = (-(-np.array(views.shape) // voxels)).tolist()
     return replace(

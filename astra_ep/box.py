@@ -17,9 +17,9 @@ from scipy import ndimage
 
 from astra_ep import checks
 from astra_ep.ep import defaults
+from astra_ep.ep.defaults.inputs import checked_rays
 from astra_ep.measurement import Rays, Sinogram
 from astra_ep.measurement.noise import noise_law
-from astra_ep.measurement.sinogram import lost_rays_note
 from astra_ep.notes import Note
 from astra_ep.operators import Operator
 from astra_ep.operators.beam import Beam
@@ -107,7 +107,8 @@ class BoxSolver:
         volumes: Any = {
             name: _within(each, self._box).copy() for name, each in result.volumes.items()
         }
-        volumes["std"] *= self._widening
+        for name in volumes.keys() & {"std", "change_std"}:
+            volumes[name] *= self._widening
         corner, count = (0, *(span.start for span in self._box)), math.prod(result.mean.shape[:-2])
         part = Part(result._sampler, result.mean.shape, corner, tuple(range(count)))
         return replace(
@@ -124,7 +125,8 @@ class BoxSolver:
     ) -> tuple[np.ndarray, Operator, Options]:
         views, ndim = operator.views, len(operator.image_shape)
         assert views is not None
-        rays, lost = _rays_of(data, operator, options)
+        *flat, lost = checked_rays(data, operator, options)
+        rays = Rays(*(x.astype(np.float32, copy=False).reshape(views.data_shape) for x in flat))
         arrays = _on_voxels(options, operator.image_shape)
         rough = rough_image(rays, operator, options, arrays.get("mask"))
         text = "what lies outside came from a filtered back projection"
@@ -134,7 +136,7 @@ class BoxSolver:
                 "with so few views, what lies outside came from a coarse run. The whole would be "
                 "sharper, and the error bars were widened"
             )
-        for note in (*lost_rays_note(lost), *rough.notes, Note("box", text)):
+        for note in (*lost, *rough.notes, Note("box", text)):
             self._notes.append(str(note))
             if note.warns:
                 warn(UserWarning(str(note)))
@@ -153,14 +155,18 @@ class BoxSolver:
             for each in (target, weights)
         )
 
-        own = {name: _within(each, window) for name, each in arrays.items() if name != "bounds"}
-        if "bounds" in arrays:
-            own["bounds"] = [_within(each, window) for each in arrays["bounds"]]
+        own: dict[str, Any] = {
+            name: tuple(_within(x, window) for x in each)
+            if isinstance(each, tuple)
+            else _within(each, window)
+            for name, each in arrays.items()
+        }
         own |= {
             "weights": weights,
             "ray_mask": None,
             "noise_model": "gaussian",
             "calibrate": "none",
+            "extend_grid": False,
         }
         return target, operator, replace(options, outline=False, noiseless_trial=False, **own)
 
@@ -176,7 +182,7 @@ def _within(values: Any, box: Box) -> Any:
 def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return an array of this shape, given as that, flat, or as one plane for all."""
     array = np.ma.filled(np.asanyarray(values, np.float32), np.nan)
-    for fitting in (shape, shape[-2:])[: 1 + (name != "sinogram")]:
+    for fitting in (shape, shape[-2:]):
         if array.shape in (fitting, (math.prod(fitting),)):
             return np.broadcast_to(array.reshape(fitting), shape)
     raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
@@ -185,25 +191,10 @@ def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _on_voxels(options: Options, shape: tuple[int, ...]) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("mask", "initial")}
     arrays: Any = {n: _shaped(n, each, shape) for n, each in given.items() if each is not None}
-    if options.bounds:
-        arrays["bounds"] = [
-            _shaped("bounds", b, shape) if np.ndim(b) else b for b in options.bounds
-        ]
+    for name in ("bounds", "reference"):
+        if pair := getattr(options, name):
+            arrays[name] = tuple(_shaped(name, x, shape) if np.ndim(x) else x for x in pair)
     return arrays
-
-
-def _rays_of(data: Any, operator: Operator, options: Options) -> tuple[Rays, np.ndarray]:
-    """Return (rows, views, columns) rays, and which of those in use are not finite."""
-    values = _shaped("sinogram", data, operator.data_shape)
-    weights = np.ones(values.shape, np.float32)
-    if options.ray_mask is not None:
-        weights *= _shaped("ray_mask", options.ray_mask, values.shape) != 0
-    lost = ~np.isfinite(values) & (weights > 0)
-    if options.weights is not None:
-        weights = np.where(weights, _shaped("weights", options.weights, values.shape), 0)
-    weights[lost] = 0
-    rays = np.where(weights > 0, values, 0), weights
-    return Rays(*(each.reshape(-1, *values.shape[-2:]) for each in rays)), lost
 
 
 def _facing(views: Beam, window: Box) -> tuple[Beam, np.ndarray]:

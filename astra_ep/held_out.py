@@ -17,7 +17,6 @@ from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.ep.solver import Solver
 from astra_ep.operators import Operator
 from astra_ep.options import Options
-from astra_ep.result import Result
 
 _EVERY = 6  # one view in so many is held out
 _LEAST_KEPT = 2
@@ -35,26 +34,42 @@ def check_held_out(
     views: Any = None,
     warn: Callable[[Warning], None] = warnings.warn,
 ) -> ErrorBarCheck:
-    """Reconstruct from all views, which shows the scan's flaws, and then without some."""
+    """Reconstruct without some views, and predict them.
+
+    The run from all views only says what the held-out ones should have read without their flaws.
+    """
     if options.error_bars == "none":
         raise ValueError("error_bars: there are none to check, as it is 'none'; omit it")
-    shape, whole = operator.data_shape, make_solver(sinogram, operator, algorithm, options, warn)
+    whole = make_solver(sinogram, operator, algorithm, options, warn)
     axis = operator.axes.index("view") if "view" in operator.axes else 0
     if not whole.model.measurement.sinogram.signal:
         raise ValueError("sinogram: it is all zeros, so there is nothing to predict")
     _held_views(views, whole.model.measurement.rays.weights, axis)
     result = whole.run(iterations)
-    target, weights = whole.state.measurement.rays
-    del whole
+    measured = whole.state.measurement
+    target, trusted = measured.rays.target, measured.rays.weights.ravel() > measured.weights / 2
+    given, held = (
+        measured.sinogram.weights * trusted,
+        _held_views(views, measured.rays.weights, axis),
+    )
+    del whole, measured
 
-    held = _held_views(views, weights, axis)
-    kept = weights.copy()
-    np.moveaxis(kept, axis, 0)[held] = 0
-    plain = replace(options, weights=kept, ray_mask=None, noise_model="gaussian", calibrate="none")
-    solver = make_solver(target, operator, algorithm, replace(plain, callback=None), lambda _: None)
-    partial = solver.run(iterations)
-    predicted = operator.forward(partial.mean).reshape(shape)
-    of_image = _projected_variance(solver, partial).reshape(shape)
+    kept = np.ones(operator.data_shape, bool)
+    if options.ray_mask is not None:
+        kept &= (
+            np.reshape(options.ray_mask, (-1, *kept.shape[-2:]) if kept.ndim == 3 else kept.shape)
+            != 0
+        )
+    np.moveaxis(kept, axis, 0)[held] = False
+    rest = replace(options, ray_mask=kept, callback=None)
+    solver = make_solver(sinogram, operator, algorithm, rest, lambda _: None)
+    partial, (learned, last) = solver.run(iterations), (solver.state.measurement, solver.state.last)
+    assert last is not None
+    predicted = learned.sinogram.operator.forward(last.estimate.mean)
+    weights = (given * learned.law.factors(predicted, learned.sinogram)).reshape(target.shape)
+    predicted, of_image = (
+        x.reshape(target.shape) for x in (predicted, _projected_variance(solver))
+    )
     for along in (k for k, name in enumerate(operator.axes) if name in ("row", "column")):
         of_image = ndimage.gaussian_filter1d(of_image, _POOLING, along)
 
@@ -94,18 +109,18 @@ def _held_views(views: Any, weights: np.ndarray, axis: int) -> np.ndarray:
     )
 
 
-def _projected_variance(solver: Solver, result: Result) -> np.ndarray:
+def _projected_variance(solver: Solver) -> np.ndarray:
     """Return the variance of each ray's prediction, from the result's own samples.
 
     A true error leaves the fitted rays within their noise, so each sample is first made to.
     """
-    last, model = solver.state.last, solver.model
-    assert last is not None
+    last, model, sampler = solver.state.last, solver.state.model, solver.sampler
+    assert last is not None and sampler is not None
     plain, rng = model.measurement.sinogram.operator, np.random.default_rng(model.engine.seed)
     rays, count = last.posterior.terms[RAYS], _DRAWS["row" in plain.axes]
-    errors: np.ndarray = np.transpose(
-        [(result.samples(1, seed)[0] - result.mean)[model.grid.mask] for seed in range(count)]
-    ).astype(model.engine.precision)
+    errors: np.ndarray = sampler.draw(count, rng)[:, model.grid.mask].T.astype(
+        model.engine.precision, order="C"
+    )
     with solver.pool.active():
         pull = rays.site.precision[:, None] * rays.operator.forward_block(errors)
         shift = rays.operator.adjoint_block(pull) + rays.perturbations(count, rng)

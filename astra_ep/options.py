@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
@@ -73,6 +74,17 @@ def _calibrate(value: Any) -> str | tuple[Any, ...] | Known:
     )
 
 
+def _reference(value: Any) -> tuple[Any, Any]:
+    """Return an image and its standard deviation, which an array leaves unknown."""
+    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) >= 2:
+        return value
+    if isinstance(getattr(value, "std", None), np.ndarray):
+        return value.mean, np.nan_to_num(value.std)
+    if np.ndim(image := checks.array(value)) == 0:
+        raise checks.UnsuitableError("a Result, or an image")
+    return image, 0.0
+
+
 _positive = checks.number("a number above 0", lambda value: value > 0)
 
 
@@ -137,9 +149,9 @@ class Options:
     calibrate: str | tuple[Any, ...] | Known = _option(
         "Calibrate",
         _calibrate,
-        "Flaws of the scan to learn: 'rings', 'drift', 'scatter', 'hardening', 'axis' and 'shifts', "
-        "joined by '+'; 'auto' or 'none'. In Python also a result's calibration, or a list of flaw "
-        "objects.",
+        "Flaws of the scan to learn: 'rings', 'drift', 'scatter', 'hardening', 'axis' and "
+        "'shifts', joined by '+'; 'auto' or 'none'. In Python also a result's calibration, or a "
+        "list of flaw objects.",
         "'auto': those that the data give evidence of",
         "auto",
     )
@@ -152,8 +164,8 @@ class Options:
     extend_grid: bool | None = _option(
         "ExtendGrid",
         checks.flag,
-        "Whether hidden slices above and below a volume hold what slanted rays cross there.",
-        "at each end where the data show the object to go on",
+        "Whether hidden voxels around the grid hold what the rays cross there.",
+        "where the data show the object to go on",
     )
     error_bars: str | None = _option(
         "ErrorBars",
@@ -238,6 +250,13 @@ class Options:
         "Memory in GiB that a reconstruction may plan on; a larger volume is cut into slabs.",
         "half the machine's memory",
     )
+    reference: tuple[Any, Any] | None = _option(
+        "ReferenceDataId",
+        _reference,
+        "An earlier image of the same sample, which helps as far as the data agree with it: a "
+        "result, its file, or an array.",
+        "none",
+    )
     initial: np.ndarray | None = _option("", checks.array, "Image to start from.", "none")
     parameters: dict[str, Any] | None = _option(
         "",
@@ -313,6 +332,22 @@ def help_text(astra: bool) -> str:
         if title := ", ".join(entry.astra_names) if astra else keyword:
             paragraphs.append(help_paragraph(title, f"{entry.meaning} Default: {entry.omitted}."))
     return "\n".join(paragraphs)
+
+
+def respelled(text: str, as_flags: bool) -> str:
+    """Turn advice such as ``calibrate='none'`` into ASTRA's spelling, or the command's."""
+
+    def spelled(match: re.Match[str]) -> str:
+        keyword, value = match.groups()
+        if not (keyword in DEFINITIONS and DEFINITIONS[keyword].astra_names):
+            return match[0]
+        if not as_flags:
+            first = value.strip("(").split(",")[0]  # of a pair of bounds
+            return f"{DEFINITIONS[keyword].astra_names[0]}={first}"
+        flag, plain = keyword.replace("_", "-"), re.sub(r"None|[() ']", "", value)
+        return {"True": f"--{flag}", "False": f"--no-{flag}"}.get(value, f"--{flag} {plain}")
+
+    return re.sub(r"\b([a-z_]+)=('[^']*'|\([^)]*\)|\w+)", spelled, text)
 
 
 def help_paragraph(title: str, text: str) -> str:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from astra_ep.uncertainty.sampler import Sampler
+from astra_ep.uncertainty.contrast import Correction
+from astra_ep.uncertainty.sampler import JointErrors
 
 NO_CORRELATIONS = (
     "this result keeps no correlations, which samples, region and fraction need. One that was "
@@ -26,7 +27,7 @@ class Part:
     The result's first voxel lies at the grid's `corner`: a slice, a row and a column.
     """
 
-    sampler: Sampler | None
+    sampler: JointErrors | None
     shape: tuple[int, ...]
     corner: tuple[int, ...]
     slices: tuple[int, ...]
@@ -36,7 +37,7 @@ class Part:
         first, top, left = self.corner
         return np.add(self.slices, first), slice(top, top + plane[0]), slice(left, left + plane[1])
 
-    def checked_sampler(self) -> Sampler:
+    def checked_sampler(self) -> JointErrors:
         """Return the sampler, unless it was dropped."""
         if self.sampler is None:
             raise ValueError(NO_CORRELATIONS)
@@ -45,7 +46,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Joined:
-    """The errors of independent parts. Slices in no part have none. A `factor` scales all."""
+    """Parts are independent but for their shared error. Slices in none have no errors at all.
+
+    A `factor` scales them.
+    """
 
     shape: tuple[int, ...]
     parts: tuple[Part, ...]
@@ -60,23 +64,46 @@ class Joined:
             merged[id(part.sampler)] = replace(known, slices=known.slices + part.slices)
         return cls(shape, tuple(merged.values()))
 
+    @property
+    def level_doubt(self) -> float:
+        return max((part.checked_sampler().level_doubt for part in self.parts), default=0.0)
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        plane = self.shape[-2:]
+        return self.drawn(rng.standard_normal(count), rng)
+
+    def drawn(self, common: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        plane, count = self.shape[-2:], len(common)
         draws = np.zeros((count, math.prod(self.shape[:-2]), *plane), np.float32)
         for part in self.parts:
             step = max(1, _BATCH // math.prod(part.shape))
-            for batch in np.split(draws, range(step, count, step)):
-                own = part.checked_sampler().draw(len(batch), rng)
-                own = own.reshape(len(batch), -1, *part.shape[-2:])
-                batch[:, list(part.slices)] = own[(slice(None), *part.place(plane))]
+            for batch in (slice(first, first + step) for first in range(0, count, step)):
+                own = part.checked_sampler().drawn(common[batch], rng)
+                own = own.reshape(len(own), -1, *part.shape[-2:])
+                draws[batch, list(part.slices)] = own[(slice(None), *part.place(plane))]
         draws *= self.factor
         return draws.reshape(count, *self.shape)
 
     def variance_along(self, image: np.ndarray) -> float:
-        total, plane = 0.0, self.shape[-2:]
+        found = [(s.variance_along(own), s.shared_along(own)) for s, own in self._parted(image)]
+        variances, shared = np.reshape(found, (-1, 2)).T
+        return float(variances.sum() - shared @ shared + shared.sum() ** 2) * self.factor**2
+
+    def shared_along(self, image: np.ndarray) -> float:
+        return self.factor * sum(sampler.shared_along(own) for sampler, own in self._parted(image))
+
+    def correction(self, inside: np.ndarray, plain: bool = False) -> Correction | None:
+        found = [sampler.correction(own, plain) for sampler, own in self._parted(inside)]
+        if not (known := [each for each in found if each]) or len(known) < len(found):
+            return None
+        shift, variance, precision = np.sum(known, 0).tolist()
+        return Correction(shift, variance * self.factor**2, precision / self.factor**2)
+
+    def _parted(self, image: np.ndarray) -> Iterator[tuple[JointErrors, np.ndarray]]:
+        """Yield each part that an image reaches, and the image on its grid."""
+        plane = self.shape[-2:]
         for part in self.parts:
             if (weights := image.reshape(-1, *plane)[list(part.slices)]).any():
-                sampler, own = part.checked_sampler(), np.zeros(part.shape, np.float32)
+                sampler = part.checked_sampler()
+                own = np.zeros(part.shape, bool if image.dtype == bool else np.float32)
                 own.reshape(-1, *part.shape[-2:])[part.place(plane)] = weights
-                total += sampler.variance_along(own)
-        return total * self.factor**2
+                yield sampler, own

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -26,6 +27,7 @@ from astra_ep.geometry.projector import identify
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator, views_of_projector
 from astra_ep.held_out import check_held_out
+from astra_ep.loading import loaded
 from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm
 from astra_ep.recipe import Recipe
@@ -67,6 +69,8 @@ class Problem:
             operator, algorithm = None, operator
         for name in keywords.keys() & {each.name for each in fields(Keywords)}:
             raise OptionError(f"{name} describes a scan; give it to read_scan.")
+        if keywords.get("reference") is not None:
+            keywords["reference"] = _reference(keywords["reference"], scan)
         self.recipe = Recipe(check_algorithm(algorithm), Options(**keywords))
         self.iterations = checked_value("iterations", checks.integer(0), iterations)
         self.data, self.client, self._layout = sinogram, client, scan.layout if scan else {}
@@ -198,6 +202,37 @@ class Problem:
         if shape not in (None, operator.image_shape):
             raise ValueError(f"shape is {shape}, but the operator's is {operator.image_shape}.")
         return operator
+
+
+def _reference(given: Any, scan: Scan | None) -> tuple[Any, Any]:
+    """Return an earlier image and its standard deviation, on a scan's grid and in its units."""
+    earlier: Any = loaded(Path(given)) if isinstance(given, (str, os.PathLike)) else given
+    pair = Options(reference=earlier).reference
+    assert pair is not None
+    if not np.isfinite(pair[0]).all():
+        raise OptionError("reference: expected finite values, got NaN or infinity; fill them in")
+    if scan is None:
+        return pair
+    factor, unit = 1.0, getattr(earlier, "value_unit", scan.value_unit)
+    if unit is None and scan.value_unit and scan.voxel_size:  # it is per voxel
+        factor = 1 / scan.voxel_size.sides[-1]
+    elif unit != scan.value_unit:
+        raise OptionError(
+            f"reference: its values are in {unit}, and this scan's are "
+            f"{'in ' + scan.value_unit if scan.value_unit else 'per voxel'}; give both the same "
+            "pixel size"
+        )
+    slices, *plane = scan.geometry.shape
+    padding = scan.layout.get("padding", (0, 0))
+    shape = slices, *(side - 2 * pad for side, pad in zip(plane, padding, strict=True))
+    if np.shape(pair[0]) not in (shape, shape[1:]):
+        raise OptionError(
+            f"reference: expected the result's shape {shape}, got {np.shape(pair[0])}; use the "
+            "same binning and slices for both scans"
+        )
+    pads = (0, 0), *((pad, pad) for pad in padding)
+    mean, std = (np.pad(np.broadcast_to(factor * x, shape), pads, "edge") for x in pair)
+    return mean, std
 
 
 def _shaped(sinogram: Any, shape: tuple[int, ...]) -> np.ndarray:

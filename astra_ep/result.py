@@ -2,7 +2,6 @@
 
 import numbers
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,16 +16,16 @@ from astra_ep.ep.step import Record
 from astra_ep.outputs.contents import VOLUMES, Contents, Planes
 from astra_ep.outputs.files import Output
 from astra_ep.parts import NO_CORRELATIONS, Joined, Part
-from astra_ep.uncertainty.labels import filled_share, reconciled, share_std
-from astra_ep.uncertainty.sampler import Sampler
+from astra_ep.uncertainty.contrast import Correction
+from astra_ep.uncertainty.labels import filled_share, reconciled, share_terms
+from astra_ep.uncertainty.sampler import JointErrors
 from astra_ep.units import VoxelSize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICKLE_VERSION = 2
-_DRAWS, _FEW_DRAWS = 64, 16  # for the error of a label's share, and of that below a level
-_BATCH = 2**21  # pixels that are drawn at once
+_CURRIE = 2 * 1.645  # standard deviations
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +60,8 @@ class Result:
         For EP_BIN, the index of each pixel's likeliest level in ``parameters["grey_levels"]``.
     probabilities : (levels, *image shape) array, or None
         For EP_BIN, the probability of each label.
+    change, change_std : arrays of the image's shape, or None
+        With a ``reference``, the image less that as we aligned it, and the standard deviation.
     voxel_size : VoxelSize or None
         Its ``sides`` and their ``unit``, if a scan or a file tells them.
     value_unit : str or None
@@ -80,9 +81,11 @@ class Result:
     notes: tuple[str, ...] = ()
     calibration: dict[str, Any] = field(default_factory=dict)
     ray_weights: np.ndarray | None = None
+    change: np.ndarray | None = None
+    change_std: np.ndarray | None = None
     voxel_size: VoxelSize | None = None
     value_unit: str | None = None
-    _sampler: Sampler | None = None
+    _sampler: JointErrors | None = None
     _about: dict[str, Any] = field(default_factory=dict)  # for `Contents.about`
     _inputs: tuple[Path, ...] = ()  # the files that it was made from
 
@@ -136,11 +139,29 @@ class Result:
         return self.mean + self._correlations().draw(count, np.random.default_rng(seed))
 
     def region(self, mask: np.ndarray) -> tuple[float, float]:
-        """Return the mean and standard deviation of the average over ``mask != 0``."""
-        inside, variance = self._inside(mask), 0.0
-        if self.std[inside].any():
-            variance = self._correlations().variance_along(inside / inside.sum())
-        return float(self.mean[inside].mean()), float(np.sqrt(max(variance, 0)))
+        """Return the estimate and the standard deviation of the average over ``mask != 0``.
+
+        Neither trusts the prior about the region's own contrast. So a crack that the image has
+        faded gets its depth back, and the estimate may differ from the average of ``mean``.
+        """
+        inside = self._inside(mask)
+        average, count = float(self.mean[inside].mean(dtype=float)), int(inside.sum())
+        if not self.std[inside].any():
+            return average, 0.0
+        sampler = self._correlations()
+        shift, variance, _ = sampler.correction(inside) or Correction()
+        variance = variance / count**2 + max(sampler.variance_along(inside / count), 0)
+        return average + shift / count, float(np.sqrt(variance))
+
+    def detection_limit(self, mask: np.ndarray) -> float:
+        """Return the least contrast that this scan would have shown in the shape of ``mask != 0``.
+
+        A feature with that contrast is found 95 times in 100, by a test that raises a false alarm
+        5 times in 100 (Currie, 1968). It is infinite for a shape that no ray can see.
+        """
+        if (found := self._correlations().correction(self._inside(mask), True)) is None:
+            raise ValueError("detection_limit: it needs the default priors and error bars")
+        return float(_CURRIE / found.precision**0.5) if found.precision else np.inf
 
     def fraction(
         self,
@@ -172,11 +193,16 @@ class Result:
         share, free = float(self.probabilities[label][inside].mean()), inside & (self.std != 0)
         if not free.any():
             return share, 0.0
-        errors = (draw / self.std[free] for draw in self._draws(free, _DRAWS))
         chances, part = self.probabilities[:, free], free.sum() / inside.sum()
         labelled, levels = float(chances[label].mean()), self.parameters.get("grey_levels")
         filled = labelled if levels is None else filled_share(levels, label, self.mean[free])
-        best, spread = reconciled(chances, label, share_std(chances, label, errors), filled)
+        under = chances[:label].sum(0, dtype=float)
+        std = self._share_std(free, under, under + chances[label])
+        std = np.hypot(
+            std,
+            self._correlations().level_doubt * (1 - chances[0].mean() if not label else labelled),
+        )
+        best, spread = reconciled(chances, label, std, filled)
         return float(share + part * (best - labelled)), float(part * spread)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -221,25 +247,26 @@ class Result:
 
     def _share_below(self, level: float, inside: np.ndarray) -> tuple[float, float]:
         """Blurring the image by its error bars moves the share, which counts as doubt too."""
-        mean, std = self.mean[inside], self.std[inside]
+        mean = self.mean[inside]
         if np.isnan(mean).any():
             return np.nan, np.nan
         counted = float(np.mean(mean < level))
-        if not std.any():
+        if not (free := inside & (self.std != 0)).any():
             return counted, 0.0
-        shares = [np.mean(mean + draw < level) for draw in self._draws(inside, _FEW_DRAWS)]
-        chances = np.where(
-            std > 0, special.ndtr((level - mean) / np.where(std, std, 1)), mean < level
+        chances, part = (
+            special.ndtr((level - self.mean[free]) / self.std[free]),
+            free.sum() / inside.sum(),
         )
-        likely = float(chances.mean(dtype=float))
-        return (counted + likely) / 2, float(np.hypot(np.std(shares, ddof=1), likely - counted))
+        excess = part * float(chances.mean(dtype=float) - np.mean(self.mean[free] < level))
+        spread = part * self._share_std(free, 0 * chances, chances)
+        return counted + excess / 2, float(np.hypot(spread, excess))
 
-    def _draws(self, inside: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        """Yield at least so many draws of some pixels' errors."""
-        sampler, rng = self._correlations(), np.random.default_rng(0)
-        batch = int(np.clip(_BATCH // self.mean.size, 1, count))
-        for _ in range(-(-count // batch)):
-            yield from sampler.draw(batch, rng)[:, inside]
+    def _share_std(self, free: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
+        """Return that of the share of some pixels whose errors lie between these quantiles."""
+        slopes, rest = share_terms(low, high)
+        weights = np.zeros(self.mean.shape, np.float32)
+        weights[free] = slopes / self.std[free]
+        return float(np.sqrt(max(self._correlations().variance_along(weights), 0) + rest))
 
     def _inside(self, mask: np.ndarray) -> np.ndarray:
         inside = np.asarray(mask) != 0
@@ -250,7 +277,7 @@ class Result:
             )
         return inside
 
-    def _correlations(self) -> Sampler:
+    def _correlations(self) -> JointErrors:
         if self._sampler is None and np.isnan(self.std).all():
             raise ValueError("error_bars: samples and regions need them, but got 'none'; omit it")
         if self._sampler is None:

@@ -114,7 +114,11 @@ def _coarse_run(
 def _refined(calibration: dict[str, Any], factor: int, depth: int) -> dict[str, Any]:
     """Return a coarse run's flaws in the detector's own pixels."""
     found = dict(Known.of(calibration).values)
-    for name, scale in {"axis": factor, "shifts": np.array([depth, factor])}.items():
+    for name, scale in {
+        "axis": factor,
+        "shifts": np.array([depth, factor]),
+        "scatter": np.array([1, factor, 1]),
+    }.items():
         if name in found:
             found[name] = found[name] * scale
     if "roll" in found:

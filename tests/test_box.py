@@ -35,7 +35,9 @@ def test_a_box_agrees_with_the_whole(views, loss):
     assert np.array_equal(data, before)
     voxel = np.zeros(PART.shape)
     voxel[2, 3, 15] = 1
-    assert part.region(voxel)[1] == pytest.approx(part.std[2, 3, 15], rel=0.1)
+    assert part._sampler.variance_along(voxel) == pytest.approx(part.std[2, 3, 15] ** 2, rel=0.2)
+    average, std = part.region(voxel)
+    assert abs(average - PART[2, 3, 15]) < 3 * std
 
 
 @pytest.mark.parametrize("flaw", ["axis", "drift", "rings"])

@@ -1,6 +1,7 @@
 """The manual's Python blocks run, and its links lead somewhere."""
 
 import re
+import shutil
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,7 +20,9 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if any(blocks(p))], ids=lambda page: page.name)
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def test_python_blocks_run(page, tmp_path, monkeypatch, request):
+    if page.name == "tutorial.md":
+        shutil.copy(request.getfixturevalue("data_dir") / "tomopy/tooth.h5", tmp_path)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     runnable = [
@@ -40,3 +43,10 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_page_of_functions_is_that_of_the_docstrings(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from examples.reference_page import page
+
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == page()

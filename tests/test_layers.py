@@ -10,7 +10,18 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "astra_ep"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    {"__init__", "api", "batch", "problem", "estimates", "held_out", "plugin", "tomopy_api", "cli"},
+    {
+        "__init__",
+        "api",
+        "batch",
+        "problem",
+        "loading",
+        "estimates",
+        "held_out",
+        "plugin",
+        "tomopy_api",
+        "cli",
+    },
     {"scans"},
     {"volumes"},
     {"options", "defaults", "recipe", "box", "rough", "binning"},

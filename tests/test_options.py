@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from astra_ep.options import DEFINITIONS, Options, check_algorithm, help_text
+from astra_ep.options import DEFINITIONS, Options, check_algorithm, help_text, respelled
 from astra_ep.plugin.names import AS_IN_SIRT, IGNORED, OUTPUTS
 
 PAGE = Path(__file__).parents[1] / "docs" / "options.md"
@@ -111,3 +111,13 @@ def test_page_lists_exactly_the_defined_options():
     table = text.split("| when omitted |\n|---|---|---|---|\n")[1].split("\n\n")[0]
     assert table.splitlines() == list(option_rows())
     assert [name for name in (*OUTPUTS, *AS_IN_SIRT, *IGNORED) if f"`{name}`" not in text] == []
+
+
+def test_advice_is_given_in_the_spelling_of_the_interface():
+    text = "calibrate='none' or robust=False, bounds=(0, None), but x=1 and initial=None stay"
+    assert respelled(text, as_flags=False).startswith(
+        "Calibrate='none' or Robust=False, MinConstraint=0,"
+    )
+    assert respelled(text, as_flags=True) == (
+        "--calibrate none or --no-robust, --bounds 0,, but x=1 and initial=None stay"
+    )

@@ -111,7 +111,9 @@ def test_a_run_that_is_resumed_in_other_slabs_keeps_each_slices_errors(monkeypat
     for index in range(30):
         voxel = np.zeros(again.mean.shape)
         voxel[index, 4, 7] = 1
-        assert again.region(voxel)[1] == pytest.approx(again.std[index, 4, 7], rel=0.15)
+        assert again._sampler.variance_along(voxel) ** 0.5 == pytest.approx(
+            again.std[index, 4, 7], rel=0.15
+        )
 
 
 def test_saving_spares_the_scan_and_other_folders(result):

@@ -28,14 +28,16 @@ def add_option_flags(parser: argparse.ArgumentParser) -> None:
         if entry.check is checks.flag:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
         else:
-            metavar = "FILE" if entry.check is checks.array else "VALUE"
+            metavar = "FILE" if entry.check is checks.array or keyword == "reference" else "VALUE"
             group.add_argument(flag, metavar=metavar, help=text)
 
 
 def option_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """Return the options that were given."""
     return {
-        keyword: given if isinstance(given, bool) else _parse(given, args.as_stored)
+        keyword: given
+        if isinstance(given, bool) or keyword == "reference"
+        else _parse(given, args.as_stored)
         for keyword in _KEYWORDS
         if (given := getattr(args, keyword)) is not None
     }

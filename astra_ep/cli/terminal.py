@@ -6,6 +6,7 @@ import sys
 from typing import TextIO
 
 from astra_ep.display import printable
+from astra_ep.options import respelled
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -17,4 +18,4 @@ def say(text: str, stream: TextIO | None = None) -> None:
 
 def warn(text: object) -> None:
     """Print a warning."""
-    say(f"astra-ep: warning: {text}", sys.stderr)
+    say(f"astra-ep: warning: {respelled(str(text), as_flags=True)}", sys.stderr)

@@ -33,9 +33,8 @@ def judge(state: State) -> tuple[str, Note | None]:
     if misfit > _CONTRADICTION * measurement.noise_std:
         return status.CONVERGED, Note(
             "noise_std",
-            f"the image misses the data by {misfit:.3g}, far more than the stated "
-            f"{measurement.noise_std:.3g}; omit noise_std to learn it, or check the bounds "
-            "and levels",
+            f"the image misses the data by {misfit:.3g}, far more than the noise of "
+            f"{measurement.noise_std:.3g}; check the bounds, the levels and any stated noise_std",
             warns=True,
         )
     if _takes_object_for_noise(state):
@@ -62,13 +61,19 @@ def cause_of_misfit(state: State) -> Note | None:
     return likely_cause(measurement.rays, last.projected, measurement.sinogram, model.grid, held)
 
 
+def leaves_noise(state: State, leeway: float = 1) -> bool:
+    """Return whether the residual is little more than its scatter from ray to ray."""
+    assert state.last is not None
+    measurement = state.measurement
+    lines = measurement.sinogram.lines(measurement.rays.target.ravel() - state.last.projected, 8)
+    return lines is not None and bool(lines.std() <= leeway * _WHITE * scatter(lines))
+
+
 def share_below_bound(state: State) -> float:
     """Return the share of the squared residual that values below the lower bound would explain."""
     last, model, target = state.last, state.model, state.measurement.rays.target
     assert last is not None
     sinogram, residual = state.measurement.sinogram, target.ravel() - last.projected
-    if (lines := sinogram.lines(residual, 16)) is not None and lines.std() < _WHITE * scatter(lines):
-        return 0.0
     held = last.estimate.mean < model.bounds[0] + _NEAR * sinogram.grey_scale
     return held_back(-residual, state.measurement.weights, sinogram, model.grid, held)
 

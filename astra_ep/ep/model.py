@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from astra_ep.engines import Engine, Posterior
+from astra_ep.ep.reference import Reference
 from astra_ep.ep.refinement import Refined
 from astra_ep.gaussians import Marginal
 from astra_ep.measurement import Measurement
@@ -40,6 +41,8 @@ class Model:
     notes: tuple[Note, ...] = ()
     calibration: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)  # unless a prior learns them
+    reference: Reference | None = None
+    centred: bool = False  # whether its prior is on the difference from that
     judged: np.ndarray | None = None
     refinement: Callable[["State"], Refined | None] | None = None
 

@@ -7,6 +7,7 @@ import numpy as np
 from astra_ep.ep import diagnosis, status
 from astra_ep.ep.contest import Contest
 from astra_ep.ep.model import PIXELS, RAYS, Model, State
+from astra_ep.ep.step import split_data
 from astra_ep.gaussians import Marginal
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
@@ -38,7 +39,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     if outcome == status.CONVERGED and not contest.finished:
         outcome = status.ITERATION_LIMIT
 
-    ending, probabilities = _ending(state), None
+    ending, probabilities = _ending(state, contest.doubts), None
     if outcome == status.CONVERGED and model.refinement and (refined := model.refinement(state)):
         mean, probabilities = refined.mean, refined.probabilities
         notes.append(refined.note)
@@ -51,9 +52,10 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     if probabilities is None:
         spread = Marginal(mean, errors.std**2 if errors else last.spread.variance)
         probabilities = state.pixel_prior.prior.probabilities(last.cavity, spread)
+    std = grid.image(errors.std) if errors else np.full(grid.shape, np.nan, mean.dtype)
     result = Result(
         mean=grid.image(mean),
-        std=grid.image(errors.std) if errors else np.full(grid.shape, np.nan, mean.dtype),
+        std=std,
         converged=outcome == status.CONVERGED,
         iterations=len(contest.history),
         parameters=state.parameters(),
@@ -65,6 +67,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
         ray_weights=measurement.ray_weights(),
         _sampler=errors.sampler if errors else None,
         **_label_images(grid, probabilities),
+        **_change(model, mean, std),
     )
     return result, notes, trouble if outcome in (status.COLLAPSED, status.DIVERGED) else None
 
@@ -87,13 +90,16 @@ def blank_result(model: Model) -> Result:
         notes=tuple(map(str, (*model.notes, empty))),
         ray_weights=model.measurement.rays.weights.copy(),
         **_label_images(grid, probabilities),
+        **_change(model, mean, np.zeros(grid.shape)),
     )
 
 
-def _ending(state: State) -> Ending:
+def _ending(state: State, doubts: tuple[np.ndarray, ...]) -> Ending:
     last = state.last
     assert last is not None
-    posterior = last.posterior
+    model, posterior = state.model, last.posterior
+    for data in state.measurement.doubts(last.projected):
+        doubts += (model.grid.values(split_data(model.engine, posterior, data)[0]),)
     return Ending(
         engine=state.model.engine,
         posterior=posterior,
@@ -105,7 +111,18 @@ def _ending(state: State) -> Ending:
         bound_share=posterior.terms[PIXELS].site.precision * posterior.pixels.variance,
         change=state.change,
         levels=tuple(state.pixel_prior.parameters().get("grey_levels", ())),
+        levels_learned="grey_levels" not in model.tuning.fixed,
+        doubts=doubts,
+        centre=model.reference if model.centred else None,
     )
+
+
+def _change(model: Model, mean: np.ndarray, std: np.ndarray) -> dict[str, Any]:
+    if model.reference is None:
+        return {}
+    earlier, its_std = map(model.grid.image, model.reference)
+    spread = std.copy() if model.centred else np.hypot(std, its_std)  # then it is in std already
+    return {"change": model.grid.image(mean) - earlier, "change_std": spread}
 
 
 def _label_images(grid: Grid, probabilities: np.ndarray | None) -> dict[str, Any]:

@@ -37,6 +37,8 @@ class Comparison(Trial):
     won: Note | None
     lost: Note
     at_most: float = 1.0
+    plausible: Callable[[State], bool] = lambda changed: True  # what else the change must meet
+    spans: bool = True  # whether the error bars span both if neither wins
 
     def rival(self, incumbent: State) -> Model | None:
         return self.propose(incumbent)
@@ -48,14 +50,18 @@ class Comparison(Trial):
             return None
         ratio, changed = (1 / ratio, incumbent) if self.rival_is_plain else (ratio, rival)
         lead = -np.log(ratio) / error
-        kept = lead > MARGIN and ratio < self.at_most
-        if self.rival_is_plain and any(flaw.supported for flaw in changed.measurement.flaws):
+        kept = lead > MARGIN and ratio < self.at_most and self.plausible(changed)
+        if (
+            self.spans
+            and self.rival_is_plain
+            and any(flaw.supported for flaw in changed.measurement.flaws)
+        ):
             kept = lead > -MARGIN or ratio < _VETO
         if kept:
             return Verdict(not self.rival_is_plain, self.won)
         assert rival.last is not None and incumbent.last is not None
         apart = _SPAN * (rival.last.estimate.mean - incumbent.last.estimate.mean)
-        undecided = self.rival_is_plain and lead > -MARGIN
+        undecided = self.spans and self.rival_is_plain and lead > -MARGIN
         return Verdict(self.rival_is_plain, self.lost, apart if undecided else None)
 
 
@@ -81,7 +87,11 @@ def _errors(state: State, weights: np.ndarray) -> np.ndarray:
     groups = np.array([each.sum(dtype=float) for each in np.array_split(squares, _GROUPS)])
     groups = groups[: len(squares)] + 1e-300
     # Pixels that a spike holds count as free in the Gaussian, whose sites cannot be so sharp.
-    free = np.count_nonzero(last.estimate.mean - state.model.bounds[0] > last.estimate.variance**0.5)
-    dof = min(last.posterior.dof(RAYS), _CHOSEN * free) + sum(f.dof for f in measurement.flaws)
+    free = np.count_nonzero(
+        last.estimate.mean - state.model.bounds[0] > last.estimate.variance**0.5
+    )
+    dof = min(last.posterior.dof(RAYS), _CHOSEN * float(free)) + sum(
+        f.dof for f in measurement.flaws
+    )
     given_up = 1 + _OUTLIER * measurement.outlier_count() / count
     return np.asarray(groups * given_up / max(1 - dof / count, 0.05) ** 2)

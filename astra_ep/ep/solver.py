@@ -8,6 +8,7 @@ from tqdm import tqdm
 from astra_ep import checks
 from astra_ep.ep import status
 from astra_ep.ep.contest import Contest, Trial
+from astra_ep.ep.frame import Frame
 from astra_ep.ep.model import Model, State
 from astra_ep.ep.report import blank_result, report
 from astra_ep.ep.status import ConvergenceWarning
@@ -15,6 +16,7 @@ from astra_ep.notes import Note
 from astra_ep.result import Result
 from astra_ep.runtime.threads import ThreadPool
 from astra_ep.uncertainty.error_bars import ErrorBars
+from astra_ep.uncertainty.sampler import JointErrors
 
 _QUIET_SECONDS = 3  # before a progress bar that nobody asked for appears
 
@@ -38,11 +40,14 @@ class Solver:
         max_iterations: int,
         pool: ThreadPool,
         observers: Observers,
+        frame: Frame,
     ) -> None:
+        self.frame = frame
         self.model, self._trials, self.error_bars = model, tuple(trials), error_bars
         self._max_iterations, self.pool, self._observers = max_iterations, pool, observers
         self._contest: Contest | None = None
         self._result: Result | None = None
+        self.sampler: JointErrors | None = None  # of the last result, on the frame's grid
         self._told: set[str] = set()
         self._tell(model.notes)
 
@@ -56,12 +61,13 @@ class Solver:
         """Do up to ``iterations`` more, stopping once converged; 0 runs to convergence."""
         iterations = checks.checked_value("iterations", checks.integer(0), iterations)
         if not self.model.measurement.sinogram.signal:
-            return blank_result(self.model)
+            return self.frame.restored(blank_result(self.model))
         if self._result and self._contest and self._contest.finished:
             return self._result
         with self.pool.active():
             contest = self._iterate(iterations)
-            self._result, notes, failure = report(contest, self.error_bars)
+            result, notes, failure = report(contest, self.error_bars)
+        self._result, self.sampler = self.frame.restored(result), result._sampler
         self._tell(notes)
         if failure:
             self._observers.warn(ConvergenceWarning(str(failure)))
@@ -87,13 +93,14 @@ class Solver:
             for _ in range(iterations or self._max_iterations):
                 if contest.finished:
                     break
-                self._result = None
+                self._result = self.sampler = None
                 self._contest = contest = contest.lightened()
                 self._contest = contest = contest.advanced()
                 bar.set_postfix(change=f"{contest.history[-1].change:.2g}", refresh=False)
                 bar.update()
                 if callback and (trail := contest.state.trail):
-                    callback(contest.history[-1], self.model.grid.image(trail.mean))
+                    image = self.model.grid.image(trail.mean)
+                    callback(contest.history[-1], image[self.frame.window])
         return contest
 
     def _tell(self, notes: Iterable[Note]) -> None:

@@ -42,9 +42,14 @@ class GuessStart:
         )
 
 
-def inverse_start(model: Model) -> State:
-    """Start from the smoothed FBP or FDK of the data, with their gaps filled."""
+def inverse_start(model: Model, rough: np.ndarray | None = None) -> State:
+    """Start from the smoothed FBP or FDK of the data, with their gaps filled.
+
+    It only adds to any ``rough`` image, which knows better what few views see.
+    """
     operator, (target, weights) = model.measurement.sinogram.operator, model.measurement.rays
+    if rough is not None:
+        target = target - operator.forward(rough).reshape(target.shape)
     shape = (-1, *target.shape[-2:])
     known = (weights > 0).reshape(shape)
     lines = filled(target.reshape(shape), known)
@@ -53,7 +58,8 @@ def inverse_start(model: Model) -> State:
         lines = lines[:, live[np.searchsorted(live, range(lines.shape[1])).clip(0, len(live) - 1)]]
     image = operator.inverse(lines)
     assert image is not None
-    guess = model.grid.local_mean(model.grid.values(image), _SMOOTHING)
+    guess = model.grid.values(image) if rough is None else model.grid.values(image) + rough
+    guess = model.grid.local_mean(guess, _SMOOTHING)
     return GuessStart(guess, trusted=True)(model)
 
 

@@ -27,7 +27,7 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
     """
     values = recorded[:: -(-len(recorded) // _MOST_ROWS)]
     counts = np.isfinite(values).sum((0, 2))
-    live = np.flatnonzero(counts > 0.8 * np.median(counts))
+    live = np.flatnonzero(counts > np.median(counts) / 3)
     if len(live) < _LEAST_VIEWS or values.shape[2] < 8:
         return live[:0]
     values = values[:, live]

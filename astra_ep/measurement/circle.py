@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.operators import Grid
@@ -83,11 +83,11 @@ def fit_circle(
         return (best_density(lengths) * lengths - data) / np.sqrt(np.square(data).mean())
 
     centre = point.mean()
-    rough = optimize.least_squares(
+    rough = scipy.optimize.least_squares(
         lambda c: distances(c[0] + 1j * c[1]) - c[2],
         [centre.real, centre.imag, distances(centre).mean()],
     )
-    fit = optimize.least_squares(misfit, rough.x, loss="soft_l1", f_scale=_WORST_FIT)
+    fit = scipy.optimize.least_squares(misfit, rough.x, loss="soft_l1", f_scale=_WORST_FIT)
     if np.sqrt(np.square(fit.fun).mean()) > _WORST_FIT:
         return None
     row, column, radius = fit.x.tolist()
@@ -103,7 +103,7 @@ def _ray_lines(sinogram: Sinogram, grid: Grid) -> tuple[np.ndarray, np.ndarray, 
     z = rows + 1j * columns
     powers = np.stack([z, z * z], axis=1).view(float)
     sums = sinogram.operator.forward_block(powers).view(complex)
-    lengths = np.maximum(sinogram.lengths, 1e-300)
+    lengths = np.maximum(sinogram.lengths, 1e-30)
     point = sums[:, 0] / lengths
     spread = sums[:, 1] / lengths - point**2  # (length^2 / 12) times the direction squared
     long = sinogram.lengths > 0.5 * sinogram.lengths.max()

@@ -10,7 +10,6 @@ from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators.filtered import RayFilter
 
-
 Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From data to the image that the posterior would make of them, and the rest. It costs a solve."""
 
@@ -31,8 +30,7 @@ class Fit(NamedTuple):
     sinogram: Sinogram
     residual_share: float = 1.0  # of the noise's variance, that the image leaves in the residual
     image: np.ndarray = np.zeros((1, 1))
-    split: Split = lambda data: (np.zeros((1, 1)), np.zeros_like(data))  # noqa: E731
-
+    split: Split = lambda data: (np.zeros((1, 1)), np.zeros_like(data))
 
 
 class Forgiveness(NamedTuple):

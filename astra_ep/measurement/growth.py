@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.noise import NoiseLaw
@@ -32,12 +32,13 @@ class EvenUnlessShown(NoiseLaw):
         if iteration < self.first or len(signal) < 2 * _LEAST_RAYS:
             return self
         bins = np.digitize(signal, _EDGES * abs(np.quantile(signal, 0.995)))
-        counts, sums, squares = (
-            np.bincount(bins, each) for each in (None, signal, weights * (target - signal) ** 2)
-        )
+        sizes = np.sqrt(weights) * abs(target - signal)  # squares would heed edges' misfit more
+        counts, sums, sizes = (np.bincount(bins, each) for each in (None, signal, sizes))
         if (full := counts >= _LEAST_RAYS).sum() < 2:
             return self
-        variances = isotonic_regression(squares[full] / counts[full], weights=counts[full]).x
+        variances = scipy.optimize.isotonic_regression(
+            (sizes / counts.clip(1))[full] ** 2, weights=counts[full]
+        ).x
         if variances[-1] <= _EVIDENT * variances[0]:
             return self
         knots, variances = sums[full] / counts[full], variances.clip(_QUIETEST * variances[-1])

@@ -15,6 +15,10 @@ from astra_ep.notes import Note
 from astra_ep.operators import Term
 from astra_ep.operators.filtered import Filtered
 
+_SAMPLE = 2**20  # rays
+_UNFIT, _STALLED = 1.7, 0.985  # a misfit over the noise's bound, and over the least one so far
+_PATIENCE = 10  # iterations
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
@@ -29,11 +33,11 @@ class Measurement:
     rays : Rays
         After the correction of all flaws.
     noise_is_held, noise_is_capped : bool
-        Whether the rule's patience, or its ceiling, keeps ``noise_std`` from rising.
+        Whether ``noise_std`` is kept from rising for now, or by the rule's ceiling.
     least_misfit : float
         The smallest noise that any iteration's residual has shown.
     most_noise : float
-        The last `noise_bound`.
+        The last `noise_bound`, or 0 once the image has failed to explain the data that well.
     """
 
     sinogram: Sinogram
@@ -112,15 +116,21 @@ class Measurement:
             squares, count = squares * noisy, float(np.square(noisy).sum())
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
         seen, most = float(np.sqrt(squares.sum() / residual_dof)), self.most_noise
-        if self.rule.bounded and (most == np.inf or seen > most):
+        if self.rule.bounded and most and (most == np.inf or seen > most):
             most = noise_bound(rays, projected, sinogram, split, seen)
+            stalled = iteration > _PATIENCE and seen > _STALLED * self.least_misfit
+            if stalled and seen > _UNFIT * most:
+                most = 0.0
         learned = replace(
             self, law=law, flaws=tuple(flaws), weights=weights, rays=rays, most_noise=most
         )
-        return learned._with_noise(min(seen, most), iteration)
+        return learned._with_noise(seen, iteration)
 
     def _with_noise(self, seen: float, iteration: int) -> "Measurement":
-        wanted, least = self.rule.next(self.noise_std, seen), min(seen, self.least_misfit)
+        wanted, least = (
+            self.rule.next(self.noise_std, min(seen, self.most_noise or seen)),
+            min(seen, self.least_misfit),
+        )
         if early := iteration <= self.rule.patience:
             lowest, most = self.rule.early_limits(self.sinogram, self.weights)
             wanted = max(wanted, lowest)
@@ -129,21 +139,24 @@ class Measurement:
         return replace(
             self,
             noise_std=min(wanted, most),
-            noise_is_held=wanted > most and early,
+            noise_is_held=(wanted > most and early) or seen > _UNFIT * (self.most_noise or seen),
             noise_is_capped=wanted > most and not early,
             least_misfit=least,
         )
 
     def misfit(self, projected: np.ndarray) -> float:
         """Return the weighted root mean square of the residual."""
-        squares = self.rays.weights.ravel() * (self.rays.target.ravel() - projected) ** 2
-        return float(np.sqrt(squares.sum() / self.sinogram.ray_count))
+        residual = self.rays.target.ravel() - projected
+        residual *= residual
+        residual *= self.rays.weights.ravel()
+        return float(np.sqrt(residual.sum() / self.sinogram.ray_count))
 
     def log_evidence(self, projected: np.ndarray) -> float:
         """Return the rays' share of the log marginal likelihood."""
-        used = self.rays.weights[self.rays.weights > 0]
+        some = self.rays.weights.ravel()[:: self.weights.size // _SAMPLE | 1]
+        logs = np.log(some[some > 0] / (2 * np.pi * self.noise_std**2)).sum(dtype=float)
         squares = self.sinogram.ray_count * (self.misfit(projected) / self.noise_std) ** 2
-        return float(np.log(used / (2 * np.pi * self.noise_std**2)).sum() - squares) / 2
+        return float(logs * self.weights.size / len(some) - squares) / 2
 
     @functools.cached_property
     def pixel_noise(self) -> float:

@@ -138,6 +138,12 @@ class LearnedNoise:
         return max(float(np.clip(seen**0.7 * old**0.3, old / 2, 1.5 * old)), self.floor)
 
 
+class DenseNoise(LearnedNoise):
+    """Dense views leave no room to take an object for noise, and what they disagree on is that."""
+
+    bounded = False
+
+
 @dataclass(frozen=True)
 class CappedNoise(LearnedNoise):
     """For grey levels: the noise stays near the least that any iteration has shown.

@@ -30,7 +30,13 @@ class Outliers(Flaw):
         some = slice(None, None, misfit.size // _SAMPLE | 1)
         shadowed = misfit.ravel()[some][fit.sinogram.values[some] != 0]
         tail = float(np.quantile(shadowed, 0.95)) if shadowed.size else 0.0
-        limit = max(_SIGMAS * fit.residual_std, _TAIL * tail, _HARMLESS * fit.sinogram.signal)
+        # Among many views, a ray must miss by more before its streak stands out of the noise.
+        views = misfit.shape[-2] if fit.sinogram.operator.has_views else 1
+        limit = max(
+            max(_SIGMAS, views**0.5) * fit.residual_std,
+            _TAIL * tail,
+            _HARMLESS * fit.sinogram.signal,
+        )
         if misfit.max() <= limit:
             return Outliers()
         odd = np.nonzero(misfit > limit)

@@ -9,6 +9,7 @@ import numpy as np
 
 SLACK = 0.01  # of a voxel, by which rays may stray from where they are taken to be
 _FAR = 2**24  # slices; as good as infinity
+LEVEL = np.sin(np.radians(10))  # the slope of a beam that still faces along the slices
 _POINTS = 12
 
 Self = TypeVar("Self", bound="Beam")
@@ -70,24 +71,43 @@ class Beam:
         heights = self.vectors[:, :3, 0]
         return self.shape[0] == self.detector[0] == 1 and bool(abs(heights).max() < 1e-6)
 
+    @property
+    def slopes(self) -> np.ndarray:
+        """The sine of the angle at which each view's ray through the middle crosses the slices."""
+        beam = self.vectors[:, 0]
+        ray = ((np.array(self.shape) - 1) / 2 - beam if self.divergent else beam) * self.voxel
+        return np.asarray(abs(ray[:, 0]) / np.linalg.norm(ray, axis=1))
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether no view looks along the slices, as in laminography and tomosynthesis."""
+        return bool(self.slopes.min() > LEVEL)
+
     def halved(self: Self) -> Self:
         """Return it with voxels and detector pixels twice as large. An odd last pixel is lost.
 
         A planar beam stays as thick as it is.
         """
-        depth, vectors = 1 if self.planar else 2, self.vectors.copy()
-        voxels, pixels = np.array([depth, 2, 2]), np.array([[2], [depth]])
+        depth = 1 if self.planar else 2
+        rays, voxels = self.binned((depth, 2)), np.array([depth, 2, 2])
+        rays.vectors[:, int(not self.divergent) : 2] -= (voxels - 1) / 2
+        slices, rows, columns = ((n + 1) // 2 for n in self.shape)
+        shape, vectors = (slices, rows, columns), rays.vectors / voxels
+        return replace(rays, shape=shape, vectors=vectors, voxel=voxels * self.voxel)
+
+    def binned(self: Self, bins: tuple[int, int]) -> Self:
+        """Return it with so many rows and columns as one pixel. Any left over are lost."""
+        vectors, pixels = self.vectors.copy(), np.array(bins)[::-1, None]
         vectors[:, 1] += ((pixels - 1) / 2 * vectors[:, 2:]).sum(1)
         vectors[:, 2:] *= pixels
-        vectors[:, int(not self.divergent) : 2] -= (voxels - 1) / 2
-        slices, rows, columns = ((n + 1) // 2 for n in self.shape)
-        return replace(
-            self,
-            shape=(slices, rows, columns),
-            vectors=vectors / voxels,
-            detector=(self.detector[0] // depth, self.detector[1] // 2),
-            voxel=voxels * self.voxel,
-        )
+        detector = self.detector[0] // bins[0], self.detector[1] // bins[1]
+        return replace(self, vectors=vectors, detector=detector)
+
+    def padded(self: Self, pads: tuple[tuple[int, int], ...]) -> Self:
+        """Return it with more voxels before and after, along each axis."""
+        vectors, (slices, rows, columns) = self.vectors.copy(), np.sum(pads, 1) + self.shape
+        vectors[:, int(not self.divergent) : 2] += np.array(pads)[:, 0]
+        return replace(self, shape=(int(slices), int(rows), int(columns)), vectors=vectors)
 
     def widened(self: Self, columns: int) -> Self:
         """Return it with so many more columns at either end of the detector."""

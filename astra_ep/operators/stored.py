@@ -45,13 +45,16 @@ class StoredOperator(Operator):
         by_pixel.sum_duplicates()
         by_pixel.eliminate_zeros()
         single = by_pixel.data.astype(np.float32)
-        return cls(
+        found = cls(
             by_pixel.indptr.astype(np.int64),
             by_pixel.indices.astype(np.uint16 if by_pixel.shape[0] <= 2**16 else np.uint32),
             single if np.array_equal(single, by_pixel.data) else by_pixel.data,
             image_shape,
             sinogram_shape or (by_pixel.shape[0],),
         )
+        if found.has_views and not _side_by_side(by_pixel, found):
+            found.axes = ("ray",) * len(found.axes)
+        return found
 
     @property
     def nbytes(self) -> int:
@@ -92,7 +95,9 @@ class StoredOperator(Operator):
         ray_group, shape = binning.paired_columns(self.data_shape, self.axes)
         columns = np.where(members < 0, -1, self.columns[members])
         arrays = binning.merged(self.arrays, columns, ray_group)
-        return StoredOperator(*arrays, (len(members),), shape), ray_group
+        coarse = StoredOperator(*arrays, (len(members),), shape)
+        coarse.axes = self.axes
+        return coarse, ray_group
 
     def _gathered(self, y: np.ndarray, power: int) -> np.ndarray:
         y = np.ascontiguousarray(np.reshape(y, self.ray_count), float)
@@ -119,6 +124,14 @@ class StoredOperator(Operator):
         for other in others:
             total += other
         return total
+
+
+def _side_by_side(matrix: sparse.csc_matrix, operator: Operator) -> bool:
+    """Return whether each ray runs beside the next, as along a detector, unlike random ones."""
+    places = np.indices(operator.image_shape).reshape(len(operator.image_shape), -1)
+    shadows = matrix @ (places - places.mean(1, keepdims=True)).T
+    lines = shadows.reshape(-1, operator.data_shape[-1], len(places))
+    return lines.shape[1] < 8 or bool(np.square(np.diff(lines, axis=1)).mean() <= lines.var())
 
 
 def _whole_vectors(block: np.ndarray, rows: int) -> np.ndarray:

@@ -12,7 +12,14 @@ from astra_ep.parts import Part
 from astra_ep.units import VoxelSize
 
 #: A result's volumes, by their names in `Result`, `Slice` and the files. Slices are their axis -3.
-VOLUMES = {"mean": np.float32, "std": np.float32, "labels": np.int16, "probabilities": np.float32}
+VOLUMES = {
+    "mean": np.float32,
+    "std": np.float32,
+    "labels": np.int16,
+    "probabilities": np.float32,
+    "change": np.float32,
+    "change_std": np.float32,
+}
 #: The entries of `about` that have a value for each slice.
 OF_EACH_SLICE = ("status", "iterations", "parameters", "notes")
 #: Values are per voxel in version 1 of every format, and per length in version 2.

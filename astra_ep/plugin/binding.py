@@ -167,6 +167,8 @@ class Binding:
             taken.append(data)
         prior = options.pixel_prior or ("binary" if self._algorithm == "EP_BIN" else None)
         has_levels = prior == "binary" or isinstance(prior, Levels | SoftLevels)
+        if {"change", "change_std"} & settings.outputs.keys() and not settings.has_reference:
+            raise ValueError("ChangeDataId and ChangeStdDataId need ReferenceDataId.")
         if "labels" in settings.outputs and not has_levels:
             raise ValueError("LabelsDataId needs grey levels: use EP_BIN with its own pixel prior.")
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from astra_ep.ep.solver import Solver
 from astra_ep.operators import Operator
 from astra_ep.plugin.canvas import EMPTY_MASK, Canvas
+from astra_ep.plugin.names import tell
 from astra_ep.recipe import Recipe
 from astra_ep.result import Result
 
@@ -52,4 +51,4 @@ class ImageWork:
 
     def _warn(self) -> None:
         while self._raised:
-            warnings.warn(self._raised.pop(0), stacklevel=3)
+            tell(self._raised.pop(0))

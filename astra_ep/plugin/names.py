@@ -10,12 +10,14 @@ from typing import Any
 
 from astra_ep import checks
 from astra_ep.geometry import supersampling
-from astra_ep.options import DEFINITIONS, KEYWORDS, reject_unknown
+from astra_ep.options import DEFINITIONS, KEYWORDS, reject_unknown, respelled
 
 #: Volumes that receive a part of the result: its attribute, and what it is.
 OUTPUTS = {
     "StdDataId": ("std", "Volume that receives each pixel's standard deviation."),
     "LabelsDataId": ("labels", "Volume that receives each pixel's likeliest level, from EP_BIN."),
+    "ChangeDataId": ("change", "Volume that receives the change since ReferenceDataId."),
+    "ChangeStdDataId": ("change_std", "Volume that receives that change's standard deviation."),
 }
 #: Options that mean what they mean to SIRT, beside those of `KEYWORDS`.
 AS_IN_SIRT = (
@@ -55,6 +57,11 @@ def own_options(algorithm: str, given: Mapping[str, Any], from_config: bool) -> 
             stacklevel=4,
         )
     return {name: value for name, value in given.items() if name in _KNOWN}
+
+
+def tell(warning: Warning) -> None:
+    """Give a warning whose advice is in ASTRA's spelling."""
+    warnings.warn(type(warning)(respelled(str(warning), as_flags=False)), stacklevel=4)
 
 
 def _near_miss(name: str) -> bool:

@@ -35,6 +35,7 @@ class Settings:
         #: The volumes to fill, by the result's attribute, and the data to read.
         self.outputs = {OUTPUTS[name][0]: data[name] for name in data if name in OUTPUTS}
         self.inputs = [data[name] for name in data if name not in OUTPUTS]
+        self.has_reference = bool({"reference", "ReferenceDataId"} & self._values.keys())
         rays = self._values.get(supersampling.NAME)
         self.rays_per_detector = None if rays is None else supersampling.checked(rays)
 

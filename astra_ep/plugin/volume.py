@@ -9,6 +9,7 @@ import numpy as np
 
 from astra_ep.geometry.views import Views
 from astra_ep.plugin.canvas import EMPTY_MASK, Canvas
+from astra_ep.plugin.names import tell
 from astra_ep.recipe import Recipe
 from astra_ep.result import Result
 from astra_ep.volumes.slices import Slice
@@ -41,7 +42,7 @@ class VolumeWork:
         self._states = states
         found = self._solver.iterate(iterations, self._write)
         for warning in [UserWarning(EMPTY_MASK)] if self._solver.masked else found:
-            warnings.warn(warning, stacklevel=2)
+            tell(warning)
 
     def _start(self, indices: list[int]) -> np.ndarray | None:
         """Return the planes to start from. If the script has set any, the rest stay as is."""

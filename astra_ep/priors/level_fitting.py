@@ -44,9 +44,7 @@ class FittedLevels(OnPixels):
         return replace(prior, grey_levels=tuple(levels))
 
 
-def _deep_inside(
-    levels: np.ndarray, image: np.ndarray, free: np.ndarray, grid: Grid
-) -> np.ndarray:
+def _deep_inside(levels: np.ndarray, image: np.ndarray, free: np.ndarray, grid: Grid) -> np.ndarray:
     """Return the median of the ``free`` values over the inner half of each label."""
     labels, found = np.searchsorted((levels[1:] + levels[:-1]) / 2, image), levels.copy()
     for label in np.flatnonzero(np.bincount(labels)):

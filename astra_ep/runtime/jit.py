@@ -1,6 +1,8 @@
 """The decorator that compiles every kernel."""
 
+import functools
 import pickle
+import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -47,9 +49,21 @@ class _Cache(FunctionCache):
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := super().load_overload(sig, target_context)) is None:
+            _announce()
+        return found
+
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError, ValueError):  # no room, or a damaged name in the index
             super().save_overload(sig, data)
+
+
+@functools.cache
+def _announce() -> None:
+    """Tell someone who is waiting, at a terminal or in a notebook, why."""
+    if (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules:
+        print("astra_ep: compiling; later runs will start at once", file=sys.stderr, flush=True)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

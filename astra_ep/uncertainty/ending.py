@@ -42,3 +42,6 @@ class Ending(NamedTuple):
     bound_share: np.ndarray  # of each pixel's precision, that the pixel prior gives
     change: float  # as the stopping test measures it
     levels: tuple[float, ...]  # the grey levels, if the prior has any
+    levels_learned: bool = False
+    doubts: tuple[np.ndarray, ...] = ()  # images by which an undecided model would differ
+    centre: tuple[np.ndarray, np.ndarray] | None = None  # the prior's, and its standard deviation

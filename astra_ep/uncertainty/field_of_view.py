@@ -12,7 +12,8 @@ _POOLING = 2.6  # pixels
 _COVERAGE = np.array([0.4, 0.9])  # of the field of view's, between which the error falls to none
 _WORST_ERROR = 0.8  # of the local grey value
 # Errors of generated objects that are cut off, over the grey scale times the truncation's depth.
-_HEAP, _LAYERS, _WEDGE = 0.27, 0.5, np.radians([25, 55])
+_HEAP, _LAYERS, _WEDGE = 0.27, 0.65, np.radians([25, 55])
+_OFFSET = 0.1
 _BLIND_POOLING, _BLIND = 1.5, np.array([0.05, 0.35])  # the same for voxels that few rays cross
 
 
@@ -40,7 +41,8 @@ def outside_variance(
     If the grid does not hold that matter, it is heaped onto the rim and lifts the rest. If a wedge
     of views is missing too, nothing fixes how dense the layers are that no ray grazes.
     """
-    gap = Translations(sinogram.operator, grid).widest_gap
+    gap, views = Translations(sinogram.operator, grid).widest_gap, sinogram.operator.views
+    gap = np.pi if views and views.is_steep else gap
     error = np.full(grid.size, _LAYERS * np.interp(gap, _WEDGE, [0, 1]), mean.dtype)
     if not truncation.padded and grid.ndim > 1:
         seen = grid.image(missing_views(grid, sinogram) == 0).reshape(-1, *grid.shape[-2:]).sum(0)
@@ -49,6 +51,14 @@ def outside_variance(
         bowl = (_HEAP / np.sqrt(np.maximum(1 - radius**2, 0.03))).astype(mean.dtype)
         error = np.hypot(error, np.broadcast_to(bowl, grid.shape)[grid.mask])
     return np.square(error * mean.dtype.type(truncation.depth * sinogram.grey_scale))
+
+
+def interior_offset(sinogram: Sinogram, truncation: Truncation) -> float:
+    """Return the error that all pixels share if the detector cuts the object off.
+
+    Matter beyond the field of view can stand in for an offset within it, whatever the grid.
+    """
+    return _OFFSET * truncation.depth * sinogram.grey_scale
 
 
 def blindness(grid: Grid, sinogram: Sinogram) -> np.ndarray | None:

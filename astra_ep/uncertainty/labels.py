@@ -1,6 +1,6 @@
 """The doubt about a discrete image's labels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -8,6 +8,7 @@ from scipy import special
 _SCATTER = 0.05  # of the gap: a pixel this near a level is wholly of it
 # With these, a share's 95% interval holds about that often on generated objects.
 _WIDENING, _CONFOUNDED = 1.2, 0.25
+_TOGETHER = 2  # pixels
 
 
 def level_probabilities(
@@ -28,7 +29,7 @@ def filled_share(levels: Sequence[float], label: int, mean: np.ndarray) -> float
 def reconciled(
     probabilities: np.ndarray, label: int, std: float, filled: float
 ) -> tuple[float, float]:
-    """Return a label's share and its standard deviation, given `share_std` and `filled_share`.
+    """Return a label's share and its standard deviation, given a first ``std`` and `filled_share`.
 
     Where few views leave broad areas grey, the labels all lean one way. The grey values keep the
     mass that the views have measured, but they count pores that no label would. Neither can tell
@@ -40,15 +41,13 @@ def reconciled(
     return (labelled + filled) / 2, float(spread)
 
 
-def share_std(probabilities: np.ndarray, label: int, errors: Iterable[np.ndarray]) -> float:
-    """Return the standard deviation of the share of some pixels that truly have a label.
+def share_terms(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, float]:
+    """Expand the share of the pixels whose errors lie between two quantiles in Hermite's series.
 
-    Each of ``errors`` is a draw for these pixels, in units of their standard deviations. It picks
-    their labels as a Gaussian copula does: with their probabilities, and with its correlations.
+    Return the first term's factor on each error, in units of its standard deviation, and the
+    variance of the later terms, whose correlations reach no farther than a pixel's neighbours.
     """
-    below = probabilities[:label].sum(0, dtype=float)
-    low, high = special.ndtri(np.clip([below, below + probabilities[label]], 0, 1))
-    shares = np.array([np.mean((each > low) & (each <= high)) for each in errors])
-    chances = probabilities[label].astype(float)
-    alone = (chances * (1 - chances)).sum() / len(chances) ** 2  # which a few draws may miss
-    return float(np.sqrt(max(shares.var(ddof=1), alone)))
+    first, second = (np.exp(-(special.ndtri(each.clip(0, 1)) ** 2) / 2) for each in (low, high))
+    slopes, chances = (first - second) / np.sqrt(2 * np.pi), high - low
+    rest = (chances * (1 - chances) - slopes**2).clip(0).sum(dtype=float)
+    return slopes / len(slopes), float(_TOGETHER * rest / len(slopes) ** 2)

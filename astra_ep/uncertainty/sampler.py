@@ -8,16 +8,34 @@ import numpy as np
 
 from astra_ep.engines import Engine, Posterior
 from astra_ep.runtime.threads import ThreadPool
+from astra_ep.uncertainty.contrast import Contrast, Correction
 
 
 class Sampler(Protocol):
-    """What `Result.samples` and `Result.region` ask."""
+    """Errors that have mean zero."""
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return (count, *image shape) deviations from the mean."""
 
     def variance_along(self, image: np.ndarray) -> float:
         """Return the variance of ``sum(image * x)``."""
+
+
+class JointErrors(Sampler, Protocol):
+    """All that a `Result` asks."""
+
+    @property
+    def level_doubt(self) -> float:
+        """The standard deviation of grey levels that were learned, over their gap."""
+
+    def drawn(self, common: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return a draw for each of these values of the error that all pixels share."""
+
+    def shared_along(self, image: np.ndarray) -> float:
+        """Return what that error adds to ``sum(image * x)``, at one standard deviation."""
+
+    def correction(self, inside: np.ndarray, plain: bool = False) -> Correction | None:
+        """Return that of a region's sum, if the posterior around it is known."""
 
 
 @dataclass(frozen=True)
@@ -47,3 +65,34 @@ class PosteriorSampler:
     @functools.cached_property
     def _std_scale(self) -> np.ndarray:
         return np.sqrt(self.correlated_variance / self.posterior_variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """A grid's ``own`` errors, and one that all its pixels share, as do those of other slabs.
+
+    ``shared`` is the image that the latter adds at one standard deviation.
+    """
+
+    own: Sampler
+    shared: np.ndarray | None = None
+    contrast: Contrast | None = None
+    level_doubt: float = 0.0
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.drawn(rng.standard_normal(count), rng)
+
+    def drawn(self, common: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        draws = self.own.draw(len(common), rng)
+        if self.shared is not None:
+            draws += np.multiply.outer(common.astype(draws.dtype), self.shared)
+        return draws
+
+    def variance_along(self, image: np.ndarray) -> float:
+        return self.own.variance_along(image) + self.shared_along(image) ** 2
+
+    def shared_along(self, image: np.ndarray) -> float:
+        return 0.0 if self.shared is None else float((self.shared * image).sum(dtype=float))
+
+    def correction(self, inside: np.ndarray, plain: bool = False) -> Correction | None:
+        return self.contrast.of_region(inside, plain) if self.contrast else None

@@ -52,8 +52,8 @@ def make_plan(source: Projections, recipe: Recipe, workers: int, stated: bool) -
     obstacle = needs_slices(recipe.options) or "only very thin slabs fit memory_budget" * (
         not worth
     )
-    unasked = wish is None and obstacle and source.count > 1
-    if source.separable and (wish is False or source.count == 1 or unasked):
+    unasked = wish is None and obstacle and (source.count > 1 or not source.aligned)
+    if source.separable and (wish is False or (source.count == 1 and source.aligned) or unasked):
         recipe.changed(**source.arrays(0, 0)).check_size(*source.size(everything, alone=True))
         notes = [f"couple_slices: the slices are independent, as {obstacle}"] * bool(unasked)
         return Plan(list(map(Slab.single, everything)), notes, _about_one_axis(source, everything))

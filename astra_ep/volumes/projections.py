@@ -18,6 +18,7 @@ from astra_ep.volumes.ends import ends_note, hidden_slices
 from astra_ep.volumes.slabs import HIDDEN, Slab
 from astra_ep.volumes.tasks import ON_RAYS, ON_VOXELS, Task, usable_rays
 
+_PAIRS = "bounds", "reference"
 _BLOCK_ROWS, _BLOCK_RAYS = 16, 2**25
 
 
@@ -74,7 +75,7 @@ class Projections:
         self.names = names or range(self.count)
         self._arrays = {
             name: tuple(_checked(name, each, views.shape) for each in value)
-            if name == "bounds"
+            if name in _PAIRS
             else _checked(name, value, views.shape if name in ON_VOXELS else views.data_shape)
             for name in (*ON_VOXELS, *ON_RAYS)
             if (value := getattr(options, name)) is not None
@@ -118,7 +119,7 @@ class Projections:
 
         return {
             name: tuple(part(each, slices) for each in value)
-            if name == "bounds"
+            if name in _PAIRS
             else part(value, slices if name in ON_VOXELS else rows)
             for name, value in self._arrays.items()
         }
@@ -196,7 +197,7 @@ def _shifted(views: Views, columns: float) -> Views:
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
-    if np.shape(values) in (shape, shape[1:]) or (name == "bounds" and not np.ndim(values)):
+    if np.shape(values) in (shape, shape[1:]) or (name in _PAIRS and not np.ndim(values)):
         return values
     for fitting in (shape, shape[1:]):
         if np.shape(values) == (np.prod(fitting),):

@@ -41,6 +41,8 @@ class Slice:
     masked: bool = False
     calibrations: Sequence[Mapping[str, Any]] = ()
     probabilities: np.ndarray | None = None
+    change: np.ndarray | None = None
+    change_std: np.ndarray | None = None
     errors: Part | str | None = None
 
     @property

@@ -30,7 +30,6 @@ class StackResult(Result, list):  # type: ignore[misc]
 
     If the volume was reconstructed in parts, ``status`` is the worst of theirs, and ``iterations``
     the most. ``parameters``, ``history`` and ``engine`` are the largest part's.
-    Errors are taken to be independent from part to part.
     """
 
     __hash__ = Result.__hash__  # type: ignore[assignment]

@@ -28,7 +28,7 @@ from astra_ep.volumes.slabs import Slab
 from astra_ep.volumes.slices import Slice
 
 #: The options that may be arrays, of which each task has its own part.
-ON_VOXELS, ON_RAYS = ("bounds", "mask", "initial"), ("ray_mask", "weights")
+ON_VOXELS, ON_RAYS = ("bounds", "mask", "initial", "reference"), ("ray_mask", "weights")
 
 _STATUSES = {
     status.CONVERGED: slices.CONVERGED,

@@ -268,7 +268,10 @@ class Studio:
         """Level discs and plates, whose faces no ray of a circular cone beam grazes."""
         rng, image = self.rng, self.blank(0)
         pitch, kind = log_uniform(rng, 3, 14), rng.choice(["ellipsoid", "cylinder", "box"])
-        radius, filled = self.width * rng.uniform(0.2, 0.33 if kind == "box" else 0.45), rng.random()
+        radius, filled = (
+            self.width * rng.uniform(0.2, 0.33 if kind == "box" else 0.45),
+            rng.random(),
+        )
         for z in np.arange(-0.85 * self.half[0] + rng.uniform(0, pitch), 0.9 * self.half[0], pitch):
             sizes = np.array([pitch * (0.12 + 0.26 * filled), radius, radius])
             sizes *= np.exp(rng.choice([0, 0.15]) * rng.normal(size=3))

@@ -101,7 +101,9 @@ def random_picture(rng: Rng, size: int) -> np.ndarray:
 def points(rng: Rng, size: int) -> np.ndarray:
     """Return specks of a pixel or so in the void, on a grid twice as fine."""
     bright = rng.uniform(rng.random(), 1, (size, size)) * np.pad(disc(size - 4), 2)
-    image = np.kron((rng.random((size, size)) < log_uniform(rng, 0.003, 0.05)) * bright, np.ones((2, 2)))
+    image = np.kron(
+        (rng.random((size, size)) < log_uniform(rng, 0.003, 0.05)) * bright, np.ones((2, 2))
+    )
     return image if rng.random() < 0.5 else np.roll(image, rng.integers(2, size=2), (0, 1))
 
 

@@ -47,11 +47,15 @@ class Case:
     name: str
 
 
-def random_case(rng: Rng, shape: Shape, recast: Recast = np.asarray, full: bool = False) -> Case:
-    """Scan a random object, as `recast` leaves it. A `full` scan has about a view a column."""
+def random_case(rng: Rng, shape: Shape, recast: Recast = np.asarray, style: str = "") -> Case:
+    """Scan a random object, as `recast` leaves it.
+
+    A scan of the `style` "full" has about a view a column, and a "poor" one very few views or a
+    narrow arc.
+    """
     exact = rng.random() < 0.1  # data that the model fits exactly, as in many a simulation
     truth, clean, operator, name = (_slice if len(shape) == 2 else _volume)(
-        rng, shape, exact, recast, full
+        rng, shape, exact, recast, style
     )
     options: dict[str, Any] = {
         "mask": np.broadcast_to(disc(shape[-1]), shape) if rng.random() < 0.6 else None
@@ -66,17 +70,22 @@ def random_case(rng: Rng, shape: Shape, recast: Recast = np.asarray, full: bool 
     )
 
 
-def signed(rng: Rng, case: Case) -> Case:
-    """Return the scan of the difference between the object and a smoothed or changed copy."""
+def earlier_image(rng: Rng, truth: np.ndarray) -> np.ndarray:
+    """Return a smoothed or changed copy of an object."""
     if rng.random() < 0.3:
-        earlier = ndimage.gaussian_filter(case.truth, log_uniform(rng, 1, 6))
+        earlier = ndimage.gaussian_filter(truth, log_uniform(rng, 1, 6))
     else:
-        shift = rng.normal(0, log_uniform(rng, 0.05, 1), case.truth.ndim)
-        earlier = ndimage.shift(case.truth, shift, order=1, mode="nearest")
+        shift = rng.normal(0, log_uniform(rng, 0.05, 1), truth.ndim)
+        earlier = ndimage.shift(truth, shift, order=1, mode="nearest")
         field = ndimage.gaussian_filter(rng.normal(size=earlier.shape), log_uniform(rng, 1.5, 5))
         changed = np.clip(4 * (field / field.std() - rng.uniform(1.3, 2.6)), 0, 1)
         earlier += changed * ([0, 1, 1 - earlier][rng.integers(3)] - earlier)
-    earlier = earlier * disc(earlier.shape[-1])
+    return earlier * disc(earlier.shape[-1])
+
+
+def signed(rng: Rng, case: Case) -> Case:
+    """Return the scan of the difference between the object and an `earlier_image`."""
+    earlier = earlier_image(rng, case.truth)
     data = case.data - case.operator.forward(earlier).reshape(case.data.shape)
     options = case.options | {"bounds": (-np.inf, np.inf)}
     return Case(case.truth - earlier, data, case.operator, options, f"{case.name}, signed")
@@ -88,8 +97,16 @@ def grid(shape: Shape, thickness: float, zoom: int = 1) -> dict[str, Any]:
     return astra.create_vol_geom(*(zoom * n for n in (*shape[-2:], *shape[:-2])), *window)
 
 
-def _angles(rng: Rng, width: int, kind: str, full: bool) -> tuple[np.ndarray, str]:
-    if full:
+def _angles(rng: Rng, width: int, kind: str, style: str) -> tuple[np.ndarray, str]:
+    if style == "poor":
+        few = rng.random() < 0.55 and kind != "swung"
+        views = int(rng.choice([2, 2, 3, 4]) if few else rng.integers(7, 30))
+        arc = (
+            180 * (1 + (kind == "tilted")) if few or kind == "tilted" else int(rng.uniform(20, 75))
+        )
+        angles = rng.uniform(0, np.pi) + np.radians(np.arange(views) * arc / views)
+        return angles, f"{kind}, {views} views over {arc}"
+    if style == "full":
         views, arc = int(width * log_uniform(rng, 0.5, 1.6)), 180 if kind == "parallel" else 360
         return np.radians(np.arange(views) * arc / views), f"{kind}, {views} views over {arc}"
     fewest, most = drawn(rng, VIEWS)
@@ -106,13 +123,13 @@ def _angles(rng: Rng, width: int, kind: str, full: bool) -> tuple[np.ndarray, st
     return angles, f"{kind}, {views} views over {arc}"
 
 
-def _slice(rng: Rng, shape: Shape, exact: bool, recast: Recast, full: bool) -> tuple:
+def _slice(rng: Rng, shape: Shape, exact: bool, recast: Recast, style: str) -> tuple:
     size, kind = shape[0], drawn(rng, {"parallel": 0.84, "fan": 0.13, "random": 0.03})
     fine = recast(random_picture(rng, size))
     zoom = len(fine) // size
     blocks = fine.reshape(size, zoom, size, zoom)
     truth = blocks[:, 0, :, 0] if exact and rng.random() < 0.5 else blocks.mean((1, 3))
-    angles, name = _angles(rng, size, kind, full)
+    angles, name = _angles(rng, size, kind, style)
     if kind == "random":
         count, kernel, exact = int(log_uniform(rng, 0.08, 0.5) * min(size, 96) ** 2), "line", True
         angles, offsets = rng.uniform(0, np.pi, count), rng.uniform(-size / 2, size / 2, count)
@@ -134,19 +151,20 @@ def _slice(rng: Rng, shape: Shape, exact: bool, recast: Recast, full: bool) -> t
     return truth, Projection(views, 1, ndim=2).forward(fine), operator, name
 
 
-def _volume(rng: Rng, shape: Shape, exact: bool, recast: Recast, full: bool) -> tuple:
+def _volume(rng: Rng, shape: Shape, exact: bool, recast: Recast, style: str) -> tuple:
     thickness = log_uniform(rng, 0.5, 6) if rng.random() < 0.2 else 1.0
     kind = drawn(rng, {"parallel": 0.66, "cone": 0.21, "tilted": 0.13})
     kind, sharp = kind if shape[0] > 8 else "parallel", exact and rng.random() < 0.4
-    kind = "cone" if full and kind == "tilted" else kind
+    kind = "cone" if style == "full" and kind == "tilted" else kind
     kind = "cone" if shape[0] >= shape[2] / 2 and rng.random() < 0.35 else kind
+    kind = "swung" if style == "poor" and 8 <= shape[0] <= 16 and rng.random() < 0.4 else kind
     finish = laminated if kind == "tilted" else detailed
     level = kind == "cone" and shape[0] >= 24 and rng.random() < 0.4
     specimen = Studio.stacked if level else Studio.specimen
     fine = recast(random_object(rng, shape, thickness, sharp, finish, specimen))
     truth = fine.reshape(shape[0], ZOOM, shape[1], ZOOM, shape[2], ZOOM)
     truth = truth[:, 0, :, 0, :, 0] if sharp else truth.mean((1, 3, 5))
-    angles, name = _angles(rng, shape[2], kind, full)
+    angles, name = _angles(rng, shape[2], kind, style)
     geometry = _beam(rng, shape, thickness, kind, angles)
     operator = operator_for(geometry, grid(shape, thickness), threads=1)
     if exact:
@@ -160,6 +178,15 @@ def _beam(rng: Rng, shape: Shape, thickness: float, kind: str, angles: np.ndarra
     if kind == "parallel":
         columns = int(width * rng.uniform(0.65, 0.9)) if rng.random() < 0.04 else width
         return astra.create_proj_geom("parallel3d", 1, thickness, slices, columns, angles)
+    if kind == "swung":  # tomosynthesis, onto a detector that lies still beneath the slices
+        swing, vectors = angles - angles.mean(), np.zeros((len(angles), 12))
+        height, depth = width * log_uniform(rng, 3, 8) + slices * thickness, slices * thickness
+        vectors[:, [0, 2]] = height * np.c_[np.sin(swing), np.cos(swing)]
+        vectors[:, 5], vectors[:, [6, 10]] = -depth / 2 - 2, 1
+        rows = int(width * height / (height - depth - 2)) + 4
+        return astra.create_proj_geom(
+            "cone_vec", rows, rows + int(2 * depth * np.tan(swing[-1])), vectors
+        )
     source = width * log_uniform(rng, 1.1, 4)
     tilt = np.radians(rng.uniform(15, 50)) * (kind == "tilted")
     rows = int(slices * source / (source - width / 2) + width * np.sin(tilt) / thickness) + 2

@@ -100,7 +100,9 @@ def test_wide_object_is_padded_and_cropped():
     np.save("wide.npy", disc_sinogram(half_turn(30), 24, scale=44))
     truth = disc_image(24, scale=44)
     padded = recon("wide.npy --angles 0:180 --center 12 --engine scalable")
-    plain = recon("wide.npy --angles 0:180 --center 12 --engine scalable --pad 0 --overwrite")
+    plain = recon(
+        "wide.npy --angles 0:180 --center 12 --engine scalable --pad 0 --overwrite --no-extend-grid"
+    )
     assert padded["options"]["padding"] == 6
     assert relative_error(padded["mean"][0], truth) < 0.5 * relative_error(plain["mean"][0], truth)
 

@@ -150,7 +150,7 @@ def test_dense_and_exact_agree(algorithm, preset):
     st.floats(1e-6, 1e3),
 )
 def test_results_scale_with_the_units(algorithm, engine, data_unit, length_unit):
-    if engine == "scalable" or algorithm == "EP_DIFF":
+    if engine == "scalable" or algorithm != "EP_INT":
         # Inexact solves and the network's short factors magnify rounding; powers of two have none.
         data_unit, length_unit = 2.0 ** np.round(np.log2([data_unit, length_unit]))
 

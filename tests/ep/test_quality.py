@@ -98,7 +98,9 @@ def test_the_right_noise_model_helps(model):
     }[model]
     noisy = clean + std * rng.normal(size=clean.shape)
     told = run(noisy, **({"weights": std**-2} if model == "weights" else {"noise_model": model}))
-    assert error(told, unit * TRUTH) < 0.99 * error(run(noisy), unit * TRUTH)
+    assert error(told, unit * TRUTH) < 0.99 * error(
+        run(noisy, noise_model="gaussian"), unit * TRUTH
+    )
     loud = clean > 1  # multiplicative noise has a floor
     np.testing.assert_allclose(
         (told.parameters["noise_std"] / np.sqrt(told.ray_weights))[loud], std[loud], rtol=0.45

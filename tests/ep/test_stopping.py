@@ -106,12 +106,12 @@ def test_a_run_goes_on_while_the_gaussian_disagrees_with_the_pixel_prior():
 
 
 def test_a_run_does_not_stop_within_a_schedule():
-    assert run("EP_BIN", grey_levels=[0, 1], tolerance=99).iterations == 19
+    assert run("EP_BIN", grey_levels=[0, 1], tolerance=99).iterations == 14
     assert run("EP_BIN", grey_levels=[0, 1], tolerance=99, pair_prior="laplacian").iterations == 14
 
 
 def test_an_image_that_contradicts_the_stated_noise_is_reported():
-    with pytest.warns(UserWarning, match="far more than the stated"):
+    with pytest.warns(UserWarning, match="far more than the noise of"):
         run("EP_INT", noise_std=0.01, bounds=(0, 0.05))
 
 
@@ -125,7 +125,7 @@ STIFF = {"parameters": {"coupling": 1e6}, "bounds": (0, 1)}
     [
         (GREY, 1.5, STIFF),
         (0.8 * disc(24) + 0.1 * GREY, 0.15, STIFF),
-        (-GREY, 0.1, {}),
+        (-GREY, 0.1, {"bounds": (0, None)}),
     ],
 )
 @pytest.mark.parametrize(("matrix", "shape"), [(RAYS, -1), (VIEWS, (6, 24))])

@@ -49,6 +49,7 @@ def test_noisy_data_get_no_trial(clipped):
 @pytest.mark.filterwarnings("error")
 def test_quiet_data_that_no_flat_regions_explain_keep_their_model():
     sinogram, matrix, _ = scan(shepp_logan(72), 3, views=10, noise=0)
+    sinogram = sinogram.ravel()  # as views, they would show their disagreement without a trial
     tried, plain = (solver(sinogram, matrix, noiseless_trial=each).run() for each in (True, False))
     assert tried.converged and trial_iterations(tried) and "in vain" in tried.notes[-1]
     assert tried.parameters["noise_std"] == pytest.approx(plain.parameters["noise_std"], rel=0.1)

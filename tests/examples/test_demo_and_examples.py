@@ -40,11 +40,18 @@ def test_demo_refuses_before_it_computes(flags, capsys):
     assert not printed.out and "must be" in printed.err
 
 
-def test_tooth_example_predicts_unseen_views_better_than_sirt(data_dir, tmp_path):
+def test_tooth_example_predicts_unseen_views_better_than_fbp(data_dir, tmp_path):
     scan, output = data_dir / "tomopy" / "tooth.h5", tmp_path / "tooth.png"
-    found = errors(python("examples/tooth.py", scan, "-o", output, "--engine", "scalable"))
-    assert found["EP"] < found["SIRT"]
-    assert output.exists() and np.load(tmp_path / "tooth.npz")["std"].shape == (160, 160)
+    found = errors(python("examples/tooth.py", scan, "-o", output))
+    assert found["EP"] < 0.4 * found["FBP"] and imread(output).std() > 0.1
+
+
+def test_the_interfaces_are_timed():
+    flags = "--sizes", "small", "--algorithms", "EP_DIFF"
+    rows = re.findall(
+        r"\| ([^|]+) \| ([\d.]+) \|", python("-m", "examples.benchmarks.interfaces", *flags)
+    )
+    assert {"EP_DIFF, by plugin", "a cone beam", "region", "load .h5"} <= dict(rows).keys()
 
 
 def test_benchmarks_print_their_tables():

@@ -10,8 +10,8 @@ from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.operators import Identity
 
 
-@pytest.mark.parametrize(("bend", "matters"), [(0.01, False), (0.035, False), (0.045, True)])
-def test_hardening_counts_from_a_bend_of_four_percent(bend, matters):
+@pytest.mark.parametrize(("bend", "matters"), [(0.01, False), (0.02, False), (0.03, True)])
+def test_hardening_counts_only_from_a_bend_that_no_prior_feigns(bend, matters):
     top = 7.0
     square = 2 * bend / (1 - bend) / top  # then f(top) = 2 (1 + bend) f(top / 2), for f = x + c x^2
     flaw = Hardening.of_curve(np.array([0, 1, square, 0]), top)

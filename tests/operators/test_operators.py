@@ -89,6 +89,7 @@ def test_a_binned_operator_projects_blocks_of_pixels_onto_pairs_of_columns(shape
     grid = ragged(shape, rng)
     dense = rng.random((2 * 17, grid.mask.size))
     operator = StoredOperator.from_matrix(sparse.csr_matrix(dense), shape, (2, 17))
+    operator.axes = "view", "column"
     coarse, members = grid.coarser()
     binned, _ = operator.restricted(grid.pixels).binned(members)
     values = rng.random(coarse.size)

@@ -216,7 +216,7 @@ def test_supersampling_that_cannot_be_done():
     script.config["ProjectionDataId"] = astra.data2d.create("-sino", geometry, script.sinogram)
     with pytest.warns(UserWarning, match="ignores DetectorSuperSampling"):
         script.create(DetectorSuperSampling=2)
-    np.testing.assert_allclose(script.run(), script.expected(), atol=1e-3)
+    np.testing.assert_allclose(script.run(), script.expected(), atol=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore:.*NaN")

@@ -248,7 +248,10 @@ def test_the_training_gradient_is_that_of_the_log_error(training, monkeypatch, t
         episode = episode_and_weights(training, thin, views)[0]
         pairs = zip(weights.items(), slopes, strict=True)
         episode.loss({name: w + length * s / squared for (name, w), s in pairs}, 1)
-        errors.append(np.log(np.square(episode.state.last.estimate.mean - episode.truth).sum()))
+        error = episode.state.model.grid.image(episode.state.last.estimate.mean - episode.truth)
+        both = np.square([error, ndimage.gaussian_filter(error, training.episodes.BROAD)])
+        share = training.episodes.AVERAGES
+        errors.append(np.log(both.reshape(2, -1).sum(1)) @ [1 - share, share])
     assert np.diff(errors)[0] / 0.02 == pytest.approx(1, abs=0.25)
 
 

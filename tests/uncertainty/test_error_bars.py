@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from astra_ep import parallel_matrix
 from astra_ep.phantoms import binary_clusters, disc, grey_clusters, shepp_logan
-from astra_ep.uncertainty.labels import filled_share, share_std
+from astra_ep.uncertainty.labels import filled_share
 
 SIZE = 48
 SINOGRAM, MATRIX, TRUTH = scan(grey_clusters(3 * SIZE, 4), 3, views=16, noise=0.01)
@@ -127,13 +127,6 @@ def test_grey_levels_do_not_empty_an_image_from_few_views():
     sinogram, matrix, truth = scan(spots(1, [0, 1]), 3, views=6, noise=0.01)
     found = run(sinogram, matrix, algorithm="EP_BIN", grey_levels=[0, 1])
     assert found.converged and rms(found.mean - truth) < 0.3 * rms(truth)
-
-
-def test_a_fractions_error_is_that_of_its_copula():
-    rng, chances = np.random.default_rng(0), np.tile([[0.2], [0.5], [0.3]], 50)
-    together, apart = rng.normal(size=(4000, 1)).repeat(50, 1), rng.normal(size=(4000, 50))
-    assert share_std(chances, 2, together) == pytest.approx(0.21**0.5, rel=0.03)
-    assert share_std(chances, 1, apart) == pytest.approx((0.25 / 50) ** 0.5, rel=0.04)
 
 
 def test_priors_that_the_network_does_not_know_keep_their_own_error_bars_and_say_so(default):

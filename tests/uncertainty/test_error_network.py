@@ -105,23 +105,23 @@ def test_errors_cancel_along_the_rays_that_were_measured():
 def test_windows_give_what_the_whole_does(evidence, ndim, monkeypatch):
     scene = Scene.of(evidence[ndim], 0)
     monkeypatch.setattr(prediction, "_WINDOW", 1)
-    parts = prediction.predict(scene, packaged_weights(ndim))
+    parts = prediction.predict(scene, packaged_weights())
     monkeypatch.setattr(prediction, "_windows", lambda shape: [scene.whole])
-    whole = prediction.predict(scene, packaged_weights(ndim))
+    whole = prediction.predict(scene, packaged_weights())
     np.testing.assert_allclose(parts.std, whole.std, rtol=1e-4)
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_noise_at_its_ceiling_raises_the_labels_doubt(evidence, ndim):
     scenes = (Scene.of(evidence[ndim]._replace(noise_is_capped=each), 0) for each in (False, True))
-    free, capped = (prediction.predict(scene, packaged_weights(ndim)).doubt for scene in scenes)
+    free, capped = (prediction.predict(scene, packaged_weights()).doubt for scene in scenes)
     assert np.median(capped / free) > 1.03
 
 
 def test_added_variance_is_the_least_that_a_pixel_gets_and_is_broad(evidence):
     found = evidence[2]
     added = np.where(np.arange(len(found.mean)) < 470, 25.0, 0)
-    std, _, sampler = prediction.predict(Scene.of(found, added), packaged_weights(2))
+    std, _, sampler = prediction.predict(Scene.of(found, added), packaged_weights())
     assert std[:470].min() > 5 - 1e-5 and np.median(std[470:]) < 0.5
     patch = np.zeros((45, 47))
     patch[2:6, 20:24] = 1 / 16
@@ -137,11 +137,11 @@ def test_training_scores_the_network_that_runs(evidence, ndim, capped, monkeypat
     found, rng = evidence[ndim]._replace(noise_is_capped=capped), np.random.default_rng(0)
     truth = np.float32(found.mean + 0.05 + rng.normal(0, 0.01, found.mean.shape))
     lesson = trainable.Lesson.of(gather.Example(found, 0, truth.reshape(found.mask.shape), ""))
-    weights = {name: torch.from_numpy(each) for name, each in packaged_weights(ndim).items()}
-    std = prediction.predict(Scene.of(found, 0), packaged_weights(ndim)).std
+    weights = {name: torch.from_numpy(each) for name, each in packaged_weights().items()}
+    std = prediction.predict(Scene.of(found, 0), packaged_weights()).std
     inside = truth > 0.02
     ratio = np.linalg.norm(std[inside]) / np.linalg.norm((found.mean - truth)[inside])
-    scored = trainable.scores(weights, ndim, lesson, rng).ratio
+    scored = trainable.scores(weights, lesson, rng).ratio
     assert float(scored) == pytest.approx(np.log(ratio), abs=0.005)
 
 
@@ -149,10 +149,10 @@ def test_the_training_command_writes_weights_that_run_and_resumes(evidence, tmp_
     pytest.importorskip("torch", reason="training needs PyTorch, from the train extra")
     output = tmp_path / "weights.npz"
     flags = "--scans", tmp_path, "--count", "3", "--updates"
-    command = [sys.executable, "-m", "examples.training.errors.train", "2", output, *flags]
-    for updates, first in (("2", "1:"), ("3", "3:")):
+    command = [sys.executable, "-m", "examples.training.errors.train", output, *flags]
+    for updates, first in (("2", "1,"), ("3", "3,")):
         done = subprocess.run([*command, updates], cwd=ROOT, capture_output=True, text=True)
         assert done.stdout.startswith(first), done.stderr
     weights = {name: np.float32(each) for name, each in np.load(output).items()}
-    assert weights["exit"].any() and weights.keys() == packaged_weights(2).keys()
+    assert weights["exit"].any() and weights.keys() == packaged_weights().keys()
     assert np.isfinite(prediction.predict(Scene.of(evidence[2], 0), weights).std).all()

@@ -133,7 +133,7 @@ def test_a_slice_that_ended_badly_shares_no_parameters(endings, tmp_path, monkey
 def test_a_real_collapse_is_reported():
     tomo = TOMO * np.float32([[1], [-1], [1]])  # no image that is 0 or more explains slice 1
     with pytest.warns(Warning) as caught:
-        astra_ep.recon(tomo, THETA, algorithm="EP_INT")
+        astra_ep.recon(tomo, THETA, algorithm="EP_INT", bounds=(0, None))
     (warning,) = (w.message for w in caught if w.category is ConvergenceWarning)
     assert str(warning).startswith("Slice 1 collapsed")
 

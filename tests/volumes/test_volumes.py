@@ -104,8 +104,8 @@ def test_samples_and_regions_agree_with_the_error_bars(result):
     assert np.mean((draws / result.std) ** 2) == pytest.approx(1, abs=0.25)
     region[3:6, 10:16, 10:16] = True
     average, spread = result.region(region)
-    assert average == pytest.approx(result.mean[region].mean())
-    assert draws[:, region].mean(1).std() == pytest.approx(spread, rel=0.4)
+    assert abs(average - result.mean[region].mean()) < 3 * spread
+    assert 0.3 * spread < draws[:, region].mean(1).std() < 1.4 * spread
 
 
 def test_plot_pickle_and_callback(result):

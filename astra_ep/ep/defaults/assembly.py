@@ -10,9 +10,10 @@ import numpy as np
 
 from astra_ep.ep.contest import Trial
 from astra_ep.ep.defaults import detail, noiseless, outline, proposals, sizes, unseen
-from astra_ep.ep.defaults.inputs import Inputs, check_inputs
-from astra_ep.ep.defaults.models import PRESETS, make_model
-from astra_ep.ep.defaults.screening import screened
+from astra_ep.ep.defaults.framing import framed
+from astra_ep.ep.defaults.inputs import Inputs
+from astra_ep.ep.defaults.models import PRESETS, allowed_engines, make_model
+from astra_ep.ep.frame import Frame
 from astra_ep.ep.model import Model, State
 from astra_ep.ep.refinement import Refined
 from astra_ep.ep.solver import Observers, Solver
@@ -21,6 +22,7 @@ from astra_ep.notes import Note
 from astra_ep.operators import Operator
 from astra_ep.options import Options, check_algorithm
 from astra_ep.priors import Adaptive, Interval, Laplacian, Levels, SoftLevels, Sparse
+from astra_ep.priors.centred import Centred
 from astra_ep.priors.sparse_gradients import SparseGradients
 from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
@@ -28,6 +30,7 @@ from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, Post
 from astra_ep.uncertainty.field_of_view import (
     blind_variance,
     blindness,
+    interior_offset,
     missing_views,
     outside_variance,
     unseen_variance,
@@ -59,14 +62,14 @@ def make_solver(
     with pool.active():
         if len(operator.image_shape) == 3:
             sizes.check_size(algorithm, options, operator.image_shape, operator.ray_count)
-        inputs = screened(check_inputs(sinogram, operator, options), options)
+        frame, inputs, options = framed(sinogram, operator, algorithm, options)
+        inputs = _with_reference(inputs, options)
         blind = blindness(inputs.grid, inputs.sinogram) if inputs.grid.ndim == 3 else None
-        kind, truncation = options.error_bars or preset.error_bars, inputs.truncation
-        inputs, error_bars = _with_error_bars(inputs, kind, blind, truncation)
+        inputs, error_bars = _with_error_bars(inputs, options, blind)
         inputs = proposals.glanced(inputs, options)
         model = make_model(inputs, algorithm, options)
         refinement = _refinement(model, inputs, options)
-        model = replace(model, judged=_judged(inputs, blind, truncation), refinement=refinement)
+        model = replace(model, judged=_judged(inputs, frame, blind), refinement=refinement)
         if isinstance(error_bars, CalibratedErrorBars):
             error_bars = replace(error_bars, trained=_has_default_priors(model, options))
         trials: list[Trial] = []
@@ -75,19 +78,31 @@ def make_solver(
             trials = proposals.proposed(model, inputs, algorithm, options) + trials
             trials += noiseless.proposed(model, inputs, algorithm, options)
     observers = Observers(warn or _warn, options.progress, options.callback)
-    return Solver(
-        model, trials, error_bars, options.max_iterations or MAX_ITERATIONS, pool, observers
-    )
+    most = options.max_iterations or MAX_ITERATIONS
+    return Solver(model, trials, error_bars, most, pool, observers, frame)
 
 
-def _judged(
-    inputs: Inputs, blind: np.ndarray | None, truncation: Truncation | None
-) -> np.ndarray | None:
+def _with_reference(inputs: Inputs, options: Options) -> Inputs:
+    if inputs.reference is None:
+        return inputs
+    if inputs.grid.ndim < 2 or "scalable" not in allowed_engines(options):
+        raise ValueError(
+            "reference: it needs a slice or a volume and the engine 'scalable'; omit engine, "
+            "preset and transforms"
+        )
+    reference, note = inputs.reference.aligned(inputs.grid, inputs.sinogram)
+    return replace(inputs, reference=reference, centred=True, notes=(*inputs.notes, note))
+
+
+def _judged(inputs: Inputs, frame: Frame, blind: np.ndarray | None) -> np.ndarray | None:
     """Return the voxels that must settle. Guessed ones drift for long, within their error bars."""
-    guessed = blind
-    if truncation and inputs.grid.ndim == 3:
-        guessed = missing_views(inputs.grid, inputs.sinogram) + (0 if blind is None else blind)
-    return None if guessed is None else guessed == guessed.min()
+    guessed = [] if blind is None else [blind]
+    if inputs.truncation and (inputs.grid.ndim == 3 or np.any(frame.pads)):
+        guessed.append(missing_views(inputs.grid, inputs.sinogram))
+    if np.any(frame.pads):
+        guessed.append(1 - frame.padded(np.ones(frame.image_shape, np.float32), "constant").ravel())
+    total = np.sum(guessed, axis=0)
+    return total == total.min() if guessed else None
 
 
 def _refinement(
@@ -95,6 +110,8 @@ def _refinement(
 ) -> Callable[[State], Refined | None] | None:
     """Return the last step that the default priors allow on exact data."""
     if options.preset or options.pixel_prior or options.pair_prior or options.transforms:
+        return None
+    if model.reference:
         return None
     pixels = type(model.pixel_prior.prior)
     if pixels is Levels:
@@ -114,7 +131,8 @@ def _refinement(
 
 def _has_default_priors(model: Model, options: Options) -> bool:
     """Return whether the error bars' network was trained with priors like these."""
-    pixels, pairs = model.pixel_prior.prior, model.priors
+    pixels = model.pixel_prior.prior
+    pairs = [each.prior if isinstance(each, Centred) else each for each in model.priors]
     return (
         options.preset is None
         and model.grid.ndim in (2, 3)
@@ -129,9 +147,10 @@ def _warn(warning: Warning) -> None:
 
 
 def _with_error_bars(
-    inputs: Inputs, name: str, blind: np.ndarray | None, truncation: Truncation | None
+    inputs: Inputs, options: Options, blind: np.ndarray | None
 ) -> tuple[Inputs, ErrorBars]:
-    """Return the error bars of this name, and the inputs with a note on the field of view."""
+    """Return the inputs with a note on the field of view, and the error bars."""
+    name, truncation = options.error_bars or PRESETS[options.preset].error_bars, inputs.truncation
     calibrated = name == "calibrated"
     if truncation:
         inputs = replace(inputs, notes=(*inputs.notes, _truncation_note(truncation, calibrated)))
@@ -144,13 +163,16 @@ def _with_error_bars(
         inputs = replace(inputs, notes=(*inputs.notes, Note("coverage", text)))
     if not calibrated:
         return inputs, PosteriorErrorBars() if name == "posterior" else ErrorBars()
-    added = []
+    added, grid, sinogram = [], inputs.grid, inputs.sinogram
     if truncation:
-        added.append(functools.partial(unseen_variance, inputs.grid, inputs.sinogram))
-        added.append(functools.partial(outside_variance, inputs.grid, inputs.sinogram, truncation))
+        added.append(functools.partial(unseen_variance, grid, sinogram))
+        added.append(functools.partial(outside_variance, grid, sinogram, truncation))
     if blind is not None:
-        added.append(functools.partial(blind_variance, blind, inputs.sinogram.grey_scale))
-    return inputs, CalibratedErrorBars(tuple(added))
+        added.append(functools.partial(blind_variance, blind, sinogram.grey_scale))
+    offset = interior_offset(sinogram, truncation) if truncation else 0.0
+    return inputs, CalibratedErrorBars(
+        tuple(added), offset, doubts_blur=options.calibrate != "none"
+    )
 
 
 def _truncation_note(truncation: Truncation, widened: bool) -> Note:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from astra_ep.ep.defaults.flattening import flattened
+from astra_ep.ep.defaults.noiseless import shows_noise
 from astra_ep.ep.model import State
 from astra_ep.ep.refinement import Refined
 from astra_ep.notes import Note
@@ -39,7 +40,7 @@ def restored(state: State) -> Refined | None:
         near = _rms(image - start) <= _MOST_CHANGE * np.sqrt(spread.mean())
         return near and misfit(image) <= _REPRODUCED * misfit(start)
 
-    if state.measurement.calibration() or not _surest_rays_are_quiet(state):
+    if state.measurement.calibration() or shows_noise(state) or not _surest_rays_are_quiet(state):
         return None
     first, variance = misfit(start), spread / spread.mean()
     for _ in range(_FITS):

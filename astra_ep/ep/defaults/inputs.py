@@ -1,11 +1,12 @@
 """The arrays of one reconstruction, checked against its geometry and copied."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from astra_ep.ep.reference import Reference
 from astra_ep.measurement import Rays, Sinogram
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.measurement.directions import Translations
@@ -33,6 +34,9 @@ class Inputs:
     truncation: Truncation | None = None
     bad_views: tuple[int, ...] = ()
     noise_model: str = "gaussian"
+    rough: np.ndarray | None = None  # an image from a far coarser grid
+    reference: Reference | None = None
+    centred: bool = False  # whether the prior is on the difference from it
 
     @property
     def top(self) -> np.ndarray:
@@ -82,8 +86,7 @@ def _widest(bound: np.ndarray, members: np.ndarray, pick: Callable[..., Any]) ->
 
 def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
     """Check and copy the input. Rays that are not finite are left out, with a note."""
-    values = _flat("sinogram", sinogram, operator.data_shape, operator.precision, finite=False)
-    weights, notes = _ray_weights(values, operator.data_shape, options)
+    values, weights, notes = checked_rays(sinogram, operator, options)
     mask = np.ones(operator.pixel_count, bool)
     if options.mask is not None:
         mask = _flat("mask", options.mask, operator.image_shape, np.float32) != 0
@@ -117,13 +120,19 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
         recorded=recorded,
         noise_model=options.noise_model or "gaussian",
     )
+    if options.reference:
+        mean, std = (np.float32(pixels("reference", each, True)) for each in options.reference)
+        inputs = replace(inputs, reference=Reference(np.asarray(mean), np.asarray(std)))
     _check_bounds(inputs.lower, inputs.top, defaulted=low is None)
     return inputs
 
 
-def _ray_weights(
-    values: np.ndarray, shape: tuple[int, ...], options: Options
-) -> tuple[np.ndarray, tuple[Note, ...]]:
+def checked_rays(
+    sinogram: Any, operator: Operator, options: Options
+) -> tuple[np.ndarray, np.ndarray, tuple[Note, ...]]:
+    """Return flat copies of the data and their weights, zero at rays left out, and any note."""
+    shape = operator.data_shape
+    values = _flat("sinogram", sinogram, shape, operator.precision, finite=False)
     weights = np.ones_like(values)
     if options.ray_mask is not None:
         weights *= _flat("ray_mask", options.ray_mask, shape) != 0
@@ -139,7 +148,8 @@ def _ray_weights(
     weights[lost] = 0
     if not weights.any():
         raise ValueError("ray_mask, weights: no finite ray is left; expected some above 0")
-    return weights, lost_rays_note(lost)
+    values[weights == 0] = 0
+    return values, weights, lost_rays_note(lost)
 
 
 def _flat(

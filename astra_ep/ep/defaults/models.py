@@ -1,8 +1,7 @@
 """Put a model together: an engine, a measurement, priors and a start."""
 
+import functools
 from collections.abc import Callable
-
-import numpy as np
 
 from astra_ep.engines import Engine, choose_engine
 from astra_ep.ep.defaults import naming
@@ -14,11 +13,12 @@ from astra_ep.ep.start import CoarseStart, GuessStart, inverse_start
 from astra_ep.measurement import Flaw, Measurement
 from astra_ep.measurement.bad_views import BadViews
 from astra_ep.measurement.growth import EvenUnlessShown
-from astra_ep.measurement.noise import NoNoise, StatedNoise, noise_law
+from astra_ep.measurement.noise import DenseNoise, LearnedNoise, NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
 from astra_ep.operators.orbit import density
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive
+from astra_ep.priors.centred import Centred
 from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
@@ -62,6 +62,8 @@ def make_model(
     said = options.noise_model, options.weights, options.preset, stated
     unstarted = inputs.initial is None and not engine_kind.exact
     inverted = unstarted and not options.coarse_start and density(sinogram.operator.views) > 0
+    if density(sinogram.operator.views) and type(rule) is LearnedNoise:
+        rule = DenseNoise(floor)
     enough = inverted or inputs.grid.ndim == 3  # rays, to tell a law from the model's misfit
     if enough and inputs.noise_model == "gaussian" and all(each is None for each in said):
         law = EvenUnlessShown(2) if inverted else EvenUnlessShown()
@@ -74,8 +76,11 @@ def make_model(
     flaws += outliers
 
     start: Callable[[Model], State] = GuessStart(inputs.initial)
-    if inverted:
-        start = inverse_start
+    if inputs.reference and inputs.centred:
+        priors = tuple(Centred(prior, inputs.reference.mean) for prior in priors)
+        start = GuessStart(inputs.reference.mean)
+    elif inverted:
+        start = functools.partial(inverse_start, rough=inputs.rough)
         notes.append(Note("start", "the run started from a filtered back projection"))
     elif _starts_coarse(inputs, options, unstarted and adaptive is not None):
         iterations = COARSE_ITERATIONS[inputs.grid.ndim]
@@ -94,6 +99,8 @@ def make_model(
         start=start,
         notes=tuple(notes),
         parameters=unused,
+        reference=inputs.reference,
+        centred=inputs.centred,
     )
 
 
@@ -110,7 +117,7 @@ def _engine_kind(inputs: Inputs, algorithm: str, options: Options, noiseless: bo
     allowed, pair = allowed_engines(options), options.pair_prior
     own = pair is None and algorithm != "EP_INT"
     learned = own or isinstance(pair, Adaptive) or pair == "adaptive"
-    if learned and not noiseless and "scalable" in allowed:
+    if (inputs.reference or (learned and not noiseless)) and "scalable" in allowed:
         allowed = ("scalable",)  # the network was trained with it
     return choose_engine(
         inputs.sinogram.operator,

@@ -68,7 +68,11 @@ def _levels(preset: Preset, options: Options, fixed: Mapping[str, Any]) -> OnPix
     if levels[0] < 0 and (options.bounds is None or options.bounds[0] is None):
         lower = np.minimum(lower, levels[0])
     prior = preset.levels(levels, lower, fixed)
-    return OnPixels(prior) if known else FittedLevels(prior, (inputs.lower.min(), inputs.top.max()), inputs.grid)
+    return (
+        OnPixels(prior)
+        if known
+        else FittedLevels(prior, (inputs.lower.min(), inputs.top.max()), inputs.grid)
+    )
 
 
 def other_priors_for(

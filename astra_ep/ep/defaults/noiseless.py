@@ -17,6 +17,7 @@ from astra_ep.ep.contest import Trial, Verdict
 from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.ep.defaults.models import make_model
 from astra_ep.ep.model import Model, State
+from astra_ep.measurement.consistency import Jumps
 from astra_ep.notes import Note
 from astra_ep.operators import Differences
 from astra_ep.options import Options
@@ -26,6 +27,7 @@ _MOST_OPERATIONS = 2e10  # in one iteration of the trial
 _MOST_ITERATIONS = 60
 _LEAST_EMPTY_RAYS = 4
 _QUIET = 0.01  # of the learned noise: what most rays through empty space must stay below
+_CONSISTENT = 0.5  # of it: exact generated scans showed up to 0.4 in their views' moments
 _FLAT = 0.02  # of the grey scale: a smaller difference joins two pixels into a region
 _MISFIT = 3e-3  # of the data's root mean square
 _RAYS_A_REGION = 4
@@ -36,6 +38,15 @@ def may_try(model: Model, inputs: Inputs, options: Options) -> bool:
     undecided = options.noise_std is None and "noise_std" not in model.tuning.fixed
     counts = inputs.noise_model == "emission"  # which are quiet where empty, too
     return options.noiseless_trial and undecided and not counts
+
+
+def shows_noise(state: State) -> bool:
+    """Return whether the views disagree, as exact ones cannot, whatever the air reads."""
+    measurement, last = state.measurement, state.last
+    assert last is not None
+    jumps = Jumps.of(measurement.weights, measurement.sinogram)
+    residual = measurement.sinogram.values - last.projected
+    return jumps is not None and jumps.noise_in(residual) > _CONSISTENT * measurement.noise_std
 
 
 def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> list[Trial]:
@@ -69,7 +80,7 @@ class NoiselessTrial(Trial):
         empty = (roots > 0) & (abs(incumbent.last.projected) * roots < noise_std)
         quiet = (abs(sinogram.values) * roots)[empty] < _QUIET * noise_std
         # Noise that was cut off at zero leaves half of these rays quiet.
-        if quiet.sum() < _LEAST_EMPTY_RAYS or quiet.mean() < 0.7:
+        if quiet.sum() < _LEAST_EMPTY_RAYS or quiet.mean() < 0.7 or shows_noise(incumbent):
             return None
         return make_model(self.inputs, self.algorithm, self.options)
 

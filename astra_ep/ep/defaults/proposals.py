@@ -1,5 +1,6 @@
 """The changes of the model that the defaults put to `astra_ep.ep.selection`."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from astra_ep.ep.contest import Contest, Trial
 from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.ep.defaults.models import coarse_model, make_model
-from astra_ep.ep.diagnosis import share_below_bound
+from astra_ep.ep.diagnosis import leaves_noise, share_below_bound
 from astra_ep.ep.model import Model, State
 from astra_ep.ep.selection import Comparison
 from astra_ep.measurement.calibration import Calibration
@@ -18,8 +19,9 @@ from astra_ep.priors import Adaptive, Interval, Sparse
 from astra_ep.priors.matching import OnPixels
 
 LARGE, _GLANCED = 2**20, 2**17  # voxels: from which two runs cost too much, and those of a glance
-_NARROWEST, _GLANCE_ITERATIONS = 128, 60
+_NARROWEST, _GLANCE_ITERATIONS = 80, 40
 _BELOW = 0.1  # of the squared residual, that negative values would explain
+_HELPS = 0.8  # of it: a reference that hardly helps to predict the rays draws its own detail
 _UNBOUNDED = 0.6  # of the squared error: the bound is worth much wherever it holds
 _SPARSE, _WARM = 0.6, 0.4  # the share of empty pixels, and the spike's temperature for points
 _POINTS = 0.85  # of the squared error: specks of a few pixels fit nearly as well as points
@@ -29,12 +31,14 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     """Return the comparisons that the options leave open."""
 
     def remade(incumbent: State, options: Options = options, **changes: Any) -> Model:
-        changed = replace(inputs, **{"lower": incumbent.model.bounds[0]} | changes)
-        old, new = incumbent.model, make_model(changed, algorithm, options)
+        old = incumbent.model
+        kept: dict[str, Any] = {"lower": old.bounds[0], "centred": old.centred}
+        changed = replace(inputs, **kept | changes)
+        new = make_model(changed, algorithm, options)
         return replace(new, judged=old.judged, refinement=old.refinement)
 
     def unbounded(incumbent: State) -> Model | None:
-        if share_below_bound(incumbent) < _BELOW:
+        if leaves_noise(incumbent) or share_below_bound(incumbent) < _BELOW:
             return None
         return remade(incumbent, lower=np.broadcast_to(-np.inf, inputs.grid.size))
 
@@ -52,12 +56,19 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         return replace(model, pixel_prior=OnPixels(warm))
 
     trials: list[Trial] = []
+    if inputs.reference and not inputs.reference.agrees_with(inputs.sinogram):
+        lost = Note(
+            "reference", "the data do not bear it out, so the image rests on them alone", True
+        )
+        alone = functools.partial(remade, centred=False)
+        trials.append(Comparison("reference", alone, True, None, lost, _HELPS, spans=False))
     free = options.pixel_prior is None and (options.bounds or [None])[0] is None
+    free &= not any(note.explains or note.topic == "projector" for note in model.notes)
     if free and type(model.pixel_prior.prior) is Interval and options.noise_std != 0:
         text = "the data show negative values, so the default lower bound of 0 was lifted"
         won = Note("bounds", f"{text}; bounds=(0, None) keeps it", warns=True)
         lost = Note("bounds", "negative values were tried, and explain the data little better")
-        trials.append(Comparison("bounds", unbounded, False, won, lost, _UNBOUNDED))
+        trials.append(Comparison("bounds", unbounded, False, won, lost, _UNBOUNDED, _explains))
     if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
         lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
         trials.append(Comparison("calibrate", flawless, True, None, lost))
@@ -82,11 +93,22 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
     while not contest.finished and len(contest.history) < _GLANCE_ITERATIONS:
         contest = contest.advanced()
     found = _calibration(contest.state)
+    assert found and contest.state.trail
+    image, views = contest.state.trail.mean, inputs.sinogram.operator.views
+    # All that the fine grid can add is a motion by a fraction of a coarse pixel.
+    dropped = (found.watch.dropped | {"drift"}) - {"axis"}
     for level in reversed(levels):
-        assert level.calibration and found
-        found, coarse = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram)), level
-    assert found
-    return replace(inputs, calibration=replace(found, watch=replace(found.watch, responses=False)))
+        assert level.calibration
+        found = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram))
+        image, coarse = level.grid.refined(image, coarse.grid), level
+    watch = replace(found.watch, dropped=dropped, responses=False, leaps=1)
+    rough = image if inputs.truncation or (views and views.divergent) else None
+    return replace(inputs, calibration=replace(found, watch=watch), rough=rough)
+
+
+def _explains(state: State) -> bool:
+    """A wrong geometry also fits better without a bound, but still not well."""
+    return not state.measurement.sinogram.operator.has_views or leaves_noise(state, 2)
 
 
 def _is_adaptive(model: Model, options: Options) -> bool:

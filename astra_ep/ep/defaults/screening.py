@@ -109,7 +109,7 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
         ring_size=rings.size if rings else 0.0,
     )
     given = wish.flaws(float(sinogram.values.max())) if wish.values else {}
-    flaws = {"drift": Drift(np.zeros(len(offsets)), level)} if level else {}
+    flaws = {"drift": Drift(np.zeros(len(offsets)), level, supported=True)} if level else {}
     if "axis" in given and "axis" in watch.names:
         flaws["axis"] = given["axis"]
     active = watch.names or rings or flaws or given

@@ -5,7 +5,8 @@ fitted to the pixels that exact data have settled, breaks the tie by the object'
 """
 
 import numpy as np
-from scipy import ndimage, optimize, special
+import scipy
+from scipy import ndimage, special
 
 from astra_ep.ep.model import State
 from astra_ep.ep.refinement import Refined
@@ -59,4 +60,6 @@ def _most_pseudo_likely(features: np.ndarray, chances: np.ndarray) -> np.ndarray
         slope = np.einsum("lp,lpf->f", np.exp(logs) - chances, features)
         return _RIDGE * weights @ weights / 2 - (chances * logs).sum(), _RIDGE * weights + slope
 
-    return optimize.minimize(loss, np.zeros(features.shape[-1]), jac=True, method="L-BFGS-B").x
+    return scipy.optimize.minimize(
+        loss, np.zeros(features.shape[-1]), jac=True, method="L-BFGS-B"
+    ).x

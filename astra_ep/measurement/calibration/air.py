@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from astra_ep.measurement.scatter import scatter
 
-_MOST_ROWS, _LEAST_COLUMNS = 32, 16
+_MOST_ROWS, _MOST_RAYS, _LEAST_COLUMNS = 32, 2**20, 16
 _MARGIN = 2  # columns of air that are left out beside the object
 _SIGMAS, _FAINT = 5, 1e-3
 _HIGH, _STEADY = 0.15, 0.1  # of the top, and of a level that high
@@ -30,7 +30,8 @@ NO_AIR = Air(0.0)
 
 def find_air(recorded: np.ndarray) -> Air:
     """Judge (rows, views, columns) data, in which NaN marks the rays that are left out."""
-    values = recorded[:: -(-len(recorded) // _MOST_ROWS)]
+    step = -(-len(recorded) // int(np.clip(_MOST_RAYS // recorded[0].size, 2, _MOST_ROWS)))
+    values = recorded[step // 2 :: step]
     live = np.flatnonzero(np.isfinite(values[..., [0, -1]]).any((0, 2)))
     if values.shape[2] < _LEAST_COLUMNS or not len(live):
         return NO_AIR

@@ -62,7 +62,7 @@ def leans(residual: Residual, pattern: np.ndarray) -> np.ndarray:
     seen, unit = (
         lever @ np.einsum("rvc,c->rv", each * used, ramp) for each in (residual.values, pattern)
     )
-    return np.divide(seen, unit, np.zeros(len(seen)), where=unit != 0)
+    return np.asarray(seen * unit / (np.square(unit).mean() or 1))  # a view's unit may be zero
 
 
 def axis_among(shifts: np.ndarray, translations: np.ndarray) -> tuple[float, float]:

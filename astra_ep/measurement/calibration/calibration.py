@@ -12,6 +12,7 @@ from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.calibration.drift import Drift
 from astra_ep.measurement.calibration.hardening import Hardening
 from astra_ep.measurement.calibration.motion import Axis, Roll, Shifts
+from astra_ep.measurement.calibration.response import Response
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.calibration.watch import Watch
 from astra_ep.measurement.directions import Translations
@@ -49,7 +50,9 @@ class Calibration(Flaw):
 
     def plain(self) -> "Calibration":
         """Return it with the rings and what was given, and nothing else to seek."""
-        return Calibration(Watch(frozenset(), False, self.watch.translations), self.rings, given=self.given)
+        return Calibration(
+            Watch(frozenset(), False, self.watch.translations), self.rings, given=self.given
+        )
 
     def doubt(self, projected: np.ndarray) -> np.ndarray | None:
         rows = projected.reshape(-1, *projected.shape[-2:])
@@ -65,6 +68,9 @@ class Calibration(Flaw):
         return self._warp().transposed(rows, 1).reshape(weights.shape)
 
     def learn(self, rays: Rays, fit: Fit) -> "Calibration":
+        moving = self.rings or any(not isinstance(each, Response) for each in self.flaws.values())
+        if not (moving or self.watch.looks(fit.iteration)):
+            return self
         rays = _in_rows(rays)
         now, residual = self, self._residual(rays, fit)
         if self.flaws or self.rings:
@@ -169,7 +175,7 @@ class Calibration(Flaw):
         kept = self._kept(absorber, residual)
         steps = iter(absorber.steps(residual.values + kept))
         flaws = {name: flaw.moved(steps) for name, flaw in self.flaws.items()}
-        if isinstance(drift := flaws.get("drift"), Drift) and drift.level > 0:
+        if isinstance(drift := flaws.get("drift"), Drift) and drift.level + drift.excess > 0:
             flaws["drift"] = drift.lowered(residual)
         now = replace(self, flaws=flaws)
         if not (self.rings and absorber.rings):

@@ -11,7 +11,7 @@ from astra_ep.measurement.flaws import Rays
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
 _AIR = 0.05  # of the top, and the least share of the rays
-_SIGMAS = 2
+_SIGMAS = 0.5  # of one ray's noise, since their choice favours low readings
 _SLOW = 16  # cosines, at most
 _FLAT, _MOST_ROWS = 0.3, 32  # of the offsets: air that varies less has not drifted
 
@@ -26,6 +26,8 @@ class Drift(Instrument):
     offsets: np.ndarray
     level: float = 0.0
     slow: int = 1
+    excess: float = 0.0  # by which the level has been lowered
+    supported: bool = False  # whether the air shows the level beyond doubt
 
     name = "drift"
 
@@ -42,18 +44,16 @@ class Drift(Instrument):
         found = cls(offsets * live, slow=slow)
         return found if found._is_clear(residual, 0) else None
 
-    @property
-    def supported(self) -> bool:  # type: ignore[override]
-        return bool(self.level)
-
     def lowered(self, residual: Residual) -> "Drift":
-        """Return it with a level at which the emptiest rays, by the image, do not read below it."""
+        """Return it with the highest level that the emptiest rays do not clearly read below."""
         used = residual.weights > 0
-        projected, left = (each[used][:: used.size // 2**16 | 1] for each in (residual.projected, residual.values))
-        emptiest = projected <= np.quantile(projected, _AIR)
-        readings = (projected + left)[emptiest]
-        excess = -readings.mean() - _SIGMAS * readings.std() / len(readings) ** 0.5
-        return replace(self, level=max(self.level + float(readings.mean()), 0)) if excess > 0 else self
+        some = slice(None, None, used.size // 2**16 | 1)
+        projected, left = (each[used][some] for each in (residual.projected, residual.values))
+        emptiest = projected <= max(np.quantile(projected, _AIR), _FAINT * residual.top)
+        readings, first = (projected + left)[emptiest] + self.level, self.level + self.excess
+        shown = readings.mean() < first - _SIGMAS * readings.std()
+        level = max(float(readings.mean()), 0) if shown else first
+        return replace(self, level=level, excess=first - level)
 
     def correct(self, rays: Rays) -> Rays:
         offsets = (self.offsets + self.level).astype(rays.target.dtype)
@@ -67,10 +67,13 @@ class Drift(Instrument):
         return replace(self, offsets=self.offsets + next(steps))
 
     def matters(self, residual: Residual) -> bool:
-        return abs(self.level) > max(_FAINT * residual.top, _QUIET * residual.std) or self._is_clear(residual, 1)
+        level = abs(self.level) > max(_FAINT * residual.top, _QUIET * residual.std)
+        return (level and self.supported) or self._is_clear(residual, 1)
 
     def refined(self, rays_summed: float) -> "Drift":
-        return replace(self, offsets=self.offsets / rays_summed, level=self.level / rays_summed)
+        return replace(
+            self, offsets=self.offsets / rays_summed, level=self.level / rays_summed, excess=0
+        )
 
     def calibration(self) -> dict[str, Any]:
         return {"drift": self.offsets + self.level}

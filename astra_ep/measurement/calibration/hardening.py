@@ -63,7 +63,9 @@ class Hardening(Response):
         if self.amounts[0] > _STRONG and abs(found.amount) < _STRONG / 3:
             step[1] = shown(_CUBE * cube, residual, fit, True).amount * _CUBE
         while abs(step).max() > LEAST_AMOUNT / 4:
-            new = replace(self, amounts=self.amounts + step, by_image=self.by_image | found.by_image)
+            new = replace(
+                self, amounts=self.amounts + step, by_image=self.by_image | found.by_image
+            )
             if _values(polynomial.polyder(new.curve), _KNOTS).min() > _FLATTEST:
                 return new
             step /= 2

@@ -40,6 +40,8 @@ class Response(Instrument):
 
 def shown(pattern: np.ndarray, residual: Residual, fit: Fit, begun: bool) -> Shown:
     """Judge a pattern to add to the data. Once a fit has ``begun``, it may also go back."""
+    if not residual.top:
+        return Shown()
     change, rest = fit.split(pattern)
     probe, ease = _broad_change(rest), 1 + 1.5 * begun
 
@@ -49,7 +51,7 @@ def shown(pattern: np.ndarray, residual: Residual, fit: Fit, begun: bool) -> Sho
     size = np.sqrt(inner(probe, probe) / residual.weights.sum(dtype=float)) / residual.top
     unit = abs(inner(probe, rest)) + 1e-300
     found, error = -inner(probe, residual.values) / unit, residual.std * inner(probe, probe) ** 0.5
-    margin = max(_SIGMAS * error / unit, LEAST_AMOUNT * max(_TELLING / size, 1)) / ease
+    margin = max(_SIGMAS * error / unit, LEAST_AMOUNT * max(_TELLING / (size + 1e-30), 1)) / ease
     if size >= _TELLING and (begun or found > 0):
         # What no image can have is compared alone: the rest would show the prior's taste.
         found = -inner(probe, fit.split(residual.values)[1]) / unit
@@ -91,10 +93,10 @@ def _evening(image: np.ndarray, change: np.ndarray) -> tuple[float, float]:
     counts = np.bincount(blocks)
     if len(counts) < _LEAST_BLOCKS:
         return 0.0, 0.0
-    *plain, pattern, target = (
+    *others, pattern, target = (
         np.bincount(blocks, each[kept]) / counts**0.5 for each in (*design.T, values)
     )
-    both, plain = np.c_[pattern, target], np.transpose(plain)
+    both, plain = np.c_[pattern, target], np.transpose(others)
     pattern, target = (both - plain @ np.linalg.lstsq(plain, both, None)[0]).T
     amount = pattern @ target / (pattern @ pattern + 1e-300)
     return float(amount), float(amount * (pattern @ target) / (target @ target + 1e-300))

@@ -107,7 +107,9 @@ class _Air(NamedTuple):
         some = np.s_[:, :: -(-residual.values.shape[1] // _SAMPLED)]
         projected = residual.projected[some]
         clear = ndimage.minimum_filter1d(abs(projected) < _AIR * residual.top, 3)
-        return cls(recorded(projected + residual.values[some]), clear & (residual.weights[some] > 0))
+        return cls(
+            recorded(projected + residual.values[some]), clear & (residual.weights[some] > 0)
+        )
 
     @property
     def readings(self) -> np.ndarray:

@@ -29,6 +29,7 @@ from astra_ep.measurement.flaws import Fit
 Flaws = Mapping[str, Instrument]
 
 _CALM = 3  # iterations without a change, after which the image is fit to judge by
+_ONE_LOOK = 2  # the iteration on a fine grid, for which a coarse one has found nothing
 _LEAPS = 6  # by centroids, after which only small steps are left
 _REFITS = 6  # of the response, each of which costs a few solves
 _SIGMAS = 4
@@ -61,11 +62,15 @@ class Watch:
         """Whether no judgement is still to come."""
         return self.calm >= _CALM or not self.names
 
+    def looks(self, iteration: int) -> bool:
+        """Return whether to judge this residual, which on a large grid costs like projecting."""
+        return self.responses or self.calm < _CALM or iteration == _ONE_LOOK
+
     def informed(self, own: Flaws, coarse: Flaws) -> "tuple[Watch, Flaws]":
         """Add what a coarser grid has shown. If that is nothing, hardening is not sought again."""
         flaws = {**own, **coarse}
         if isinstance(drift := coarse.get("drift"), Drift):
-            flaws["drift"] = replace(drift, level=self._level(drift, own))
+            flaws["drift"] = replace(drift, level=self._level(drift, own), supported="drift" in own)
         if isinstance(shifts := coarse.get("shifts"), Shifts):
             flaws["shifts"] = replace(shifts, gauge=self._gauge("axis" in flaws))
         calm = 0 if coarse or self.ring_size else _CALM
@@ -89,11 +94,11 @@ class Watch:
         watch = replace(watch, calm=self.calm + 1)
         begun = next((each for each in flaws.values() if isinstance(each, Response)), None)
         if self.responses and self.refits and watch.calm >= (2 if begun else _CALM):
-            drift = flaws.get("drift")
-            level = min(drift.level, 0) if isinstance(drift, Drift) else 0
+            old = flaws.get("drift")
+            level = min(old.level, 0) if isinstance(old, Drift) else 0
             new = self._response(begun, sought, residual, fit, level)
-            if isinstance(new, Scatter) and isinstance(drift, Drift):
-                flaws = {**flaws, "drift": replace(drift, level=drift.level - level)}
+            if isinstance(new, Scatter) and isinstance(old, Drift):
+                flaws = {**flaws, "drift": replace(old, level=old.level - level)}
             if new and new is not begun and (begun or self.asked or new.matters(residual)):
                 return replace(watch, calm=1, refits=self.refits - 1), {**flaws, new.name: new}
             watch = replace(watch, refits=0, suspect=None if begun else new)
@@ -102,14 +107,21 @@ class Watch:
         return watch._pruned(flaws, residual)
 
     def _response(
-        self, begun: Response | None, sought: frozenset[str], residual: Residual, fit: Fit, level: float
+        self,
+        begun: Response | None,
+        sought: frozenset[str],
+        residual: Residual,
+        fit: Fit,
+        level: float,
     ) -> Response | None:
         """Return the scatter or the hardening after a step. Each cups, so one stands for both."""
         if begun:
             return begun.refitted(residual, fit)
         if "scatter" in sought and (scatter := Scatter.shown_by(residual, level)):
             return scatter
-        return Hardening.none_for(residual).refitted(residual, fit) if "hardening" in sought else None
+        return (
+            Hardening.none_for(residual).refitted(residual, fit) if "hardening" in sought else None
+        )
 
     def _level(self, drift: Drift, own: Flaws) -> float:
         """Return the air's level, which without a plateau must be of the drift's own size."""

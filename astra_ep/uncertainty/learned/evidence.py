@@ -47,7 +47,7 @@ class Evidence(NamedTuple):
             else grid.values(posterior.gram)
         )
         return cls(
-            mean=ending.estimate.mean,
+            mean=ending.estimate.mean - ending.centre[0] if ending.centre else ending.estimate.mean,
             variance=posterior.pixels.variance,
             correlated=ending.spread.correlated,
             unresolved=ending.spread.unresolved,
@@ -65,5 +65,5 @@ class Evidence(NamedTuple):
             data_dof=ending.data_dof,
             change=ending.change,
             levels=ending.levels,
-            flaws=tuple(name for name in measurement.calibration() if name in FLAWS),
+            flaws=tuple(name.replace("scatter", "hardening") for name in measurement.calibration()),
         )

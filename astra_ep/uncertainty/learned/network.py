@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.priors.learned import convolution
+from astra_ep.priors.learned.network import adapted
 
 POINT, PLANE, LINE = (1, 1, 1), (1, 3, 3), (3, 1, 1)
 OUTPUTS = 8  # two scales, of the error and of the labels' doubt, and the bands' loadings
@@ -20,9 +21,9 @@ _COARSEST = 6
 
 
 @functools.cache
-def packaged_weights(ndim: int) -> Mapping[str, np.ndarray]:
-    """Return the weights that ship with the package, for slices or for volumes."""
-    path = resources.files(__package__) / f"weights{ndim}d.npz"
+def packaged_weights() -> Mapping[str, np.ndarray]:
+    """Return the weights that ship with the package."""
+    path = resources.files(__package__) / "weights.npz"
     with path.open("rb") as file, np.load(file) as saved:
         return {name: saved[name].astype(np.float32) for name in saved}
 
@@ -47,9 +48,9 @@ class Layers:
 class Network:
     """Its parts are called in their order. All but `surroundings` can take a window."""
 
-    def __init__(self, weights: Mapping[str, Any], ndim: int, layers: Any = Layers) -> None:
-        self._weights, self._layers = weights, layers
-        self._second, self.channels = LINE if ndim == 3 else PLANE, len(weights["half"])
+    def __init__(self, weights: Mapping[str, Any], thin: bool, layers: Any = Layers) -> None:
+        self._weights, self._layers = adapted(weights, thin), layers
+        self.channels = len(weights["half"])
 
     def embedded(self, local: Any, overall: Any) -> Any:
         """Return the first hidden layer of the pixels."""
@@ -95,7 +96,9 @@ class Network:
 
     def _block(self, name: str, hidden: Any, offset: Any = 0) -> Any:
         inner = self._layer(f"{name}_first", hidden, PLANE, offset)
-        return self._layer(f"{name}_second", inner, self._second, onto=hidden)
+        if inner.shape[1] > 1:
+            hidden = self._layer(f"{name}_line", inner, LINE, onto=hidden)
+        return self._layer(f"{name}_second", inner, PLANE, onto=hidden)
 
     def _layer(
         self,

@@ -42,7 +42,7 @@ def sum_deviation(output: Any, pixels: Any, exp: Callable[[Any], Any] = np.exp) 
 def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
     """Return the error. The scene's added variance joins the broadest band."""
     mask, shape = scene.mask, scene.evidence.mask.shape
-    network, windows = Network(weights, len(shape)), _windows(mask.shape)
+    network, windows = Network(weights, len(mask) == 1), _windows(mask.shape)
     surroundings, summary = _surroundings(scene, network, windows)
     std, shares = np.zeros(mask.shape, np.float32), np.zeros((bands.BANDS, *mask.shape), np.int8)
     doubt, seen = np.empty(scene.starts[-1], np.float32), mask.copy()

@@ -25,7 +25,8 @@ VOLUMES = {
     (2, 192, 192): 0.02,
 }
 SHAPES = {2: {(n, n): chance for n, chance in SIZES.items()}, 3: VOLUMES}
-FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.5, (10, 176, 176): 0.5}}
+FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.6, (10, 192, 192): 0.4}}
+VOLUME_SHARE, STYLES = 0.35, {"": 0.8, "poor": 0.13, "full": 0.07}
 ALGORITHMS = {"EP_DIFF": 0.8, "EP_BIN": 0.12, "EP_INT": 0.05, "EP_SPARSE": 0.03}
 
 
@@ -40,23 +41,29 @@ class Case:
     name: str
 
 
-def random_case(rng: Rng, ndim: int, full: bool = False) -> Case:
+def random_case(rng: Rng) -> Case:
     """Scan a random object, and choose how to reconstruct it."""
-    algorithm = "EP_DIFF" if full else drawn(rng, ALGORITHMS)
+    ndim, style = 2 + (rng.random() < VOLUME_SHARE), drawn(rng, STYLES)
+    algorithm = "EP_DIFF" if style == "full" else drawn(rng, ALGORITHMS)
     levels = np.array([0, 1.0] if rng.random() < 0.75 else [0, rng.uniform(0.3, 0.7), 1])
 
     def recast(fine: np.ndarray) -> np.ndarray:
         return in_levels(rng, fine, levels) if algorithm == "EP_BIN" else fine
 
-    scan = scans.random_case(rng, drawn(rng, (FULL if full else SHAPES)[ndim]), recast, full)
+    shape = drawn(rng, (FULL if style == "full" else SHAPES)[ndim])
+    scan = scans.random_case(rng, shape, recast, style)
     options, data, name = scan.options, scan.data, scan.name
     if algorithm in ("EP_BIN", "EP_SPARSE"):
         options.pop("bounds", None)
     if algorithm == "EP_BIN":
         known = rng.random() < 0.75
         options |= {"grey_levels": levels.tolist()} if known else {"num_levels": len(levels)}
-    if data.shape[-1] > 1 and data.shape[-2] >= 8 and rng.random() < 0.12:
+    if algorithm == "EP_DIFF" and data.shape[-1] > 1 and rng.random() < 0.05:
+        options["reference"], name = scans.earlier_image(rng, scan.truth), f"{name}, reference"
+    elif data.shape[-1] > 1 and data.shape[-2] >= 8 and rng.random() < 0.12:
         data, name = flawed(rng, data), f"{name}, flawed"
+    if rng.random() < (0.4 if data.shape[-2] >= 64 else 0.05):
+        options["strength"] = log_uniform(rng, 0.5, 1.3)
     iterations = int(rng.integers(3, 12)) if rng.random() < 0.04 else 0
     return Case(scan.truth, data, scan.operator, algorithm, options, iterations, name)
 

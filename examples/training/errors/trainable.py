@@ -15,29 +15,29 @@ from ..objects import Rng, log_uniform
 from ..prior import trainable
 from .gather import Example
 
-FINE, COARSE, SUMMARY = {2: 16, 3: 12}, 24, 48  # channels
+FINE, COARSE, SUMMARY = 16, 24, 48  # channels
 AIR = 0.15  # the weight of a pixel whose true value is next to nothing
 
 Weights = dict[str, torch.Tensor]
 
 
-def random_weights(ndim: int, seed: int) -> Weights:
+def random_weights(seed: int) -> Weights:
     """Return weights to start from, which leave the priors' own error bars as they are."""
-    fine, second = FINE[ndim], LINE if ndim == 3 else PLANE
     layers = {  # outputs, inputs, size and a factor
-        "entry": (fine, LOCAL, POINT, 1),
-        "half": (COARSE, fine, POINT, 1),
+        "entry": (FINE, LOCAL, POINT, 1),
+        "half": (COARSE, FINE, POINT, 1),
         "pool": (COARSE, COARSE, POINT, 1),
         "lift": (COARSE, COARSE, POINT, 0.5),
-        "half_exit": (fine, COARSE, POINT, 0.5),
-        "exit": (network.OUTPUTS, fine, POINT, 0),
+        "half_exit": (FINE, COARSE, POINT, 0.5),
+        "exit": (network.OUTPUTS, FINE, POINT, 0),
     }
     for name in ("half_down", "down", "up", "half_up", "fine"):
-        width = fine if name == "fine" else COARSE
+        width = FINE if name == "fine" else COARSE
         layers[f"{name}_first"] = width, width, PLANE, 1.2
-        layers[f"{name}_second"] = width, width, second, 0.4
+        layers[f"{name}_second"] = width, width, PLANE, 0.4
+        layers[f"{name}_line"] = width, width, LINE, 0
     mixes = {
-        "entry": (fine, OVERALL, 0.2),
+        "entry": (FINE, OVERALL, 0.2),
         "half": (COARSE, OVERALL, 0.3),
         "summary": (SUMMARY, OVERALL, 0.7),
         "seen_half": (SUMMARY, COARSE, 0.7),
@@ -57,11 +57,13 @@ def random_weights(ndim: int, seed: int) -> Weights:
         weights[name] = normal(outputs, inputs * math.prod(size), factor)
         weights[f"{name}_bias"] = torch.zeros(outputs)
     weights["exit_bias"][2:] = torch.tensor([1.5, 1, 0, -1.3, -2.5, -1])
-    return weights | {
+    weights |= {
         "summary_bias": torch.zeros(SUMMARY),
         "capped_bias": torch.zeros(network.OUTPUTS),
         "whole_bias": torch.linspace(0, 2, 1 + bands.BANDS),
     }
+    own = (name for name in weights if name.endswith("bias") or name in ("entry", "exit"))
+    return weights | {f"{name}_thin": torch.zeros_like(weights[name]) for name in own}
 
 
 class Layers:
@@ -114,6 +116,11 @@ class Lesson(NamedTuple):
         boxes = np.concatenate([scene.local(whole), boxes.clip(-6e4, 6e4)]).astype(np.float16)
         return cls(boxes, scene.overall, bool(evidence.noise_is_capped), margins)
 
+    @property
+    def thin(self) -> bool:
+        """Whether it is of one slice."""
+        return self.boxes.shape[1] == 1
+
     def mirrored(self, rng: Rng) -> "Lesson":
         """Return it flipped and transposed at random."""
         axes, swap = tuple(1 + np.flatnonzero(rng.random(3) < 0.5)), rng.random() < 0.5
@@ -142,22 +149,22 @@ class Scores(NamedTuple):
         )
 
 
-def _run(weights: Weights, ndim: int, lesson: Lesson):
+def _run(weights: Weights, lesson: Lesson):
     """Return the lesson's boxes, and the network's outputs for its pixels and for the whole."""
     boxes, overall = torch.from_numpy(lesson.boxes).float(), torch.from_numpy(lesson.overall)
-    net, local = Network(weights, ndim, Layers), boxes[:LOCAL]
+    net, local = Network(weights, boxes.shape[1] == 1, Layers), boxes[:LOCAL]
     fine = net.embedded(local, overall)
     blocks = net.blocks(fine, overall)
     surroundings, summary = net.surroundings(blocks, attention_of(local, Layers), overall)
     return boxes, net.outputs(fine, surroundings, summary, lesson.capped), net.of_whole(summary)
 
 
-def least_factors(weights: Weights, ndim: int, lesson: Lesson) -> tuple[float, ...]:
+def least_factors(weights: Weights, lesson: Lesson) -> tuple[float, ...]:
     """Return the factors by which the error bars cover 90%, equal the error, and cover its sum."""
-    boxes, outputs, whole = _run(weights, ndim, lesson)
+    boxes, outputs, whole = _run(weights, lesson)
     error, base, added, truth = boxes[LOCAL:]
     seen = (boxes[MASK] > 0) & (added < base)
-    if not (inside := seen & (truth > 0.02)).any():
+    if not (inside := seen & (truth.abs() > 0.02)).any():
         return np.nan, np.nan, np.nan
     total = error[seen].sum().abs() / sum_deviation(whole[0], seen.sum(), torch.exp) / 1.96
     error, std = error[inside], torch.hypot(base * scales_of(outputs, torch)[0], added)[inside]
@@ -165,12 +172,12 @@ def least_factors(weights: Weights, ndim: int, lesson: Lesson) -> tuple[float, .
     return float(covering), float(error.norm() / std.norm()), float(total)
 
 
-def scores(weights: Weights, ndim: int, lesson: Lesson, rng: Rng) -> Scores:
+def scores(weights: Weights, lesson: Lesson, rng: Rng) -> Scores:
     """Run the network on a lesson."""
-    boxes, outputs, whole = _run(weights, ndim, lesson)
+    boxes, outputs, whole = _run(weights, lesson)
     local, (error, base, added, truth) = boxes[:LOCAL], boxes[LOCAL:]
     scale, doubt = scales_of(outputs, torch)
-    own, mask, inside = base * scale, local[MASK], truth > 0.02
+    own, mask, inside = base * scale, local[MASK], truth.abs() > 0.02
     variance = own**2 + added**2
 
     emphasis = mask * (AIR + (1 - AIR) * inside)

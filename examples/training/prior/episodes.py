@@ -94,6 +94,7 @@ class Episode:
             "calibrate": "none",
             "coarse_start": coarse_start,
             "error_bars": "none",
+            "extend_grid": False,
             "threads": 1,
         }
         options = Options(**case.options, pair_prior=coarse, **plain)

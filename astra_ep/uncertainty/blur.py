@@ -1,0 +1,51 @@
+"""Doubt about edges that are all soft.
+
+A detector's blur makes a sharp object look like a soft one in every view, so no data can tell
+which it is. The image is left soft, and the error bars reach to the sharp one.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from astra_ep.operators.grid import as_volume
+
+_SLICES, _LEAST_EDGES, _SAMPLE = 5, 30, 2**18
+_NEAR, _FAR = 7, 13  # pixels, within which an edge has ended, and within which nothing follows it
+_STRONG, _LEVEL = 0.4, 0.85  # of the largest steps, and of the step that the far window holds
+_SHARP = 1.5  # the width of a sharp edge: its step over its steepest slope, in pixels
+_PARTIAL = 0.8  # of the way to an edge's side, since its pixels are partly filled even if sharp
+# Pixels of blur between which the doubt sets in, by whether the noise is blurred too.
+_SOFT, _COLOURED = {False: (0.9, 1.3), True: (0.6, 0.9)}, 0.15
+
+
+def blur_of(image: np.ndarray) -> float:
+    """Return the standard deviation of the blur that even the sharpest edges show, in pixels."""
+    volume = as_volume(image)
+    planes = volume[np.unique(np.linspace(0, len(volume) - 1, _SLICES + 2).astype(int)[1:-1])]
+    if min(planes.shape[1:]) < 2 * _FAR:
+        return 0.0
+    slope = np.hypot(*np.gradient(planes, axis=(1, 2)))
+    near, far = (np.subtract(*_extremes(planes, (1, n, n))) for n in (_NEAR, _FAR))
+    edges = (slope > 0.9 * ndimage.maximum_filter(slope, (1, 3, 3))) & (near > _LEVEL * far)
+    edges &= near > _STRONG * np.quantile(far, 0.98)
+    if edges.sum() < _LEAST_EDGES:
+        return 0.0
+    width = np.quantile(near[edges] / slope[edges], 0.25)
+    return float(np.sqrt(max(width**2 - _SHARP**2, 0) / (2 * np.pi)))
+
+
+def sharpening(image: np.ndarray, blur: float, residual: np.ndarray) -> np.ndarray | None:
+    """Return how far each pixel is from the nearer side of its edge, unless the edges are sharp.
+
+    A ``residual`` that is correlated along the detector shows a scintillator at work.
+    """
+    lines = residual.reshape(-1, residual.shape[-1])[:: residual.size // _SAMPLE | 1]
+    coloured = np.vdot(lines[:, 1:], lines[:, :-1]) > _COLOURED * np.vdot(lines, lines)
+    if not (share := np.interp(blur, _SOFT[bool(coloured)], (0, 1))):
+        return None
+    high, low = _extremes(image, (2 * int(1.5 * blur + 1) + 1,) * image.ndim)
+    return np.float32(_PARTIAL * share) * (np.where(high - image < image - low, high, low) - image)
+
+
+def _extremes(image: np.ndarray, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    return ndimage.maximum_filter(image, size), ndimage.minimum_filter(image, size)

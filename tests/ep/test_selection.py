@@ -1,0 +1,88 @@
+"""A change of the model is kept where it is right, and costs nothing where it is not."""
+
+import numpy as np
+import pytest
+from flaw_tools import DISCS, chords, decibels, flat_operator, noisy, picture, run
+from scipy import ndimage
+
+from astra_ep import phantoms, random_ray_matrix
+from astra_ep.ep.defaults import make_solver, proposals
+from astra_ep.operators import StoredOperator
+
+ROD = [(1, -1, 19, 1.0), (6, 3, 3, -1.0), (-7, -5, 2.5, -1.0)]
+
+
+def hardened(data, size=0.6):
+    depth = 3 * size * data / data.max()
+    bent = np.log(2) - np.logaddexp(-1.5 * depth, -0.5 * depth)
+    return bent * (bent * data).sum() / (bent * bent).sum()
+
+
+def test_hardening_on_a_round_sample_is_taken_off():
+    data, truth = noisy(hardened(chords(ROD))), picture(ROD)
+    (result, said), plain = run(data), run(data, calibrate="none")[0]
+    assert list(result.calibration) == ["hardening"] and len(said) == 1
+    assert decibels(result, truth) > decibels(plain, truth) + 3
+
+
+def test_a_round_sample_that_is_denser_to_one_side_is_left_alone():
+    truth = picture(ROD) * np.linspace(0.8, 1.2, 48)
+    result, said = run(noisy(flat_operator().forward(truth).reshape(30, 48)))
+    assert not result.calibration and not said
+
+
+@pytest.mark.parametrize("unit", [1, 20])
+def test_scatter_is_taken_off_in_any_unit(unit):
+    depth = 0.06 * chords(columns=64)
+    halo = 0.2 * ndimage.gaussian_filter1d(depth * np.exp(-depth), 11, mode="constant")
+    data = unit * noisy(-np.log(np.exp(-depth) + halo), 0.004)
+    operator, truth = flat_operator(grid=64, columns=64), unit * 0.06 * picture(size=64)
+    result, plain = (run(data, operator, calibrate=each)[0] for each in ("auto", "none"))
+    solid = truth > 0.3 * truth.max()
+    assert list(result.calibration) == ["scatter"]
+    assert plain.mean[solid].mean() < 0.93 * truth[solid].mean()
+    assert result.mean[solid].mean() == pytest.approx(truth[solid].mean(), rel=0.035)
+    again = run(data, operator, calibrate=result.calibration)[0]
+    assert abs(again.mean - result.mean).mean() < 0.01 * truth.max()
+
+
+def test_blobs_at_the_rim_are_not_taken_for_a_background():
+    operator, proposed = flat_operator(np.arange(20) * np.pi / 20), 0
+    for seed in range(60, 140):
+        truth = phantoms.grey_clusters(48, 6, seed=seed)
+        data = noisy(operator.forward(truth).reshape(20, 48), 0.2)
+        if "drift" in make_solver(data, operator).model.measurement.calibration():
+            result, proposed = run(data, operator)[0], proposed + 1
+            assert result.mean.sum() == pytest.approx(truth.sum(), rel=0.01)
+    assert proposed
+
+
+def test_the_default_bound_gives_way_to_negative_values_but_a_stated_one_does_not():
+    discs = [(0, 0, 20, 0.5), (4, -3, 8, -1.2)]
+    (free, said), held = run(noisy(chords(discs))), run(noisy(chords(discs)), bounds=(0, None))[0]
+    assert decibels(free, picture(discs)) > 30 and held.mean.min() >= 0
+    assert [text.split(":")[0] for text in said] == ["bounds"]
+
+
+def test_a_large_scan_has_its_flaws_fitted_on_a_coarse_grid(monkeypatch):
+    monkeypatch.setattr(proposals, "LARGE", 2**12)
+    monkeypatch.setattr(proposals, "_GLANCED", 2**12)
+    discs, angles = np.multiply(DISCS, [2, 2, 2, 1]), np.arange(90) * np.pi / 90
+    data = noisy(hardened(chords(discs, angles, 1.5, 96)))
+    operator, truth = flat_operator(angles, 96, 96), picture(discs, 96)
+    result, plain = (run(data, operator, calibrate=each)[0] for each in ("auto", "axis"))
+    assert result.calibration["axis"] == pytest.approx(1.5, abs=0.1)
+    assert not any(record.trial for record in result.history)
+    assert decibels(result, truth) > decibels(plain, truth) + 3
+
+
+def test_random_rays_in_the_shape_of_a_sinogram_are_no_views():
+    matrix = random_ray_matrix(24, 320, seed=4)
+    assert not StoredOperator.from_matrix(matrix, (24, 24), (16, 20)).has_views
+    assert StoredOperator.from_matrix(flat_operator().matrix(), (48, 48), (30, 48)).has_views
+
+
+def test_noise_on_the_object_alone_is_not_tried_as_exact():
+    clean = flat_operator().forward(picture()).reshape(30, 48)
+    result = run(np.where(clean > 0, noisy(clean), 0))[0]
+    assert not any(note.startswith("noiseless_trial") for note in result.notes)
