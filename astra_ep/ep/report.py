@@ -113,6 +113,7 @@ def _ending(state: State, doubts: tuple[np.ndarray, ...]) -> Ending:
         levels=tuple(state.pixel_prior.parameters().get("grey_levels", ())),
         levels_learned="grey_levels" not in model.tuning.fixed,
         doubts=doubts,
+        wandering=last.wandering,
         centre=model.reference if model.centred else None,
     )
 

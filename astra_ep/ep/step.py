@@ -1,7 +1,7 @@
 """One iteration of EP, as a function from one immutable state to the next."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -61,6 +61,7 @@ def step(state: State) -> State:
     change = stopping.change(state, last, measurement)
     scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
     scheduled |= not measurement.settled
+    settled = change <= model.tolerance and not scheduled
     return State(
         model=model,
         measurement=measurement,
@@ -69,10 +70,10 @@ def step(state: State) -> State:
         terms=(measurement.term(), *(update.term for update in updates)),
         warm=posterior.warm,
         iteration=iteration,
-        last=last,
+        last=replace(last, wandering=stopping.wandering(state, last)) if settled else last,
         trail=Trail(estimate.mean, min(update.step_length for update in updates)),
         change=change,
-        settled=change <= model.tolerance and not scheduled,
+        settled=settled,
     )
 
 

@@ -4,9 +4,12 @@ import numpy as np
 
 from astra_ep.ep.model import LastIterate, State
 from astra_ep.measurement import Measurement
+from astra_ep.operators.orbit import density
 
 _RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
-_FARTHEST = 4.0
+_FARTHEST = 4.0  # standard deviations
+_FITTED = 5, 0.05  # an iteration and a drift of the noise, from which a misfit is the model's
+_LINES = 2**10
 
 
 def change(before: State, now: LastIterate, measurement: Measurement) -> float:
@@ -19,7 +22,7 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
 
     The first two are root mean squares over the judged pixels, in units of their standard
     deviation. No pixel counts for more than a few: where the model fails, as at a sample's holder
-    that leaves the grid, a handful may wander for ever.
+    that leaves the grid, a handful may wander for ever. `wandering` gives them wider error bars.
     """
     if before.trail is None:
         return np.inf
@@ -34,7 +37,32 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
 
     least = _RESOLVED * measurement.sinogram.grey_scale
     std = np.sqrt(average(now.spread.variance) + least**2)
+    drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))
+    if before.iteration + 1 >= _FITTED[0] and drift < _FITTED[1]:
+        std *= _excess_misfit(now, measurement)
     moved = distance(before.trail.mean, std * before.trail.step_length)
     gap = distance(now.posterior.pixels.mean, std)
-    drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))
     return float(max(moved, gap, drift))
+
+
+def wandering(before: State, now: LastIterate) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels that still move far beyond their own spread, and the squares of that."""
+    if before.trail is None:
+        return np.zeros(0, int), np.zeros(0)
+    squares = np.square(now.estimate.mean - before.trail.mean)
+    pixels = np.flatnonzero(squares > _FARTHEST * now.spread.variance)
+    return pixels, squares[pixels] / before.trail.step_length**2
+
+
+def _excess_misfit(now: LastIterate, measurement: Measurement) -> float:
+    """Return a dense scan's residual over its white part. No image need settle finer than it fits.
+
+    What is smooth in it comes of the instrument or of a sample that moved, and no view averages it.
+    """
+    operator, (target, weights) = measurement.sinogram.operator, measurement.rays
+    if not density(operator.views):
+        return 1.0
+    lines = (each.reshape(-1, target.shape[-1]) for each in (target, now.projected, weights))
+    target, projected, weights = (each[:: len(each) // _LINES | 1] for each in lines)
+    residual = (target - projected) * np.sqrt(weights)
+    return max(float(residual.std() / (np.diff(residual).std() / 2**0.5 + 1e-30)), 1.0)

@@ -64,13 +64,14 @@ class Outliers(Flaw):
 
 
 def _steps(fit: Fit, rays: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Return the projected image's largest step from one neighbour of each ray to the other."""
+    """Return the projected image's largest range over each ray and two of its neighbours."""
     steps = np.zeros(len(rays[0]), fit.projected.dtype)
     for axis, name in enumerate(fit.sinogram.operator.axes):
         if name in ("row", "column"):
-            sides = ((rays[axis] + k).clip(0, fit.projected.shape[axis] - 1) for k in (-1, 1))
-            before, after = (fit.projected[(*rays[:axis], k, *rays[axis + 1 :])] for k in sides)
-            steps = np.maximum(steps, abs(after - before))
+            last = fit.projected.shape[axis] - 1
+            near = (rays[axis].clip(1, last - 1) + np.arange(-1, 2)[:, None]).clip(0, last)
+            values = fit.projected[(*rays[:axis], near, *rays[axis + 1 :])]
+            steps = np.maximum(steps, np.ptp(values, 0))
     return steps
 
 

@@ -109,11 +109,11 @@ class Beam:
         vectors[:, int(not self.divergent) : 2] += np.array(pads)[:, 0]
         return replace(self, shape=(int(slices), int(rows), int(columns)), vectors=vectors)
 
-    def widened(self: Self, columns: int) -> Self:
-        """Return it with so many more columns at either end of the detector."""
+    def widened(self: Self, columns: int, rows: int = 0) -> Self:
+        """Return it with so many more columns and rows at either end of the detector."""
         vectors = self.vectors.copy()
-        vectors[:, 1] -= columns * vectors[:, 2]
-        detector = self.detector[0], self.detector[1] + 2 * columns
+        vectors[:, 1] -= columns * vectors[:, 2] + rows * vectors[:, 3]
+        detector = self.detector[0] + 2 * rows, self.detector[1] + 2 * columns
         return replace(self, vectors=vectors, detector=detector)
 
     def shifts(self, point: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ def filtered_back_projection(views: Beam, data: np.ndarray) -> np.ndarray | None
     corner = np.linalg.norm(np.multiply(views.shape, views.voxel)[1:]) / 2
     short = min(abs(orbit.offsets[:, 0]).min(), abs(orbit.offsets[:, -1]).min())
     margin = int(np.clip((corner - short) / np.median(pitches), _FALL * columns, columns)) + 1
-    wider = views.widened(margin)
+    wider = views.widened(margin, above := _missing_rows(views))
     ends = np.minimum(weights[:, [0, -1]], 2 * weights[:, [0, -1]] - weights[:, [1, -2]]).clip(0)
     weights = np.c_[ends[:, :1].repeat(margin, 1), weights, ends[:, 1:].repeat(margin, 1)]
     if views.planar and orbit.radii is not None:
@@ -60,11 +60,24 @@ def filtered_back_projection(views: Beam, data: np.ndarray) -> np.ndarray | None
                 for u, v in ((ray, ray), (ray, across), (across, across))
             )
             cosine = (a + places * (2 * b + places * c)) ** -0.5
-        lines = _extended(data[row], margin) * weights * cosine
+        lines = _extended(data[np.clip(row - above, 0, len(data) - 1)], margin) * weights * cosine
         out[row] = _filtered(lines, ramp) * (cosine * scale)
 
-    current_pool().map(prepare, range(len(data)))
+    current_pool().map(prepare, range(len(out)))
     return kernels_for(wider).adjoint(out).reshape(views.shape)
+
+
+def _missing_rows(views: Beam) -> int:
+    """Return the rows that a cone lacks to see all slices. The outermost ones stand in for them."""
+    if views.planar or not views.divergent:
+        return 0
+    (slices, *plane), (source, first, across, up) = views.shape, views.vectors.swapaxes(0, 1)
+    rim = np.exp(2j * np.pi * np.arange(8) / 8)
+    points = [(z, *np.multiply(plane, (1 + p.real, 1 + p.imag)) / 2) for z in (0, slices) for p in rim]
+    normal, rays = np.cross(across, up), np.array(points)[:, None] - source
+    hits = source - first + rays * (((first - source) * normal).sum(1) / (rays * normal).sum(2))[..., None]
+    rows = (np.cross(across, hits) * normal).sum(2) / np.square(normal).sum(1)
+    return int(np.clip(max(-rows.min(), rows.max() - views.detector[0]), 0, views.detector[0] / 2))
 
 
 def _extended(lines: np.ndarray, margin: int) -> np.ndarray:

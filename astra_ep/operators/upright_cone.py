@@ -16,6 +16,7 @@ from astra_ep.runtime.threads import current_pool, map_spans
 
 _SLACK = 0.01  # of a voxel, by which the detector may lean
 _STRIP = 4  # rows in one task; small ones keep every thread busy to the end
+_AMPLE = 128  # views
 _MOST_STRETCH = 8  # detector pixels a voxel, or voxels a pixel
 
 
@@ -75,7 +76,14 @@ class UprightCone(Operator):
         return self._back_project(y, 1)
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        return self._back_project(weights, 2)
+        """Of many views, some stand for all."""
+        count, other = len(self._views), copy.copy(self)
+        some = np.arange(min(count, _AMPLE)) * count // min(count, _AMPLE)
+        other._views, other._frames = self._views[some], self._frames[some]
+        other._slants = tuple(each[some] for each in self._slants)
+        other.data_shape = self.data_shape[0], len(some), self.data_shape[2]
+        weights = np.reshape(weights, self.data_shape)
+        return other._back_project(np.add.reduceat(weights, some, 1, np.float32), 2)
 
     def sparing(self, mask: np.ndarray) -> Operator:
         other = copy.copy(self)

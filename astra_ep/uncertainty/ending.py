@@ -45,3 +45,4 @@ class Ending(NamedTuple):
     levels_learned: bool = False
     doubts: tuple[np.ndarray, ...] = ()  # images by which an undecided model would differ
     centre: tuple[np.ndarray, np.ndarray] | None = None  # the prior's, and its standard deviation
+    wandering: tuple[np.ndarray, np.ndarray] | None = None  # pixels, and their squared movement

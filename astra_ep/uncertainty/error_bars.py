@@ -61,6 +61,9 @@ class CalibratedErrorBars(ErrorBars):
     def unmodelled(self, ending: Ending) -> np.ndarray | float:
         """Return the variance that no prior knows of, as from what lies outside the field."""
         added = sum(add(ending.estimate.mean) for add in self.added)
+        if ending.wandering and len(ending.wandering[0]):
+            added = added + np.zeros_like(ending.estimate.mean)
+            added[ending.wandering[0]] += ending.wandering[1]
         return added + np.square(ending.centre[1]) if ending.centre else added
 
     def report(self, ending: Ending) -> Report:

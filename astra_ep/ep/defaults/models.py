@@ -22,7 +22,8 @@ from astra_ep.priors.centred import Centred
 from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
-TOLERANCE, _LOOSE, _DENSE, _ON_COARSE = 0.1, 0.15, 0.2, 0.25
+TOLERANCE, _LOOSE, _DENSE, _ON_COARSE, _COSTLY = 0.1, 0.15, 0.2, 0.25, 0.3
+LARGE = 2**20 - 1  # voxels, beyond which a second run costs too much, and so does a last 0.1 dB
 COARSE_ITERATIONS = {2: 6, 3: 12}  # at most, by the grid's dimension
 LARGE_IMAGE, _THICK = 30_000, 8  # pixels, and those a side, from which a coarse start pays
 
@@ -134,7 +135,7 @@ def _tolerance(inputs: Inputs, adaptive: bool, dense: bool) -> float:
     if not (adaptive or inputs.grid.ndim == 3):
         return TOLERANCE
     if dense:
-        return _DENSE
+        return _COSTLY if inputs.grid.size > LARGE else _DENSE
     return TOLERANCE if adaptive and inputs.has_wedge else _LOOSE
 
 

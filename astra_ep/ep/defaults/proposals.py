@@ -5,25 +5,28 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from astra_ep.ep.contest import Contest, Trial
 from astra_ep.ep.defaults.inputs import Inputs
-from astra_ep.ep.defaults.models import coarse_model, make_model
+from astra_ep.ep.defaults.models import LARGE, coarse_model, make_model
 from astra_ep.ep.diagnosis import leaves_noise, share_below_bound
 from astra_ep.ep.model import Model, State
 from astra_ep.ep.selection import Comparison
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
+from astra_ep.operators.grid import as_volume
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, Interval, Sparse
 from astra_ep.priors.matching import OnPixels
 
-LARGE, _GLANCED = 2**20, 2**17  # voxels: from which two runs cost too much, and those of a glance
+_GLANCED = 2**17  # voxels
 _NARROWEST, _GLANCE_ITERATIONS = 80, 40
 _BELOW = 0.1  # of the squared residual, that negative values would explain
 _HELPS = 0.8  # of it: a reference that hardly helps to predict the rays draws its own detail
 _UNBOUNDED = 0.6  # of the squared error: the bound is worth much wherever it holds
 _SPARSE, _WARM = 0.6, 0.4  # the share of empty pixels, and the spike's temperature for points
+_SPECKLED = 0.6  # of an image's energy, that lies in single pixels
 _POINTS = 0.85  # of the squared error: specks of a few pixels fit nearly as well as points
 
 
@@ -38,7 +41,8 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         return replace(new, judged=old.judged, refinement=old.refinement)
 
     def unbounded(incumbent: State) -> Model | None:
-        if leaves_noise(incumbent) or share_below_bound(incumbent) < _BELOW:
+        least = 1 - _UNBOUNDED if inputs.grid.size > LARGE else _BELOW
+        if leaves_noise(incumbent) or share_below_bound(incumbent) < least:
             return None
         return remade(incumbent, lower=np.broadcast_to(-np.inf, inputs.grid.size))
 
@@ -47,13 +51,16 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         return remade(incumbent, calibration=found.plain()) if found and found.flaws else None
 
     def pointwise(incumbent: State) -> Model | None:
-        sparse = incumbent.pixel_prior.prior
-        if not isinstance(sparse, Sparse) or sparse.sparsity < _SPARSE:
+        prior = incumbent.pixel_prior.prior
+        if isinstance(prior, Sparse):
+            if prior.sparsity < _SPARSE:
+                return None
+            prior = replace(prior, temperature=_WARM)
+        elif _speckle(incumbent) < _SPECKLED:
             return None
         alone: dict[str, Any] = {"pair_prior": "none", "engine": incumbent.model.engine.name}
-        warm = replace(sparse, temperature=_WARM)
         model = remade(incumbent, replace(options, **alone), calibration=_calibration(incumbent))
-        return replace(model, pixel_prior=OnPixels(warm))
+        return replace(model, pixel_prior=OnPixels(prior))
 
     trials: list[Trial] = []
     if inputs.reference and not inputs.reference.agrees_with(inputs.sinogram):
@@ -72,7 +79,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
         lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
         trials.append(Comparison("calibrate", flawless, True, None, lost))
-    if algorithm == "EP_SPARSE" and options.pixel_prior is None and _is_adaptive(model, options):
+    if algorithm != "EP_BIN" and options.pixel_prior is None and _is_adaptive(model, options):
         won = Note("pair_prior", "the object is best explained as points, so nothing is smoothed")
         lost = Note("pair_prior", "points without smoothing were tried, and explain no more")
         trials.append(Comparison("pair_prior", pointwise, False, won, lost, _POINTS))
@@ -92,9 +99,11 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
     contest = Contest(model.start(model), tuple(proposed(model, coarse, "EP_DIFF", plain)))
     while not contest.finished and len(contest.history) < _GLANCE_ITERATIONS:
         contest = contest.advanced()
-    found = _calibration(contest.state)
+        found = _calibration(contest.state)
+        if found and found.settled and not (found.flaws or inputs.truncation):
+            break
     assert found and contest.state.trail
-    image, views = contest.state.trail.mean, inputs.sinogram.operator.views
+    image = contest.state.trail.mean
     # All that the fine grid can add is a motion by a fraction of a coarse pixel.
     dropped = (found.watch.dropped | {"drift"}) - {"axis"}
     for level in reversed(levels):
@@ -102,13 +111,22 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
         found = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram))
         image, coarse = level.grid.refined(image, coarse.grid), level
     watch = replace(found.watch, dropped=dropped, responses=False, leaps=1)
-    rough = image if inputs.truncation or (views and views.divergent) else None
+    rough = image if inputs.truncation else None
     return replace(inputs, calibration=replace(found, watch=watch), rough=rough)
 
 
 def _explains(state: State) -> bool:
     """A wrong geometry also fits better without a bound, but still not well."""
     return not state.measurement.sinogram.operator.has_views or leaves_noise(state, 2)
+
+
+def _speckle(state: State) -> float:
+    """Return the share of the image's energy that is lost in the mean of each pixel's neighbours."""
+    assert state.trail is not None
+    volume = as_volume(state.model.grid.image(state.trail.mean))
+    planes = volume[:: -(-len(volume) // 4)]
+    fine = planes - ndimage.uniform_filter(planes, (1, 3, 3))
+    return float(np.square(fine).sum() / (np.square(planes).sum() + 1e-300))
 
 
 def _is_adaptive(model: Model, options: Options) -> bool:
