@@ -71,11 +71,12 @@ def _missing_rows(views: Beam) -> int:
     """Return the rows that a cone lacks to see all slices. The outermost ones stand in for them."""
     if views.planar or not views.divergent:
         return 0
-    (slices, *plane), (source, first, across, up) = views.shape, views.vectors.swapaxes(0, 1)
-    rim = np.exp(2j * np.pi * np.arange(8) / 8)
-    points = [(z, *np.multiply(plane, (1 + p.real, 1 + p.imag)) / 2) for z in (0, slices) for p in rim]
-    normal, rays = np.cross(across, up), np.array(points)[:, None] - source
-    hits = source - first + rays * (((first - source) * normal).sum(1) / (rays * normal).sum(2))[..., None]
+    source, first, across, up = views.vectors.swapaxes(0, 1)
+    turn = np.arange(8) * np.pi / 4
+    rim = np.c_[np.repeat([0, 2], 4), 1 + np.sin(2 * turn), 1 + np.cos(2 * turn)] * views.shape / 2
+    normal, rays = np.cross(across, up), rim[:, None] - source
+    lengths = ((first - source) * normal).sum(1) / (rays * normal).sum(2)
+    hits = source - first + rays * lengths[..., None]
     rows = (np.cross(across, hits) * normal).sum(2) / np.square(normal).sum(1)
     return int(np.clip(max(-rows.min(), rows.max() - views.detector[0]), 0, views.detector[0] / 2))
 

@@ -27,7 +27,7 @@ def test_points_are_not_taken_for_noise():
     plain = nnls(OPERATOR.matrix().toarray(), data.ravel(), maxiter=10**5)[0]
     rival = -10 * np.log10(np.mean((plain - truth.ravel()) ** 2))
     assert general.parameters["noise_std"] < 2 * noise
-    assert decibels(sparse, truth) > rival - 1 and decibels(general, truth) > rival - 6
+    assert decibels(sparse, truth) > rival - 1 and decibels(general, truth) > rival - 2
 
 
 def test_the_views_moments_show_the_noise_and_not_the_object():

@@ -25,6 +25,14 @@ def test_hardening_on_a_round_sample_is_taken_off():
     assert decibels(result, truth) > decibels(plain, truth) + 3
 
 
+@pytest.mark.parametrize("wall", [0.7, 1.5])
+def test_a_thin_wall_that_fills_the_detector_keeps_its_rays_and_its_bound(wall):
+    tube = [(0, 0, 24, 1.0), (0, 0, 24 - wall, -1.0), (3, 2, 12, 0.05)]
+    result = run(noisy(chords(tube), 0.05))[0]
+    assert result.ray_weights.min() > 0.5 and result.mean.min() >= 0
+    assert abs(result.mean - picture(tube))[10:38, 10:38].mean() < 0.01
+
+
 def test_a_round_sample_that_is_denser_to_one_side_is_left_alone():
     truth = picture(ROD) * np.linspace(0.8, 1.2, 48)
     result, said = run(noisy(flat_operator().forward(truth).reshape(30, 48)))

@@ -23,6 +23,7 @@ from astra_ep.priors.matching import OnPixels
 _GLANCED = 2**17  # voxels
 _NARROWEST, _GLANCE_ITERATIONS = 80, 40
 _BELOW = 0.1  # of the squared residual, that negative values would explain
+_NEGATIVE = 0.2  # of the signal
 _HELPS = 0.8  # of it: a reference that hardly helps to predict the rays draws its own detail
 _UNBOUNDED = 0.6  # of the squared error: the bound is worth much wherever it holds
 _SPARSE, _WARM = 0.6, 0.4  # the share of empty pixels, and the spike's temperature for points
@@ -41,6 +42,8 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         return replace(new, judged=old.judged, refinement=old.refinement)
 
     def unbounded(incumbent: State) -> Model | None:
+        if inputs.truncation and inputs.sinogram.values.min() > -_NEGATIVE * inputs.sinogram.signal:
+            return None  # the bound is all that fixes the offset of an object that is cut off
         least = 1 - _UNBOUNDED if inputs.grid.size > LARGE else _BELOW
         if leaves_noise(incumbent) or share_below_bound(incumbent) < least:
             return None
@@ -121,7 +124,7 @@ def _explains(state: State) -> bool:
 
 
 def _speckle(state: State) -> float:
-    """Return the share of the image's energy that is lost in the mean of each pixel's neighbours."""
+    """Return the share of the image's energy that a mean over neighbours loses."""
     assert state.trail is not None
     volume = as_volume(state.model.grid.image(state.trail.mean))
     planes = volume[:: -(-len(volume) // 4)]

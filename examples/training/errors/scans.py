@@ -26,7 +26,7 @@ VOLUMES = {
 }
 SHAPES = {2: {(n, n): chance for n, chance in SIZES.items()}, 3: VOLUMES}
 FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.6, (10, 192, 192): 0.4}}
-VOLUME_SHARE, STYLES = 0.35, {"": 0.8, "poor": 0.13, "full": 0.07}
+VOLUME_SHARE, STYLES = 0.4, {"": 0.76, "poor": 0.13, "full": 0.11}
 ALGORITHMS = {"EP_DIFF": 0.8, "EP_BIN": 0.12, "EP_INT": 0.05, "EP_SPARSE": 0.03}
 
 
@@ -64,6 +64,8 @@ def random_case(rng: Rng) -> Case:
         data, name = flawed(rng, data), f"{name}, flawed"
     if rng.random() < (0.4 if data.shape[-2] >= 64 else 0.05):
         options["strength"] = log_uniform(rng, 0.5, 1.3)
+    if style == "full" and rng.random() < 0.6:
+        options["tolerance"] = 0.3  # as larger scans have it
     iterations = int(rng.integers(3, 12)) if rng.random() < 0.04 else 0
     return Case(scan.truth, data, scan.operator, algorithm, options, iterations, name)
 

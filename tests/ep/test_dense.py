@@ -1,0 +1,72 @@
+"""Dense scans settle in a few iterations, also where the model cannot hold all that they show."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flaw_tools import DISCS, chords, flat_operator, noisy, run
+from volume_tools import cone, grid, rays_of
+
+from astra_ep.ep import stopping
+from astra_ep.ep.defaults import make_solver
+from astra_ep.ep.step import step
+from astra_ep.geometry import operator_for
+from astra_ep.options import Options
+
+SHAPE, RADIUS = (12, 48, 48), 20
+ANGLES = np.arange(80) * np.pi / 80
+
+
+def endless_rod(views):
+    point, ray, _ = rays_of(views)
+    flat = np.hypot(ray[..., 0], ray[..., 1])
+    apart = (point[..., 0] * ray[..., 1] - point[..., 1] * ray[..., 0]) / flat
+    return 2 * np.sqrt((RADIUS**2 - apart**2).clip(0)) * np.linalg.norm(ray, axis=-1) / flat
+
+
+def test_fdk_carries_a_tall_object_on_beyond_the_outermost_rows():
+    views = cone(SHAPE, 90)
+    image = operator_for(views, grid((22, 48, 48))).inverse(endless_rod(views))
+    np.testing.assert_allclose(image[:, 14:34, 14:34].mean((1, 2)), 1, atol=0.03)
+
+
+def test_a_tall_object_in_a_dense_cone_is_right_up_to_its_last_slices():
+    views = cone(SHAPE, 90)
+    result = run(noisy(endless_rod(views), 0.4), operator_for(views, grid(SHAPE)))[0]
+    assert result.converged and result.iterations <= 8
+    assert abs(result.mean[:, 12:36, 12:36] - 1).mean((1, 2)).max() < 0.02
+
+
+def test_some_of_a_cones_views_stand_for_all_in_its_diagonal():
+    operator = operator_for(cone((4, 12, 12), 300), grid((4, 12, 12)))
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, operator.ray_count)
+    for voxel in (0, 222, 333):
+        column = operator.forward(np.eye(1, operator.pixel_count, voxel)[0])
+        found = np.ravel(operator.gram_diagonal(weights))[voxel]
+        assert found == pytest.approx(weights @ column**2, rel=0.1)
+
+
+def state_after(data, iterations):
+    options = Options(calibrate="none", threads=1)
+    model = make_solver(data, flat_operator(ANGLES), options=options).model
+    state = model.start(model)
+    for _ in range(iterations):
+        state = step(state)
+    return state
+
+
+def test_only_a_smooth_misfit_loosens_the_stopping_test():
+    still = chords(DISCS, ANGLES)
+    swelling = still * np.linspace(0.9, 1.1, len(ANGLES))[:, None]
+    states = (state_after(noisy(each, 0.3), 6) for each in (still, swelling))
+    plain, misfit = (stopping._excess_misfit(each.last, each.measurement) for each in states)
+    assert plain < 1.1 and misfit > 1.4
+
+
+def test_a_pixel_that_still_moves_has_that_in_its_error_bar():
+    solver = make_solver(noisy(chords(DISCS, ANGLES)), flat_operator(ANGLES))
+    first, state = solver.run(), solver.state
+    trail = state.trail._replace(mean=state.trail.mean + 0.3 * (np.arange(48 * 48) == 1000))
+    solver._contest = replace(solver._contest, state=replace(state, trail=trail, settled=False))
+    again = solver.run()
+    assert again.converged and again.std.flat[1000] > 0.3 > 3 * first.std.flat[1000]
