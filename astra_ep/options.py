@@ -229,7 +229,7 @@ class Options:
         "Tolerance",
         _positive,
         "Movement in an iteration, in standard deviations, at which the run has converged.",
-        "0.15; 0.2 from dense views, or 0.3 above a million voxels; 0.1 over a wedge, and for "
+        "0.15; 0.2 from dense views, or 0.3 above half a million voxels; 0.1 over a wedge, and for "
         "other priors on a slice",
     )
     max_iterations: int | None = _option(

@@ -23,7 +23,7 @@ from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
 TOLERANCE, _LOOSE, _DENSE, _ON_COARSE, _COSTLY = 0.1, 0.15, 0.2, 0.25, 0.3
-LARGE = 2**20 - 1  # voxels, beyond which a second run costs too much, and so does a last 0.1 dB
+LARGE = 500_000  # voxels, beyond which a second run costs too much, and so does a last 0.1 dB
 COARSE_ITERATIONS = {2: 6, 3: 12}  # at most, by the grid's dimension
 LARGE_IMAGE, _THICK = 30_000, 8  # pixels, and those a side, from which a coarse start pays
 

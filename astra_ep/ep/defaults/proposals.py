@@ -109,6 +109,8 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
     image = contest.state.trail.mean
     # All that the fine grid can add is a motion by a fraction of a coarse pixel.
     dropped = (found.watch.dropped | {"drift"}) - {"axis"}
+    if not found.watch.names and len(levels) == 1:  # that has lost, on a grid nearly as fine
+        dropped |= {"axis", "shifts", "roll"}
     for level in reversed(levels):
         assert level.calibration
         found = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram))
