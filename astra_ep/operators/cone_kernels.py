@@ -1,7 +1,7 @@
 """Projections of an upright cone beam, a tile of columns of voxels at a time.
 
-A row of ``frames`` holds a view's four vectors and its marching axis. Every line, of voxels or of
-the detector, has a ``margin`` of zeros at either end.
+A row of ``frames`` holds a view's four vectors and its marching axis. A line that is resampled has a
+``margin`` of zeros at either end.
 """
 
 from typing import Any
@@ -77,7 +77,6 @@ def _exchange(
 @kernel
 def exchange_rays(
     lines: np.ndarray,
-    margin: int,
     falling: bool,
     flat: np.ndarray,
     inverse: np.ndarray,
@@ -95,7 +94,7 @@ def exchange_rays(
     turned, lengths = np.empty((rows, columns), np.float32), np.empty(columns, np.float32)
     for view in range(views[0], views[1]):
         if not power:
-            _turn(advance(pointer(lines[view]), margin), lines.shape[2], turned, True)
+            _turn(pointer(lines[view]), lines.shape[2], turned, True)
         for row in range(rows):
             given, own = data[rows - 1 - row if falling else row, view], turned[row]
             for c in range(columns):
@@ -105,7 +104,7 @@ def exchange_rays(
             for c in range(columns):
                 target[c] = source[c] * lengths[c]
         if power:
-            _turn(advance(pointer(lines[view]), margin), lines.shape[2], turned, False)
+            _turn(pointer(lines[view]), lines.shape[2], turned, False)
 
 
 @kernel
@@ -147,7 +146,7 @@ def project(
             ]
             for view in range(views[0], views[1] if filled else 0):
                 _shadows(frames[view], top, left, slices, shadows)
-                frame = advance(pointer(lines), view * columns * length + margin)
+                frame = advance(pointer(lines), view * columns * length)
                 for k in filled:
                     first = max(int(shadows[_LOW, k]), 0) // WIDE * WIDE
                     last = min(int(shadows[_TOP, k]) + 1, rows)
@@ -180,10 +179,10 @@ def back_project(
 
     Columns of voxels beyond the last ``wanted`` ones of a tile's row get zeros.
     """
-    slices, (_, columns, length) = len(volume), lines.shape
+    slices, (_, columns, rows) = len(volume), lines.shape
+    length, ends = rows + 2 * margin, np.empty((_HIGH, 2), np.int64)
     tile, totals = _lines(_HIGH * _BROAD, slices + 2 * margin), _lines(_BROAD, length)
     shadows = np.empty((_TOP + 1, _HIGH * _BROAD))
-    rows, ends = length - 2 * margin, np.empty((_HIGH, 2), np.int64)
     for top in range(span[0], span[1], _HIGH):
         for left in range(0, volume.shape[2], _BROAD):
             high, wide = min(_HIGH, span[1] - top), min(_BROAD, volume.shape[2] - left)
@@ -194,7 +193,7 @@ def back_project(
             for view, y in np.ndindex(len(lines) * ends[:high].any(), high):
                 if not y:
                     _shadows(frames[view], top, left, slices, shadows)
-                frame = advance(pointer(lines), view * columns * length + margin)
+                frame = advance(pointer(lines), view * columns * rows)
                 # A row of sums comes first: vectors just stored are slow to read at an offset.
                 for x in range(ends[y, 0], ends[y, 1]):
                     k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
@@ -204,7 +203,7 @@ def back_project(
                             _column(shadows, k, nth + 1, columns),
                         )
                         a, b = (a * a, b * b) if power == 2 else (a, b)
-                        one, other = advance(frame, c * length), advance(frame, d * length)
+                        one, other = advance(frame, c * rows), advance(frame, d * rows)
                         for r in range(0, rows, WIDE):
                             share = a * load_wide(one, r) + b * load_wide(other, r)
                             store(total, r, load_wide(total, r) + share if nth else share)

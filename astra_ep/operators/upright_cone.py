@@ -101,16 +101,14 @@ class UprightCone(Operator):
         return volume.ravel()
 
     def _lines(self) -> np.ndarray:
-        """Return zeros for the detector's columns, as (views, columns, rows with their margins)."""
+        """Return zeros for the detector's columns, as (views, columns, whole vectors of rows)."""
         rows, views, columns = self.data_shape
-        return aligned((views, columns, -(-rows // WIDE) * WIDE + 2 * self._margin), np.float32, 0)
+        return aligned((views, columns, -(-rows // WIDE) * WIDE), np.float32, 0)
 
     def _exchange(
         self, lines: np.ndarray, data: np.ndarray, power: int, views: tuple[int, int]
     ) -> None:
-        cone_kernels.exchange_rays(
-            lines, self._margin, self._falling, *self._slants, power, views, data
-        )
+        cone_kernels.exchange_rays(lines, self._falling, *self._slants, power, views, data)
 
 
 def _slants(

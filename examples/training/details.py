@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .objects import ZOOM, Studio, log_uniform
+from .objects import ZOOM, Rng, Studio, log_uniform
 
 
 def detailed(studio: Studio, image: np.ndarray) -> np.ndarray:
@@ -80,3 +80,27 @@ def _mottled(studio: Studio, image: np.ndarray) -> np.ndarray:
 def _soft(studio: Studio, image: np.ndarray) -> np.ndarray:
     """No detail at all: voxels smaller than the instrument resolves."""
     return ndimage.gaussian_filter(image, ZOOM * log_uniform(studio.rng, 0.8, 2))
+
+
+def plain_body(rng: Rng, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a cast or machined part: one even material, with pores and grains of any size."""
+    places = [np.float32(each + 0.5) for each in np.ogrid[tuple(map(slice, shape))]]
+    halves = np.multiply(shape, rng.uniform(0.3, 0.47, len(shape)))
+    if len(shape) == 3 and rng.random() < 0.5:
+        halves[0] *= 20
+    power = rng.choice([2, 2, 2, 3])
+    halves[-2:] *= 2 ** (1 / power - 0.5)
+    distances = zip(places, shape, halves, strict=True)
+    body = sum(abs((x - n / 2) / half) ** power for x, n, half in distances) < 1
+    image, largest = np.float32(body), shape[-1] * log_uniform(rng, 0.03, 0.12)
+    room, values = body.sum() * log_uniform(rng, 0.01, 0.3), rng.uniform(0, 2, 3) * [0, 1, 1]
+    for _ in range(2000):
+        radius, centre = log_uniform(rng, 1.5, max(largest, 3)), rng.uniform(0, shape)
+        near = tuple(slice(max(int(c - radius), 0), int(c + radius) + 1) for c in centre)
+        ball = sum((x + 0.5 - c) ** 2 for x, c in zip(np.ogrid[near], centre, strict=True))
+        ball = (ball < radius**2)[tuple(map(slice, image[near].shape))]
+        if (image[near][ball] == 1).all():
+            image[near][ball] = rng.choice([*values, rng.normal(1, 0.08)], p=[0.55, 0.15, 0.1, 0.2])
+            if (room := room - ball.sum()) < 0:
+                break
+    return image / image.max()

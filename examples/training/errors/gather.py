@@ -12,7 +12,9 @@ from astra_ep.uncertainty.ending import Ending
 from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars
 from astra_ep.uncertainty.learned.evidence import Evidence
 
-from .scans import Case, random_case
+from .scans import Case, plain_case, random_case
+
+MIXED = 1500  # scans of any object, after which the rest are of plain ones
 
 
 class Example(NamedTuple):
@@ -49,7 +51,8 @@ def gather(folder: Path, number: int) -> Path:
     """Return the file of an example, which is made unless it is in the folder."""
     path = folder / f"{number:05}.pickle"
     if not path.exists():
-        example = example_of(random_case(np.random.default_rng([14, number])))
+        kind = random_case if number < MIXED else plain_case
+        example = example_of(kind(np.random.default_rng([14, number])))
         path.with_suffix(".part").write_bytes(pickle.dumps(example))
         path.with_suffix(".part").replace(path)
     return path

@@ -8,6 +8,7 @@ import numpy as np
 from astra_ep.operators import Operator
 
 from .. import scans
+from ..details import plain_body
 from ..objects import Rng, drawn, log_uniform
 from ..pictures import in_levels
 
@@ -27,6 +28,8 @@ VOLUMES = {
 SHAPES = {2: {(n, n): chance for n, chance in SIZES.items()}, 3: VOLUMES}
 FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.6, (10, 192, 192): 0.4}}
 VOLUME_SHARE, STYLES = 0.4, {"": 0.76, "poor": 0.13, "full": 0.11}
+PLAIN_FULL = {2: FULL[2], 3: {(10, 160, 160): 0.3, (20, 112, 112): 0.4, (40, 72, 72): 0.3}}
+PLAIN_STYLES = {"": 0.35, "poor": 0.35, "full": 0.3}
 ALGORITHMS = {"EP_DIFF": 0.8, "EP_BIN": 0.12, "EP_INT": 0.05, "EP_SPARSE": 0.03}
 
 
@@ -68,6 +71,20 @@ def random_case(rng: Rng) -> Case:
         options["tolerance"] = 0.3  # as larger scans have it
     iterations = int(rng.integers(3, 12)) if rng.random() < 0.04 else 0
     return Case(scan.truth, data, scan.operator, algorithm, options, iterations, name)
+
+
+def plain_case(rng: Rng) -> Case:
+    """Scan an object without texture. Its errors lie at its edges, or where no view looks."""
+    ndim, style = 2 + (rng.random() < 0.6), drawn(rng, PLAIN_STYLES)
+    levels = np.r_[0, np.sort(rng.uniform(0.2, 0.9, rng.integers(4))), 1]
+
+    def recast(fine: np.ndarray) -> np.ndarray:
+        return plain_body(rng, fine.shape) if rng.random() < 0.7 else in_levels(rng, fine, levels)
+
+    shape = drawn(rng, (PLAIN_FULL if style == "full" else SHAPES)[ndim])
+    scan = scans.random_case(rng, shape, recast, style)
+    options = scan.options | {"tolerance": 0.3 if style == "full" else None}
+    return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", options, 0, f"{scan.name}, plain")
 
 
 def flawed(rng: Rng, data: np.ndarray) -> np.ndarray:

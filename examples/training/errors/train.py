@@ -26,7 +26,7 @@ from astra_ep.uncertainty.error_bars import NOISELESS_BELOW
 from .gather import gather
 from .trainable import Lesson, Weights, least_factors, random_weights, scores
 
-SCANS, UPDATES, CORES = 1500, 1500, 2
+SCANS, UPDATES, CORES = 1950, 1500, 2
 BATCH, DECAY = 6, 0.05  # a volume for each core, and slices
 RATES = 3e-3, 1.3e-3  # from random weights, and from trained ones
 SET_ASIDE = 12  # one scan in so many is only watched
