@@ -64,12 +64,11 @@ class Outliers(Flaw):
 
 
 def _steps(fit: Fit, rays: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Return the projected image's largest range over each ray and two of its neighbours."""
+    """Return the projected image's range around each ray, whose own value may be a ring's."""
     steps = np.zeros(len(rays[0]), fit.projected.dtype)
     for axis, name in enumerate(fit.sinogram.operator.axes):
         if name in ("row", "column"):
-            last = fit.projected.shape[axis] - 1
-            near = (rays[axis].clip(1, last - 1) + np.arange(-1, 2)[:, None]).clip(0, last)
+            near = (rays[axis] + np.c_[[-2, -1, 1, 2]]).clip(0, fit.projected.shape[axis] - 1)
             values = fit.projected[(*rays[:axis], near, *rays[axis + 1 :])]
             steps = np.maximum(steps, np.ptp(values, 0))
     return steps

@@ -1,7 +1,7 @@
 """Projections of an upright cone beam, a tile of columns of voxels at a time.
 
-A row of ``frames`` holds a view's four vectors and its marching axis. A line that is resampled has a
-``margin`` of zeros at either end.
+A row of ``frames`` holds a view's four vectors and its marching axis. A line that is resampled has
+a ``margin`` of zeros at either end.
 """
 
 from typing import Any

@@ -7,6 +7,7 @@ from astra_ep.measurement import Sinogram
 from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.truncation import Truncation
 from astra_ep.operators import Grid
+from astra_ep.operators.beam import Beam
 
 _POOLING = 2.6  # pixels
 _COVERAGE = np.array([0.4, 0.9])  # of the field of view's, between which the error falls to none
@@ -14,6 +15,7 @@ _WORST_ERROR = 0.8  # of the local grey value
 # Errors of generated objects that are cut off, over the grey scale times the truncation's depth.
 _HEAP, _LAYERS, _WEDGE = 0.27, 0.65, np.radians([25, 55])
 _OFFSET = 0.1
+_ONE_WAY, _SMEARED = (0.7, 0.85), 0.2  # with which nine of ten generated tomosyntheses cover 80%
 _BLIND_POOLING, _BLIND = 1.5, np.array([0.05, 0.35])  # the same for voxels that few rays cross
 
 
@@ -51,6 +53,16 @@ def outside_variance(
         bowl = (_HEAP / np.sqrt(np.maximum(1 - radius**2, 0.03))).astype(mean.dtype)
         error = np.hypot(error, np.broadcast_to(bowl, grid.shape)[grid.mask])
     return np.square(error * mean.dtype.type(truncation.depth * sinogram.grey_scale))
+
+
+def depth_variance(grid: Grid, share: float, mean: np.ndarray) -> np.ndarray:
+    """Return the variance of broad layers, of which a `depth_doubt` may lie elsewhere."""
+    return np.square(share * grid.local_mean(abs(mean), _POOLING))
+
+
+def depth_doubt(views: Beam | None) -> float:
+    """Return that share. It is 0 unless all rays run nearly one way, as in tomosynthesis."""
+    return float(np.interp(views.slopes.min(), _ONE_WAY, [0, _SMEARED])) if views else 0.0
 
 
 def interior_offset(sinogram: Sinogram, truncation: Truncation) -> float:

@@ -50,7 +50,7 @@ def test_voxels_that_are_coarser_than_the_pixels_lose_nothing_to_binned_data():
 
     data = noisy(frames(shifts=(0, 1.0)))
     fine = run(data, operator(1))[0]
-    binned = run(data.reshape(16, 2, 30, 16, 2).mean((1, 4)), operator(2))[0]
+    binned = run(data.reshape(16, 2, 30, 16, 2).mean((1, 4)), operator(2), couple_slices=True)[0]
     assert abs(fine.mean - binned.mean).mean() < 0.003
     assert fine.ray_weights.shape == data.shape
     assert fine.parameters["noise_std"] == pytest.approx(2 * binned.parameters["noise_std"], 0.05)

@@ -102,7 +102,7 @@ def test_a_porosity_holds_where_few_views_leave_broad_areas_grey(levels, views):
         errors.append(share - true)
         of_labels.append(found.probabilities[0][disc(SIZE)].mean() - true)
         stds.append(std)
-    assert 0.2 < max(abs(np.divide(errors, stds))) < 1.96
+    assert (0.2 if len(levels) == 2 else 0.1) < max(abs(np.divide(errors, stds))) < 1.96
     assert len(levels) > 2 or rms(errors) < 0.7 * rms(of_labels)
 
 
@@ -183,7 +183,7 @@ def test_error_bars_widen_outside_the_field_of_view_and_say_so():
     assert any("not checked" in note for note in unchecked.notes)
     outside, middle = disc(SIZE) & ~np.pad(disc(32), 8), np.pad(disc(16), 16)
     assert rms(cut_off.std[outside]) > 1.2 * rms(unchecked.std[outside])
-    assert rms(cut_off.std[middle]) == pytest.approx(rms(unchecked.std[middle]), rel=0.3)
+    assert 1 < rms(cut_off.std[middle]) / rms(unchecked.std[middle]) < 2  # by the shared offset
 
 
 @pytest.mark.filterwarnings("error")

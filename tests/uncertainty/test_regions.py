@@ -1,11 +1,13 @@
 """Intervals for what people look for: small features, shares, and errors that slabs share."""
 
+import astra
 import numpy as np
 import pytest
 from flaw_tools import chords, flat_operator, noisy, picture, run
 from scipy import ndimage, special
 
 import astra_ep
+from astra_ep.geometry import operator_for
 from astra_ep.parts import Joined, Part
 from astra_ep.uncertainty.labels import share_terms
 from astra_ep.uncertainty.sampler import Errors
@@ -87,3 +89,15 @@ def test_held_out_views_leave_no_trace_in_their_prediction():
     )
     both = np.isfinite(first.std * second.std)
     assert np.allclose(first.std[both], second.std[both], rtol=1e-5)
+
+
+def test_tomosynthesis_doubts_the_depth_of_a_whole_body():
+    swing, vectors = np.radians(np.linspace(-20, 20, 11)), np.zeros((11, 12))
+    vectors[:, [0, 2]], vectors[:, [6, 10]] = np.c_[np.sin(swing), np.cos(swing)], 1
+    views = astra.create_proj_geom("parallel3d_vec", 28, 36, vectors)
+    operator = operator_for(views, astra.create_vol_geom(28, 28, 12))
+    z, y, x = np.ogrid[-5.5:6, -13.5:14, -13.5:14]
+    body = np.float32((z / 4) ** 2 + (y / 11) ** 2 + (x / 10) ** 2 < 1)
+    result = run(noisy(operator.forward(body), 0.03), operator)[0]
+    assert np.mean((abs(result.mean - body) < 1.96 * result.std)[body > 0]) > 0.8
+    assert np.all(result.std[body > 0] > 0.05)

@@ -30,6 +30,8 @@ from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, Post
 from astra_ep.uncertainty.field_of_view import (
     blind_variance,
     blindness,
+    depth_doubt,
+    depth_variance,
     interior_offset,
     missing_views,
     outside_variance,
@@ -169,6 +171,8 @@ def _with_error_bars(
         added.append(functools.partial(outside_variance, grid, sinogram, truncation))
     if blind is not None:
         added.append(functools.partial(blind_variance, blind, sinogram.grey_scale))
+    if share := depth_doubt(sinogram.operator.views):
+        added.append(functools.partial(depth_variance, grid, share))
     offset = interior_offset(sinogram, truncation) if truncation else 0.0
     return inputs, CalibratedErrorBars(
         tuple(added), offset, doubts_blur=options.calibrate != "none"
