@@ -44,12 +44,17 @@ def suited(allowed: tuple[str, ...], ndim: int) -> tuple[str, ...]:
 
 
 def affordable(
-    allowed: tuple[str, ...], pixels: int, rays: int, entries: int, memory: float
+    allowed: tuple[str, ...], pixels: int, ndim: int, rays: int, entries: int, memory: float
 ) -> dict[str, Cost]:
-    """Return the cost of each allowed engine that fits in memory, or raise if none does."""
+    """Return the cost of each allowed engine that fits in memory, or raise if none does.
+
+    What the iterative one takes for a volume depends on the priors, and is judged with those.
+    """
     cost = {name: each for name, each in costs(pixels, rays, entries).items() if name in allowed}
     # The budget steers the matrix out of memory, which is no reason to refuse a modest image.
-    limits = dict.fromkeys(ENGINES, memory) | {"scalable": max(memory, 2**28)}
+    limits = dict.fromkeys(ENGINES, memory) | {
+        "scalable": max(memory, 2**28) if ndim < 3 else np.inf
+    }
     if fitting := {name: each for name, each in cost.items() if each.memory <= limits[name]}:
         return fitting
     name = min(cost, key=lambda name: cost[name].memory)
@@ -79,6 +84,6 @@ def choose_engine(
                 "use engine='scalable', bin the data or raise memory_budget"
             )
         allowed = matrix_free or allowed
-    fitting = affordable(allowed, grid.size, rays, operator.stored_entries or 0, memory)
+    fitting = affordable(allowed, grid.size, grid.ndim, rays, operator.stored_entries or 0, memory)
     least = {"scalable": _BEARABLE if prefer_exact else _CHEAP}
     return ENGINES[min(fitting, key=lambda name: max(fitting[name].operations, least.get(name, 0)))]

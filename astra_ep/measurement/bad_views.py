@@ -11,7 +11,7 @@ from astra_ep.measurement.resampling import filled
 from astra_ep.measurement.scatter import scatter
 from astra_ep.notes import Note, spans
 
-_LEAST_VIEWS, _MOST_ROWS = 6, 32
+_LEAST_VIEWS, _ROWS, _RAYS = 6, (8, 32), 2**21
 _GAP = 0.4  # of the object's mean attenuation
 _SIGMAS, _JUMPS = 8, 6
 _FIRST_VERDICT = 3  # iterations
@@ -25,7 +25,7 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
 
     ``recorded`` is (rows, views, columns), with NaN at the rays that are left out.
     """
-    values = recorded[:: -(-len(recorded) // _MOST_ROWS)]
+    values = recorded[:: -(-len(recorded) // int(np.clip(_RAYS // recorded[0].size, *_ROWS)))]
     counts = np.isfinite(values).sum((0, 2))
     live = np.flatnonzero(counts > np.median(counts) / 3)
     if len(live) < _LEAST_VIEWS or values.shape[2] < 8:

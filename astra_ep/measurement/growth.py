@@ -13,6 +13,7 @@ from astra_ep.notes import Note
 _EDGES = np.array([0.02, 0.1, 0.3, 0.55, 0.8])  # of the bins, over a high value of the signal
 _LEAST_RAYS, _SAMPLE = 200, 2**17  # in a bin, and in all
 _EVIDENT = 2.5  # the loudest bin's variance over the quietest's
+_STEPS = 2**12  # of a table of the weights
 _QUIETEST = 0.02  # of the loudest bin's variance
 
 
@@ -57,7 +58,11 @@ class GrowingNoise(NoiseLaw):
     settled: bool = False
 
     def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
-        return 1 / np.interp(signal, self.knots, self.variances).astype(signal.dtype)
+        low, high = map(float, self.knots[[0, -1]])
+        table = 1 / np.interp(np.linspace(low, high, _STEPS + 1), self.knots, self.variances)
+        places = np.subtract(signal, low)  # interpolating each ray takes five times as long
+        places *= _STEPS / (high - low)
+        return table.astype(signal.dtype)[places.clip(0, _STEPS, out=places).astype(np.uint16)]
 
     def learned(self, rays: Rays, projected: np.ndarray, iteration: int) -> NoiseLaw:
         return replace(self, settled=True)

@@ -7,7 +7,7 @@ import numpy as np
 from astra_ep.measurement.scatter import scatter
 from astra_ep.measurement.sinogram import Sinogram
 
-_LEAST_COLUMNS, _EDGE_COLUMNS = 16, 3
+_LEAST_COLUMNS, _EDGE_COLUMNS, _SAMPLE = 16, 3, 2**20
 _SHADOWED = 0.15  # of the strongest attenuation: a detector's end that reads this is in shadow
 _LEAST_SHARE = 0.1  # of the detector's ends in shadow
 _LEAST_OVERHANG = 1.25  # detector columns
@@ -41,15 +41,14 @@ def find_truncation(sinogram: Sinogram) -> Truncation | None:
     if values is None or lengths is None:
         return None
     edges = np.stack([values[:, :_EDGE_COLUMNS], values[:, : -1 - _EDGE_COLUMNS : -1]], axis=1)
-    scatter = np.median(abs(np.diff(values)))
-    threshold = max(_SHADOWED * np.quantile(abs(values), 0.99), 2 * scatter)
+    some = values[:: values.size // _SAMPLE | 1]
+    threshold = max(_SHADOWED * np.quantile(abs(some), 0.99), 2 * np.median(abs(np.diff(some))))
     # The median over three columns ignores a single bad one.
     shadowed = np.minimum(np.median(edges, axis=-1), edges[..., 0]) > threshold
     if shadowed.mean() < _LEAST_SHARE:
         return None
     profile = edges[shadowed].mean(0)
-    noise = np.median(abs(np.diff(values, 2))) / 0.6745 / np.sqrt(6)
-    profile[0] -= noise * (1 - shadowed.mean())  # the choice of ends has favoured high readings
+    profile[0] -= scatter(values) * (1 - shadowed.mean())  # the choice has favoured high readings
     squares = np.square(profile)
     slope = np.max((squares[1:] - squares[0]) / np.arange(1, _EDGE_COLUMNS))
     if squares[0] < (_LEAST_OVERHANG + 0.5) * slope:

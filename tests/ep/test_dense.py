@@ -8,7 +8,7 @@ from flaw_tools import DISCS, chords, flat_operator, noisy, run
 from volume_tools import cone, grid, rays_of
 
 from astra_ep.ep import stopping
-from astra_ep.ep.defaults import make_solver
+from astra_ep.ep.defaults import make_solver, sizes
 from astra_ep.ep.step import step
 from astra_ep.geometry import operator_for
 from astra_ep.options import Options
@@ -70,3 +70,11 @@ def test_a_pixel_that_still_moves_has_that_in_its_error_bar():
     solver._contest = replace(solver._contest, state=replace(state, trail=trail, settled=False))
     again = solver.run()
     assert again.converged and again.std.flat[1000] > 0.3 > 3 * first.std.flat[1000]
+
+
+def test_a_volume_that_the_plan_fits_into_the_budget_is_not_refused():
+    shape, rays = (300, 350, 350), 3 * 10**7
+    budget = 1.01 * sizes.volume_bytes("EP_DIFF", Options(), shape, rays) / 2**30
+    sizes.check_size("EP_DIFF", Options(memory_budget=budget), shape, rays)
+    with pytest.raises(ValueError, match="memory_budget"):
+        sizes.check_size("EP_DIFF", Options(memory_budget=0.9 * budget), shape, rays)

@@ -55,10 +55,10 @@ class Inputs:
         grid, members = self.grid.coarser()
         if (binned := self.sinogram.operator.binned(members)) is None:
             return None
-        operator, ray_group = binned
+        operator, groups = binned[0], np.add(binned[1], 1, dtype=np.intp)
 
         def summed(values: np.ndarray) -> np.ndarray:
-            return np.bincount(ray_group + 1, values)[1:].astype(operator.precision)
+            return np.bincount(groups, values)[1:].astype(operator.precision)
 
         shape = self.sinogram.operator.data_shape
         rays = Rays(self.sinogram.values.reshape(shape), self.sinogram.weights.reshape(shape))

@@ -38,7 +38,7 @@ def check_size(algorithm: str, options: Options, shape: tuple[int, ...], rays: i
     allowed, pixels = suited(allowed_engines(options), len(shape)), math.prod(shape)
     if options.mask is not None and options.mask.shape == shape:
         pixels = int(np.count_nonzero(options.mask))
-    affordable(allowed, pixels, rays, 0, options.memory_bytes)
+    affordable(allowed, pixels, len(shape), rays, 0, options.memory_bytes)
     if len(shape) == 3 and "scalable" in allowed:
         needed = volume_bytes(algorithm, options, shape, rays)
         if needed > options.memory_bytes:
