@@ -24,6 +24,8 @@ from astra_ep.priors.terms import Tuning
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
 TOLERANCE, _LOOSE, _DENSE, _ON_COARSE, _COSTLY = 0.1, 0.15, 0.2, 0.25, 0.3
 LARGE = 500_000  # voxels, beyond which a second run costs too much, and so does a last 0.1 dB
+# On generated dense scans, this strength keeps more of faint features, at the same mean error.
+_GENTLE = 0.85
 COARSE_ITERATIONS = {2: 6, 3: 12}  # at most, by the grid's dimension
 LARGE_IMAGE, _THICK = 30_000, 8  # pixels, and those a side, from which a coarse start pays
 
@@ -61,9 +63,11 @@ def make_model(
             notes.append(Note("noise_std", text))
     law = noise_law(inputs.noise_model, sinogram)
     said = options.noise_model, options.weights, options.preset, stated
+    dense = bool(density(sinogram.operator.views))
+    strength = options.strength * (_GENTLE if dense and adaptive else 1)
     unstarted = inputs.initial is None and not engine_kind.exact
-    inverted = unstarted and not options.coarse_start and density(sinogram.operator.views) > 0
-    if density(sinogram.operator.views) and type(rule) is LearnedNoise:
+    inverted = unstarted and not options.coarse_start and dense
+    if dense and type(rule) is LearnedNoise:
         rule = DenseNoise(floor)
     enough = inverted or inputs.grid.ndim == 3  # rays, to tell a law from the model's misfit
     if enough and inputs.noise_model == "gaussian" and all(each is None for each in said):
@@ -95,7 +99,7 @@ def make_model(
         measurement=Measurement.first(sinogram, law, rule, flaws),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
-        tuning=Tuning(options.damping, options.strength, fixed),
+        tuning=Tuning(options.damping, strength, fixed),
         tolerance=options.tolerance or _tolerance(inputs, adaptive is not None, inverted),
         start=start,
         notes=tuple(notes),
