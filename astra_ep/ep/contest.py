@@ -57,6 +57,12 @@ class Contest:
             return replace(self, state=replace(self.state, last=None))
         return replace(self, rival=replace(self.rival, last=None))
 
+    def closed(self) -> "Contest":
+        """Return it without the next iteration's terms, if it has finished and so has no more."""
+        if not (self.finished and self.state.last):
+            return self
+        return replace(self, state=replace(self.state, terms=self.state.last.posterior.terms))
+
     def advanced(self) -> "Contest":
         """Do one iteration: of the rival if there is one."""
         if self.rival is None:

@@ -65,7 +65,7 @@ class Solver:
         if self._result and self._contest and self._contest.finished:
             return self._result
         with self.pool.active():
-            contest = self._iterate(iterations)
+            self._contest = contest = self._iterate(iterations).closed()
             result, notes, failure = report(contest, self.error_bars)
         self._result, self.sampler = self.frame.restored(result), result._sampler
         self._tell(notes)

@@ -62,6 +62,8 @@ def step(state: State) -> State:
     scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
     scheduled |= not measurement.settled
     settled = change <= model.tolerance and not scheduled
+    if settled:
+        last = replace(last, wandering=stopping.wandering(state, last))
     return State(
         model=model,
         measurement=measurement,
@@ -70,7 +72,7 @@ def step(state: State) -> State:
         terms=(measurement.term(), *(update.term for update in updates)),
         warm=posterior.warm,
         iteration=iteration,
-        last=replace(last, wandering=stopping.wandering(state, last)) if settled else last,
+        last=last,
         trail=Trail(estimate.mean, min(update.step_length for update in updates)),
         change=change,
         settled=settled,

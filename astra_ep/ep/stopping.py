@@ -50,8 +50,9 @@ def wandering(before: State, now: LastIterate) -> tuple[np.ndarray, np.ndarray]:
     if before.trail is None:
         return np.zeros(0, int), np.zeros(0)
     squares = np.square(now.estimate.mean - before.trail.mean)
-    pixels = np.flatnonzero(squares > _FARTHEST * now.spread.variance)
-    return pixels, squares[pixels] / before.trail.step_length**2
+    squares /= _FARTHEST
+    pixels = np.flatnonzero(squares > now.spread.variance)
+    return pixels, _FARTHEST * squares[pixels] / before.trail.step_length**2
 
 
 def _excess_misfit(now: LastIterate, measurement: Measurement) -> float:
