@@ -17,7 +17,8 @@ from astra_ep.measurement.flaws import Fit
 LEAST_AMOUNT = 0.02  # of a pattern as large as the square of the data
 _SIGMAS = 5
 _TELLING = 0.006  # of the top: a round object leaves less, and any misfit would pass for it
-_FAINTEST = 3  # times less, down to which a large amount still tells
+# Times less, down to which a large amount still tells. From few views the prior's misfit feigns it.
+_VIEWS, _FAINTEST = (12, 24), (1, 3)
 _ALIKE, _ROUNDS = 0.3, 4  # of the commonest value, within which pixels may be of one material
 _BLOCKS, _LEAST_BLOCKS = 12, 16  # across the object, and in all
 _SUSPECT, _SURE = 0.45, 0.7  # shares of that material's broad variation that a pattern explains
@@ -54,7 +55,7 @@ def shown(pattern: np.ndarray, residual: Residual, fit: Fit, begun: bool) -> Sho
     found, error = -inner(probe, residual.values) / unit, residual.std * inner(probe, probe) ** 0.5
     faint = max(_TELLING / (size + 1e-30), 1)
     margin = max(_SIGMAS * error / unit, LEAST_AMOUNT * faint) / ease
-    if faint < _FAINTEST and (begun or found > 0):
+    if faint <= np.interp(residual.live.sum(), _VIEWS, _FAINTEST) and (begun or found > 0):
         # What no image can have is compared alone: the rest would show the prior's taste.
         found = -inner(probe, fit.split(residual.values)[1]) / unit
         if abs(found) > margin * (1 if begun else faint):
