@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import astra
 import numpy as np
 import pytest
 from flaw_tools import DISCS, chords, flat_operator, noisy, run
@@ -12,6 +13,7 @@ from astra_ep.ep.defaults import make_solver, sizes
 from astra_ep.ep.step import step
 from astra_ep.geometry import operator_for
 from astra_ep.options import Options
+from astra_ep.phantoms import disc
 
 SHAPE, RADIUS = (12, 48, 48), 20
 ANGLES = np.arange(80) * np.pi / 80
@@ -78,3 +80,17 @@ def test_a_volume_that_the_plan_fits_into_the_budget_is_not_refused():
     sizes.check_size("EP_DIFF", Options(memory_budget=budget), shape, rays)
     with pytest.raises(ValueError, match="memory_budget"):
         sizes.check_size("EP_DIFF", Options(memory_budget=0.9 * budget), shape, rays)
+
+
+def test_a_thin_disc_in_a_dense_cone_does_not_wind_up():
+    shape, errors = (6, 128, 128), []
+    angles = np.arange(100) * np.pi / 50
+    views = astra.create_proj_geom("cone", 2, 2, 8, 132, angles, 384, 384)
+    operator = operator_for(views, grid(shape))
+    truth = np.float32(np.broadcast_to(np.pad(disc(116), 6), shape))
+
+    def score(record, mean):
+        errors.append(np.sqrt(np.mean(np.square(mean - truth))))
+
+    result = run(noisy(operator.forward(truth), 0.5), operator, callback=score, extend_grid=True)[0]
+    assert result.converged and max(errors) < 0.06 and errors[-1] < 0.03

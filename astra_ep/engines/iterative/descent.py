@@ -13,18 +13,19 @@ class Effort(NamedTuple):
     """A solve ends after ``steps``, or once two steps are shorter than ``stall`` of the path.
 
     From the ``trusted`` step on it also ends on a length near one, which shows that the
-    preconditioner has done the solving.
+    preconditioner has done the solving, provided that the solution `fits`.
     """
 
     steps: int
     stall: float
     trusted: float = math.inf
+    fits: Callable[[], bool] = lambda: True
 
     def spent(self, strides: Sequence[Any], length: Any) -> bool:
         """Return whether to stop after these strides, of which the last had this length."""
         stalled = max(strides[-2:]) < self.stall * sum(strides)
         solved = len(strides) >= self.trusted and _NEAR_ONE < length < 1 / _NEAR_ONE
-        return bool(len(strides) >= self.steps or stalled or solved)
+        return bool(len(strides) >= self.steps or stalled or (solved and self.fits()))
 
 
 class Direction(NamedTuple):

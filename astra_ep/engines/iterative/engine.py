@@ -25,7 +25,7 @@ _POOLING = 2.0  # pixels over which samples correct the variances
 _WATCHED, _SAME = 2**16, 0.03  # rays, and the change in their weights up to which a diagonal holds
 _PROBE = Effort(4, 0.05)
 _CLOSE = 0.6  # views a column, from which one true step an iteration is enough
-_AMPLE = 0.6  # of the usual coverage
+_AMPLE = 0.3  # of the usual coverage
 _CROWDED = 0.45, 1.0  # rays a pixel
 
 

@@ -13,6 +13,8 @@ from astra_ep.operators.filtered import Filtered, unfiltered
 from astra_ep.operators.local import LocalOperator
 
 _LEAST_SYMBOL = 0.2  # the scaling is too uneven to trust the transform with a larger gain
+# A step that leaves more is not trusted: the bounds would wind up on its error, and diverge.
+_UNFIT, _SAMPLE = 1.3, 2**16
 SURROGATE = Effort(16, 0.04)  # for each true step
 
 
@@ -65,7 +67,7 @@ class System:
         self._grid, self.gram, rays = grid, gram, parts.rays.operator
         self._rays = unfiltered(rays)
         self._filter = rays.filter if isinstance(rays, Filtered) else None
-        self._precision = _single(parts.rays.site.precision)
+        self._precision, self._shift = _single(parts.rays.site.precision), parts.rays.site.shift
         first, *others = (term.site.precision for term in parts.pixels)
         self.pixel = self.box(sum(others, first))
         self.local = [
@@ -127,6 +129,8 @@ class System:
                 lambda length: boxes.combine(length, moved, projected, projected),
             )
 
+        if start is not None:
+            effort = effort._replace(fits=lambda: self._misfit(projected) < _UNFIT)
         smoothed = self.preconditioner if self.surrogate is None else self.rough_solve
         return Solution(conjugate_gradients(along, smoothed, x, residual, effort), projected)
 
@@ -152,6 +156,13 @@ class System:
         for matrix in self.local:
             matrix.add_product(x, out)
         return out
+
+    def _misfit(self, projected: np.ndarray) -> float:
+        """Return the mean squared residual of a sample of the rays, over their variance."""
+        some = slice(None, None, len(projected) // _SAMPLE | 1)
+        precision, pull = self._precision[some], self._shift[some]
+        left = pull - precision * self.filtered(projected)[some]
+        return float(np.mean(left[precision > 0] ** 2 / precision[precision > 0]))
 
     def _preconditioner(self, spectra: Spectra) -> Convolution:
         inverse = self.gram + self.pixel
