@@ -114,7 +114,8 @@ def test_from_many_views_one_true_step_nearly_solves(orbit):
     terms = []
     for operator, typical in zip(operators, (1, 1, 30), strict=True):
         precision = typical * rng.lognormal(0, 0.3, operator.ray_count)
-        terms.append(Term(operator, Site(precision, precision * rng.normal(size=len(precision)))))
+        targets = rng.normal(0, 0.1, len(precision))  # which the rays' noise allows for
+        terms.append(Term(operator, Site(precision, precision * targets)))
     engine, calls, forward = IterativeEngine(grid), [], operators[0].whole.forward
     found = engine.infer(terms)
     exact = engine.solve(found, sum(term.shift() for term in terms)[:, None])[:, 0]
