@@ -10,7 +10,7 @@ import astra
 import numpy as np
 from scipy import ndimage
 
-from astra_ep import phantoms
+from astra_ep import phantoms, read_scan
 from astra_ep.geometry.projector import Projector
 
 from ..paper.cases import HEAD_SIZE, MissingDataError, head_slice
@@ -95,10 +95,9 @@ def measured_tooth(size: int, views: int) -> Scan:
     path = Path(os.environ.get("ASTRA_EP_DATA", ""), "tomopy", "tooth.h5")
     if not path.is_file():
         raise MissingDataError("ASTRA_EP_DATA must name a folder that holds tomopy/tooth.h5")
-    from .. import tooth
-
     binning = max(1, 640 // size)
-    sinogram, theta = tooth.read_scan(path, binning)
-    every = max(1, round(len(theta) / views))
-    proj_geom, _ = tooth.geometries(theta[::every], sinogram.shape[1], binning)
-    return Scan(sinogram[::every], proj_geom)
+    scan = read_scan(path, bin=binning, every=max(1, round(len(read_scan(path).theta) / views)))
+    sinogram = scan[:][0]
+    proj_geom = astra.create_proj_geom("parallel", 1, sinogram.shape[1], scan.theta)
+    offset = sinogram.shape[1] / 2 - scan.center / binning
+    return Scan(sinogram, astra.geom_postalignment(proj_geom, offset))

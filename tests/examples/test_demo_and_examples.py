@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import astra
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -82,3 +83,13 @@ def test_the_volume_benchmarks_tv_converges_and_their_foam_casts_its_shadows(mon
     solver = TotalVariation(scan)
     early, late = solver.solve(0.5), solver.solve(0.5, 600)
     assert scan.psnr(late) > 22 and np.sqrt(np.mean((early - late) ** 2)) < 0.005
+
+
+def test_the_benchmarks_tooth_is_centred(data_dir, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
+    from examples.benchmarks.scans import measured_tooth
+
+    scan = measured_tooth(160, 21)
+    projector = astra.create_projector("linear", scan.proj_geom, astra.create_vol_geom(160))
+    image = astra.OpTomo(projector).reconstruct("SIRT", np.float32(scan.sinogram), 60)
+    assert np.std(astra.OpTomo(projector).FP(image) - scan.sinogram) < 0.05 * scan.sinogram.std()
