@@ -12,7 +12,8 @@ from astra_ep.operators.beam import Beam
 _POOLING = 2.6  # pixels
 _COVERAGE = np.array([0.4, 0.9])  # of the field of view's, between which the error falls to none
 _WORST_ERROR = 0.8  # of the local grey value
-# Errors of generated objects that are cut off, over the grey scale times the truncation's depth.
+# Errors of objects that are cut off, over the grey scale times the truncation's depth. Only the
+# heap's was measured on generated ones.
 _HEAP, _LAYERS, _WEDGE = 0.27, 0.65, np.radians([25, 55])
 _OFFSET = 0.1
 _ONE_WAY, _SMEARED = (0.7, 0.85), 0.2  # with which nine of ten generated tomosyntheses cover 80%

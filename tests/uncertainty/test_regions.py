@@ -101,3 +101,4 @@ def test_tomosynthesis_doubts_the_depth_of_a_whole_body():
     result = run(noisy(operator.forward(body), 0.03), operator)[0]
     assert np.mean((abs(result.mean - body) < 1.96 * result.std)[body > 0]) > 0.8
     assert np.all(result.std[body > 0] > 0.05)
+    assert any(note.startswith("depth:") for note in result.notes)

@@ -173,6 +173,8 @@ def _with_error_bars(
         added.append(functools.partial(blind_variance, blind, sinogram.grey_scale))
     if share := depth_doubt(sinogram.operator.views):
         added.append(functools.partial(depth_variance, grid, share))
+        text = "all rays run nearly one way, so error bars are widened for the depth of layers"
+        inputs = replace(inputs, notes=(*inputs.notes, Note("depth", text)))
     offset = interior_offset(sinogram, truncation) if truncation else 0.0
     return inputs, CalibratedErrorBars(
         tuple(added), offset, doubts_blur=options.calibrate != "none"
