@@ -6,7 +6,7 @@ from pathlib import Path
 from astra_ep.outputs.contents import NoResultError
 from astra_ep.outputs.formats import format_of
 from astra_ep.result import Result
-from astra_ep.scans.errors import UnreadableError, reading
+from astra_ep.scans.messages import UnreadableError, reading
 from astra_ep.volumes.stack_result import restored
 
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from astra_ep.cli import recon
-from astra_ep.cli.scan_flags import scan_keywords
+from astra_ep.cli.flags import scan_keywords
 from astra_ep.scans.reading import scan_of
 from astra_ep.scans.scan import Scan
 from astra_ep.scans.source import Source

@@ -11,8 +11,8 @@ import numpy as np
 
 from astra_ep import phantoms
 from astra_ep.api import reconstruct
+from astra_ep.cli.flags import whole_number
 from astra_ep.cli.terminal import say
-from astra_ep.cli.values import whole_number
 from astra_ep.geometry.projector import Projector
 
 _FINER = 3  # the scan is simulated on a finer grid, so that it does not fit the model exactly

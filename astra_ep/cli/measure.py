@@ -40,10 +40,7 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(
                 f"--mask must have the shape {shape} or {shape[-2:]}; got {mask.shape}."
             )
-        inside = (
-            np.broadcast_to(mask.reshape(-1, *shape[-2:])[0] if len(mask) == 1 else mask, shape)
-            != 0
-        )
+        inside = np.broadcast_to(mask[0] if len(mask) == 1 else mask, shape) != 0
         if np.isnan(result.mean[inside]).any():
             raise ValueError(f"--mask covers slices of {args.result} that have no image.")
     unit = result.value_unit or "per voxel"
@@ -72,7 +69,5 @@ def _interval(
 ) -> str:
     """Give as many decimals as show two digits of the error."""
     decimals = max(0, 1 - int(np.floor(np.log10(std)))) if std > 0 else 6
-    low, high = (
-        f"{end:.{decimals}f}" for end in np.clip([value - _Z * std, value + _Z * std], *limits)
-    )
-    return f"{value:.{decimals}f}{unit}, 95% interval {low} to {high}"
+    low, high = np.clip([value - _Z * std, value + _Z * std], *limits)
+    return f"{value:.{decimals}f}{unit}, 95% interval {low:.{decimals}f} to {high:.{decimals}f}"

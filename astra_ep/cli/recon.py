@@ -10,10 +10,15 @@ from typing import Any
 
 from astra_ep.api import estimate
 from astra_ep.batch import reconstruct_to
-from astra_ep.cli.option_flags import add_option_flags, option_files, option_keywords
-from astra_ep.cli.scan_flags import add_scan_flags, scan_keywords
+from astra_ep.cli.flags import (
+    add_option_flags,
+    add_scan_flags,
+    option_files,
+    option_keywords,
+    scan_keywords,
+    whole_number,
+)
 from astra_ep.cli.terminal import say, warn
-from astra_ep.cli.values import whole_number
 from astra_ep.options import ALGORITHMS
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.reading import scan_of

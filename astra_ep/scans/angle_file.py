@@ -12,8 +12,8 @@ import numpy as np
 
 from astra_ep.scans import keywords
 from astra_ep.scans.angles import named_unit
+from astra_ep.scans.messages import listed
 from astra_ep.scans.text import read_text
-from astra_ep.scans.words import listed
 
 _HEADER_LINES = 20
 _NUMBER = re.compile(

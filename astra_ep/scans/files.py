@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from astra_ep.scans import images, mrc, scanners, tiff
-from astra_ep.scans.errors import UnreadableError, damaged, reading
 from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
-from astra_ep.scans.npy import read_npy
+from astra_ep.scans.images import read_npy
+from astra_ep.scans.messages import UnreadableError, damaged, reading
 from astra_ep.scans.recording import (
     DARK,
     FLAT,

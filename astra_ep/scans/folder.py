@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from astra_ep.scans import roles
-from astra_ep.scans.errors import ReadError, UnreadableError, reading
 from astra_ep.scans.images import PICTURES, RAW, is_frame, read_frame
+from astra_ep.scans.messages import ReadError, UnreadableError, counted, listed, quoted, reading
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.series import (
     Series,
@@ -26,7 +26,6 @@ from astra_ep.scans.series import (
     times_among,
 )
 from astra_ep.scans.stack import TIME, Stack, joined
-from astra_ep.scans.words import counted, listed, quoted
 
 # Only the longest few series can be the views.
 _CANDIDATES = 8

@@ -1,8 +1,9 @@
-"""The files that single frames come in, beside TIFF: PNG, BMP, FITS, EDF and raw."""
+"""The plain files that frames come in: PNG, BMP, FITS, EDF, raw and .npy."""
 
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -11,8 +12,8 @@ import numpy as np
 
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans import tiff
-from astra_ep.scans.errors import UnreadableError, damaged
 from astra_ep.scans.keywords import number
+from astra_ep.scans.messages import UnreadableError, check_length, damaged
 from astra_ep.scans.recording import Recording, Request
 from astra_ep.scans.stack import EXPOSURE, Stack, mapped
 
@@ -28,6 +29,25 @@ def read_frame(request: Request, one_of_many: bool = False) -> Recording:
     """Return the frames in a file for which `is_frame` holds."""
     read = READERS.get(request.path.suffix.lower())
     return read(request) if read else tiff.read_tiff(request, one_of_many)
+
+
+def read_npy(request: Request) -> Recording:
+    """Return the array in a .npy file, without reading it."""
+    path = request.path
+    with path.open("rb") as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+        end = file.tell() + math.prod(shape) * dtype.itemsize
+    if len(shape) not in (2, 3):
+        raise UnreadableError(
+            f"its shape is {shape}, not (views, columns) or (views, rows, columns)"
+        )
+    if not dtype.hasobject:
+        check_length(path, end)
+    frames = (1, *shape)[-3:]
+    return Recording(mapped(frames, dtype, lambda: np.load(path, mmap_mode="r").reshape(frames)))
 
 
 def _read_picture(request: Request) -> Recording:

@@ -32,6 +32,11 @@ def number(value: Any) -> float:
         return math.nan
 
 
+def flag_of(keyword: str) -> str:
+    """Return --open-beam for open_beam, and so on."""
+    return "--" + keyword.replace("_", "-")
+
+
 def span(flag: str, text: str, count: int) -> range:
     """Return what 10:20 or 10:20:2 (as in Python), 10-19 or one index selects from `count`."""
     try:
@@ -69,7 +74,8 @@ def _wanted(words: str, convert: Callable[[Any], Any]) -> checks.Check:
     return check
 
 
-def _whole(least: int) -> checks.Check:
+def whole(least: int) -> checks.Check:
+    """Accept a whole number from `least` up, or its digits."""
     words = f"a whole number, {least} or more"
     return _wanted(words, lambda value: n if (n := int(str(value))) >= least else None)
 
@@ -145,7 +151,7 @@ class Keywords:
     frames: str | None = _keyword(
         FILES, _as_text, "A:B", "only these frames are views, and --angles covers just them"
     )
-    channel: int | None = _keyword(FILES, _whole(0), "N", "read this channel, counted from 0")
+    channel: int | None = _keyword(FILES, whole(0), "N", "read this channel, counted from 0")
     raw: RawLayout | None = _keyword(
         FILES, _RAW, "ROWSxCOLUMNS,TYPE[,OFFSET]", "the frames in files without a header"
     )
@@ -183,7 +189,7 @@ class Keywords:
         GRID, str, "COLUMN", "the axis; the middle of N columns is N/2 (default: auto)", "auto"
     )
     size: int | None = _keyword(
-        GRID, _whole(1), "PIXELS", "width of a slice (default: the field of view)"
+        GRID, whole(1), "PIXELS", "width of a slice (default: the field of view)"
     )
     pad: int | None = _keyword(
         GRID,
@@ -192,10 +198,10 @@ class Keywords:
         "extra grid on each side, cropped afterwards (default: some, for a wide object)",
     )
     thickness: int | None = _keyword(
-        GRID, _whole(1), "PIXELS", "the specimen is a slab this thick, perhaps wider than the view"
+        GRID, whole(1), "PIXELS", "the specimen is a slab this thick, perhaps wider than the view"
     )
-    bin: int = _keyword(SELECTION, _whole(1), "N", "average N x N detector pixels", 1)
-    every: int = _keyword(SELECTION, _whole(1), "N", "use every Nth view", 1)
+    bin: int = _keyword(SELECTION, whole(1), "N", "average N x N detector pixels", 1)
+    every: int = _keyword(SELECTION, whole(1), "N", "use every Nth view", 1)
     views: str = _keyword(SELECTION, _as_text, "A:B", "use these views only, counted from 0", ":")
     exclude: str | None = _keyword(
         SELECTION, _as_text, "LIST|FILE", "leave out these views, such as 3,17,40:45"

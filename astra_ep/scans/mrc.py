@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans import mdoc
-from astra_ep.scans.errors import UnreadableError, damaged
+from astra_ep.scans import tilt_files
 from astra_ep.scans.lengths import PixelSize
+from astra_ep.scans.messages import UnreadableError, check_length, damaged
 from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.stack import mapped
-from astra_ep.scans.tilt_files import with_files_beside
 
 SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
 
@@ -41,11 +40,9 @@ def read_mrc(request: Request) -> Recording:
     offset, findings = _HEADER_BYTES + int(header.nsymbt), []
     if min(*shape, int(header.nsymbt)) < 0:
         raise damaged(f"its header declares the shape {shape}")
-    end, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
-    if size < end:
-        raise damaged(f"it has {size} of the {end} bytes that it declares")
-    if size - end >= shape[1] * shape[2] * dtype.itemsize:
-        findings.append(f"{path.name} has {size - end} bytes beyond its images: it may be damaged")
+    check_length(path, end := offset + math.prod(shape) * dtype.itemsize)
+    if (beyond := path.stat().st_size - end) >= shape[1] * shape[2] * dtype.itemsize:
+        findings.append(f"{path.name} has {beyond} bytes beyond its images: it may be damaged")
     if header.mode == 0 and _unsigned(header):
         dtype = np.dtype("u1")
         findings.append("The bytes are taken as unsigned, as IMOD and older programs write them")
@@ -70,10 +67,10 @@ def read_mrc(request: Request) -> Recording:
         theta=tilts,
         pixel_size=_cell_spacing(header) or pixel_size,
         tilt_series=True,
-        axis_angle=mdoc.axis_angle(titles),
+        axis_angle=tilt_files.axis_angle(titles),
         findings=tuple(findings),
     )
-    return with_files_beside(scan, path, transformed="transformed" in titles)
+    return tilt_files.with_files_beside(scan, path, transformed="transformed" in titles)
 
 
 def _field(header: Any, offset: int, kind: str) -> int:
@@ -97,7 +94,7 @@ def _axis_order(header: Any) -> list[int]:
 def _cell_spacing(header: Any) -> PixelSize | None:
     if header.mx <= 0 or header.my <= 0:
         return None
-    return mdoc.spacing(float(header.cella.y / header.my), float(header.cella.x / header.mx))
+    return tilt_files.spacing(float(header.cella.y / header.my), float(header.cella.x / header.mx))
 
 
 def _extended(header: Any, raw: bytes, mrcfile: Any) -> tuple[np.ndarray | None, PixelSize | None]:
@@ -128,4 +125,4 @@ def _extended(header: Any, raw: bytes, mrcfile: Any) -> tuple[np.ndarray | None,
     if tilts is not None and not (np.all(abs(tilts) <= 360) and np.ptp(tilts)):
         tilts = None
     side = 0.0 if metres is None or not metres[0] < 1e-4 else metres[0] * _ANGSTROMS_IN_A_METRE
-    return tilts, mdoc.spacing(side, side)
+    return tilts, tilt_files.spacing(side, side)

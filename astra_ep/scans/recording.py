@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from astra_ep.scans.cone import Cone
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.lengths import PixelSize
+from astra_ep.scans.messages import UnreadableError
 from astra_ep.scans.stack import MAX_FRAMES, Stack
 
 #: Limits on what a file may declare, checked before any of it is read.

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from astra_ep.scans.words import counted, listed
+from astra_ep.scans.messages import counted, listed
 
 _NUMBER = re.compile(r"([-+\u2212]*[0-9]+(?:[.,p][0-9]+)?)")
 _DECIMAL_MARK = re.compile("[.,p]")
@@ -70,9 +70,7 @@ def natural_key(name: str) -> list[str | int]:
 
 def shared_start(name: str, other: str) -> int:
     """Return how many characters two names have in common at their start."""
-    return sum(
-        1 for _ in takewhile(lambda pair: pair[0] == pair[1], zip(name, other, strict=False))
-    )
+    return len(os.path.commonprefix([name, other]))
 
 
 def spacing(series: Series, fields: Sequence[Path] = ()) -> Spacing:

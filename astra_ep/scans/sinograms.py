@@ -10,10 +10,10 @@ import numpy as np
 from astra_ep.scans import corrections, roles, unmeasured
 from astra_ep.scans.corrections import finite_mean, thinned
 from astra_ep.scans.fields import Fields
+from astra_ep.scans.messages import numbered
 from astra_ep.scans.phase import Paganin, shows_fringes
 from astra_ep.scans.recording import Recording
 from astra_ep.scans.stack import STATED, Stack
-from astra_ep.scans.words import numbered
 
 _BLOCK_BYTES = 2**28
 _SAMPLE_ROWS, _SAMPLE_VIEWS, _SAMPLE_FRAMES = 9, 100, 7

@@ -14,15 +14,13 @@ import numpy as np
 from astra_ep.recipe import Recipe
 from astra_ep.scans.axis import axis_direction
 from astra_ep.scans.cone import Cone
-from astra_ep.scans.errors import reading
 from astra_ep.scans.keywords import Keywords, span, spans
 from astra_ep.scans.lengths import PixelSize, millimetres
-from astra_ep.scans.mdoc import read_mdoc
+from astra_ep.scans.messages import numbered, reading
 from astra_ep.scans.recording import Recording, check_size
 from astra_ep.scans.snapshot import Snapshot
 from astra_ep.scans.text import read_text
-from astra_ep.scans.tilt_files import described, is_mdoc
-from astra_ep.scans.words import numbered
+from astra_ep.scans.tilt_files import described, is_mdoc, read_mdoc
 from astra_ep.volumes.plan import LEAST_SLAB, SLAB_SHARE
 
 _AXIS_FRAMES = 5

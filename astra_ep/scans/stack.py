@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.scans.errors import UnreadableError, reading
+from astra_ep.scans.messages import UnreadableError, reading
 
 _BLOCK_BYTES = 2**26
 MAX_FRAMES = 2**18

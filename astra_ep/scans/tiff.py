@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans.errors import INSTALL, UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize, recorded_size
+from astra_ep.scans.messages import INSTALL, UnreadableError, check_length, damaged, listed
 from astra_ep.scans.recording import MAX_SIDE, Recording, Request
 from astra_ep.scans.stack import MAX_FRAMES, Stack
-from astra_ep.scans.words import listed
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -135,8 +134,7 @@ def _planes(path: Path, file: Any, series: list[Any]) -> _Planes:
         end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
     else:
         end = offset + count * math.prod(shape) * dtype.itemsize
-    if end > file.filehandle.size:
-        raise damaged(f"it has {file.filehandle.size} of {end} bytes")
+    check_length(path, end)
     if len(series) == 1:
         outer = first.shape[: first.axes.find("Y")]
         axes = [(name, size) for name, size in zip(first.axes, outer, strict=False) if size > 1]

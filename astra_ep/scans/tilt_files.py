@@ -1,20 +1,35 @@
-"""The files that go with a tilt series: .tlt, .rawtlt and .mdoc."""
+"""The files that go with a tilt series: .tlt, .rawtlt and SerialEM's .mdoc."""
 
 from __future__ import annotations
 
+import configparser
 import re
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from astra_ep.scans.angle_file import AngleList, read_angle_file
-from astra_ep.scans.mdoc import Mdoc, read_mdoc
+from astra_ep.scans.lengths import PixelSize, recorded_size
 from astra_ep.scans.recording import Recording
+from astra_ep.scans.text import read_text
 
 # Refined tilts stay within this many degrees of the recorded ones.
 _AGREEMENT = 2.0
+_NUMBER = r"[+-]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eE][+-]?\d+)?"
+_AXIS_ANGLE = re.compile(rf"Tilt\s+axis\s+angle\s*=\s*({_NUMBER})", re.IGNORECASE)
+_ENTRY = re.compile(r"\[\s*ZValue.*\]|(TiltAngle|PixelSpacing|ImageSize)\s*=", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Mdoc:
+    """The tilt of each image in degrees, and what the file says of images of `shape`."""
+
+    tilts: np.ndarray
+    shape: tuple[int, ...] | None
+    pixel_size: PixelSize | None
+    axis_angle: float | None
 
 
 def with_files_beside(scan: Recording, path: Path, transformed: bool) -> Recording:
@@ -56,19 +71,48 @@ def described(scan: Recording, about: Mdoc) -> Recording:
     return replace(scan, pixel_size=scan.pixel_size or about.pixel_size, axis_angle=angle)
 
 
+def read_mdoc(path: Path) -> Mdoc:
+    """Return the content of an .mdoc file, in the order of its ZValue sections."""
+    parser = configparser.RawConfigParser(delimiters="=")
+    try:
+        text = read_text(path)
+        lines = [line.strip() for line in text.splitlines()]
+        kept = "\n".join(line if _ENTRY.match(line) else "" for line in lines)
+        head, mark, sections = kept.partition("[")
+        if not mark:
+            raise ValueError("it has no [ZValue = n] section, so it describes no tilt series.")
+        parser.read_string("\n" * head.count("\n") + mark + sections, path.name)
+        parser.read_string(f"[DEFAULT]\n{head}", path.name)
+        images = {re.sub(r"\s", "", name.lower()): parser[name] for name in parser.sections()}
+        tilts = [_tilt(index, images) for index in range(len(images))]
+    except (ValueError, configparser.Error) as error:
+        raise ValueError(f"Cannot read theta from {path}: {error}") from None
+    values = images["zvalue=0"]
+    side = _number(values.get("pixelspacing", "")) or 0.0
+    shape = tuple(map(int, re.findall(r"\d+", values.get("imagesize", ""))))[::-1]
+    return Mdoc(np.array(tilts), shape or None, spacing(side, side), axis_angle(text))
+
+
+def spacing(height: float, width: float) -> PixelSize | None:
+    """Return a pixel size in angstroms, unless it is the 1 that stands for no calibration."""
+    return None if width == 1 else recorded_size(height, width, "angstrom")
+
+
+def axis_angle(text: str) -> float | None:
+    """Return the angle of the tilt axis that SerialEM notes in a title."""
+    match = _AXIS_ANGLE.search(text)
+    return _number(match[1]) if match else None
+
+
 def _files_beside(path: Path, aligned: bool) -> list[Path]:
     """Return the files that exist, the most fitting first."""
     base = re.sub("_(pre)?ali$", "", path.stem, flags=re.IGNORECASE)  # as IMOD names its stacks
     lists = (".tlt", ".rawtlt") if aligned else (".rawtlt", ".tlt")
     names = [stem + end for end in lists for stem in (path.name, path.stem, base)]
     names += [f"{stem}.mdoc" for stem in (path.name, path.stem, f"{base}.mrc", f"{base}.st")]
-    variants = (spelled for name in names for spelled in (name, _shouted(name)))
-    return [file for file in map(path.with_name, dict.fromkeys(variants)) if file.is_file()]
-
-
-def _shouted(name: str) -> str:
-    stem, _, suffix = name.rpartition(".")
-    return f"{stem}.{suffix.upper()}"
+    files = (path.with_name(name) for name in names)
+    spelled = (each for file in files for each in (file, file.with_suffix(file.suffix.upper())))
+    return [file for file in dict.fromkeys(spelled) if file.is_file()]
 
 
 def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
@@ -96,3 +140,15 @@ def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
         absent = f"{path} holds no angles (theta), and no .tlt, .rawtlt or .mdoc file has its name"
         return replace(scan, no_theta="; ".join(misfits) or absent)
     return replace(scan, theta_findings=(*misfits, "Angles from the extended header"))
+
+
+def _tilt(index: int, images: dict[str, configparser.SectionProxy]) -> float:
+    if (image := images.get(f"zvalue={index}")) is None:
+        raise ValueError(f"it has {len(images)} sections, but no [ZValue = {index}].")
+    if (tilt := _number(text := image.get("tiltangle", ""))) is None:
+        raise ValueError(f"ZValue {index} has the TiltAngle {text[:40]!a}, which is not a number.")
+    return tilt
+
+
+def _number(text: str) -> float | None:
+    return float(text.replace(",", ".")) if re.fullmatch(_NUMBER, text) else None

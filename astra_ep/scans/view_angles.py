@@ -9,9 +9,9 @@ import numpy as np
 from astra_ep.scans import angles, continuity
 from astra_ep.scans.axis import Section
 from astra_ep.scans.keywords import number
+from astra_ep.scans.messages import numbered
 from astra_ep.scans.source import Source
 from astra_ep.scans.tilt_files import read_angles
-from astra_ep.scans.words import numbered
 
 _REMEDY = "Give a range such as --angles 0:180, or a text file."
 

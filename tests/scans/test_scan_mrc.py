@@ -12,7 +12,7 @@ from mrcfile.dtypes import get_ext_header_dtype
 from scan_samples import disc_sinogram, understood
 
 from astra_ep.scans.files import open_scan
-from astra_ep.scans.mdoc import read_mdoc
+from astra_ep.scans.tilt_files import read_mdoc
 
 TILTS = np.arange(-60, 61, 15.0)
 DENSITIES = np.array([1.0, 3, 2, 5, 1, 4])[:, None]

@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from astra_ep.scans import roles
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import datasets, links
 from astra_ep.scans.hdf5.exchange import exchange_groups, read_exchange
 from astra_ep.scans.hdf5.members import has_link, is_group, member, opened, walk
 from astra_ep.scans.hdf5.nexus import Detector, detectors, read_nexus
+from astra_ep.scans.messages import UnreadableError, counted, listed, quoted
 from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.series import shared_start
-from astra_ep.scans.words import counted, listed, quoted
 
 __all__ = ["read_hdf5"]
 

@@ -12,13 +12,12 @@ import numpy as np
 
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.angles import named_unit
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import links
 from astra_ep.scans.hdf5.members import attribute, member, opened
 from astra_ep.scans.lengths import METRES, PixelSize, length_unit, recorded_size
+from astra_ep.scans.messages import UnreadableError, counted
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.stack import MAX_FRAMES, Stack
-from astra_ep.scans.words import counted
 
 ANGLE_NAME = re.compile(r"rotation|theta|omega|angle|_rot$", re.IGNORECASE)
 

@@ -10,13 +10,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from astra_ep.scans import roles
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import datasets, links
 from astra_ep.scans.hdf5.datasets import pixel_size, scalar
 from astra_ep.scans.hdf5.members import groups, has_link, member
+from astra_ep.scans.messages import UnreadableError, listed
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.stack import EXPOSURE, MAX_FRAMES, TIME, Stack, joined
-from astra_ep.scans.words import listed
 
 _DATASETS = {VIEWS: "data", FLAT: "data_white", DARK: "data_dark"}
 _INSTRUMENT, _ROTATION = "/measurement/instrument", "/process/acquisition/rotation"

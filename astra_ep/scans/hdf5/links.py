@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from astra_ep.runtime.extras import import_extra
-from astra_ep.scans.errors import INSTALL, UnreadableError
 from astra_ep.scans.hdf5.members import FAILURES, is_group, member, opened
+from astra_ep.scans.messages import INSTALL, UnreadableError
 
 _LINK_PREFIX, _SOURCE_PREFIX = "HDF5_EXT_PREFIX", "HDF5_VDS_PREFIX"
 _STORAGE_PREFIX = "HDF5_EXTFILE_PREFIX"

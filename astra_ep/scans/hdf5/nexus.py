@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from astra_ep.scans.angles import named_unit
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.hdf5 import datasets
 from astra_ep.scans.hdf5.datasets import pixel_size, scalar
 from astra_ep.scans.hdf5.members import (
@@ -21,9 +20,9 @@ from astra_ep.scans.hdf5.members import (
     is_group,
     member,
 )
+from astra_ep.scans.messages import UnreadableError, counted
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request, climbs, refuse_helix
 from astra_ep.scans.stack import EXPOSURE, MONITOR, TIME, Stack
-from astra_ep.scans.words import counted
 
 _KEYS = {VIEWS: 0, FLAT: 1, DARK: 2}
 _ALIGNMENT = -1

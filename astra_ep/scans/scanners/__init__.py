@@ -8,21 +8,20 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.images import PICTURES, is_frame
+from astra_ep.scans.messages import UnreadableError, listed, quoted
 from astra_ep.scans.recording import Recording, Request
-from astra_ep.scans.scanners import nikon, skyscan, waygate
+from astra_ep.scans.scanners import makers
 from astra_ep.scans.scanners.frames import Description, described_scan
 from astra_ep.scans.scanners.header import Header
 from astra_ep.scans.text import read_text
-from astra_ep.scans.words import listed, quoted
 
 #: The readers of headers that lie beside their frames, by suffix.
 SCANNERS: dict[str, Callable[[Header], Description]] = {
-    ".xtekct": nikon.describe,
-    ".xtekhelixct": nikon.describe,
-    ".log": skyscan.describe,
-    ".pca": waygate.describe,
+    ".xtekct": makers.nikon,
+    ".xtekhelixct": makers.nikon,
+    ".log": makers.skyscan,
+    ".pca": makers.waygate,
 }
 _OF_A_RECONSTRUCTION = re.compile(r"_rec(on)?$", re.IGNORECASE)
 
@@ -60,5 +59,5 @@ def _is_header(path: Path) -> bool:
     if path.suffix.lower() != ".log":
         return path.suffix.lower() in SCANNERS
     with suppress(OSError, ValueError):  # anything may be called a log
-        return skyscan.MARK in read_text(path).lower()
+        return makers.SKYSCAN_MARK in read_text(path).lower()
     return False

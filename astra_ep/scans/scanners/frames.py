@@ -10,13 +10,12 @@ import numpy as np
 
 from astra_ep.scans.angles import along
 from astra_ep.scans.cone import Cone
-from astra_ep.scans.errors import UnreadableError
 from astra_ep.scans.folder import read_frames
 from astra_ep.scans.images import PICTURES, is_frame
+from astra_ep.scans.messages import UnreadableError, counted, listed
 from astra_ep.scans.recording import Recording, Request, refuse_helix
 from astra_ep.scans.stack import MAX_FRAMES, Stack, level
 from astra_ep.scans.tilt_files import read_angles
-from astra_ep.scans.words import counted, listed
 
 _SIZE_SLACK = 0.1  # frames may have a few lines more or fewer than stated
 

@@ -7,9 +7,8 @@ import math
 import re
 from pathlib import Path
 
-from astra_ep.scans.errors import UnreadableError
+from astra_ep.scans.messages import UnreadableError, quoted
 from astra_ep.scans.text import read_text
-from astra_ep.scans.words import quoted
 
 
 class Header:

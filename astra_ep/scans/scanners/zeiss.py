@@ -12,8 +12,8 @@ import numpy as np
 
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.cone import Cone
-from astra_ep.scans.errors import UnreadableError, damaged
 from astra_ep.scans.lengths import PixelSize, recorded_size
+from astra_ep.scans.messages import UnreadableError, damaged
 from astra_ep.scans.recording import (
     FLAT,
     VIEWS,

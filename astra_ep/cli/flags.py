@@ -1,14 +1,17 @@
-"""A flag for each reconstruction option, derived from the options' own definitions."""
+"""The flags of the reconstruction's options and of a scan's keywords, from their definitions."""
 
 from __future__ import annotations
 
 import argparse
 import os
+from dataclasses import fields
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from astra_ep import checks
 from astra_ep.options import DEFINITIONS
+from astra_ep.scans.keywords import Keywords, flag_of, whole
 
 # The options that ASTRA can pass are those that can be written as text.
 _KEYWORDS = [keyword for keyword, entry in DEFINITIONS.items() if entry.astra_names]
@@ -24,12 +27,11 @@ def add_option_flags(parser: argparse.ArgumentParser) -> None:
     for keyword in _KEYWORDS:
         entry = DEFINITIONS[keyword]
         text = f"{entry.meaning} Default: {entry.omitted}.".replace("%", "%%")
-        flag = "--" + keyword.replace("_", "-")
         if entry.check is checks.flag:
-            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+            group.add_argument(flag_of(keyword), action=argparse.BooleanOptionalAction, help=text)
         else:
             metavar = "FILE" if entry.check is checks.array or keyword == "reference" else "VALUE"
-            group.add_argument(flag, metavar=metavar, help=text)
+            group.add_argument(flag_of(keyword), metavar=metavar, help=text)
 
 
 def option_keywords(args: argparse.Namespace) -> dict[str, Any]:
@@ -63,3 +65,33 @@ def _parse(text: str, as_stored: bool) -> Any:
         except ValueError:
             pass
     return text
+
+
+def add_scan_flags(parser: argparse.ArgumentParser) -> None:
+    """Add --open-beam for open_beam, and so on."""
+    group = cache(parser.add_argument_group)
+    for entry in fields(Keywords):
+        about, flag = entry.metadata, flag_of(entry.name)
+        add = partial(group(about["group"]).add_argument, flag, help=about["meaning"])
+        if about["shown"]:
+            add(type=partial(_tried, about["check"]), metavar=about["shown"])
+        else:
+            add(action="store_true" if entry.default is False else argparse.BooleanOptionalAction)
+
+
+def scan_keywords(args: argparse.Namespace) -> Keywords:
+    """Return what the flags say of the scan."""
+    return Keywords(**{entry.name: getattr(args, entry.name) for entry in fields(Keywords)})
+
+
+def _tried(check: checks.Check, text: str) -> str:
+    try:
+        check(text)
+    except checks.UnsuitableError as error:
+        raise argparse.ArgumentTypeError(f"needs {error.args[0]}; got {text!a}") from None
+    return text
+
+
+def whole_number(text: str) -> int:
+    """Parse a flag's whole number from 1 up."""
+    return int(_tried(whole(1), text))
