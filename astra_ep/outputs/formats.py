@@ -17,12 +17,10 @@ from astra_ep.outputs.contents import VOLUMES, Contents, NoResultError
 from astra_ep.outputs.disk import as_json, read_record
 from astra_ep.outputs.packing import packed, unpacked
 from astra_ep.runtime.extras import import_extra
-from astra_ep.units import VoxelSize
+from astra_ep.units import NAMES, VoxelSize
 
 _ATTRIBUTES = ("format_version", "voxel_size", "voxel_unit", "value_unit", "dimensions")
 _LISTS, _JSON_LISTS = ("rows", "theta", "iterations", "status", "findings"), ("parameters", "notes")
-_OME_UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer"}
-_OME_UNITS |= {"nm": "nanometer", "pm": "picometer", "angstrom": "angstrom"}
 _CHUNK = 16, 256, 256
 
 
@@ -45,12 +43,10 @@ class Format:
         """Return the file of one of a result's volumes, or None if this format leaves it out."""
         if self.read_one is None or name == "mean":
             return path
+        if name == "probabilities":
+            return None
         stem = self.stem(path)
-        return (
-            None
-            if name == "probabilities"
-            else path.with_name(f"{stem}_{name}{path.name[len(stem) :]}")
-        )
+        return path.with_name(f"{stem}_{name}{path.name[len(stem) :]}")
 
     def stem(self, path: Path) -> str:
         """Return a file's name without its suffix."""
@@ -203,17 +199,14 @@ def _write_mrc(path: Path, contents: Contents, name: str) -> None:
             for image in contents.images(name):
                 stream.write(image.tobytes())
                 with np.errstate(invalid="ignore"):
-                    moments.append(
-                        [image.min(), image.max(), image.mean(dtype=float), image.var(dtype=float)]
-                    )
+                    mean, variance = image.mean(dtype=float), image.var(dtype=float)
+                moments.append([image.min(), image.max(), mean, variance])
         file.reset_header_stats()  # which marks them as unknown, as they stay beside a NaN slice
         if np.isfinite(moments).all():
             lows, highs, means, variances = np.array(moments).T
             file.header.dmin, file.header.dmax = lows.min(), highs.max()
-            file.header.dmean, file.header.rms = (
-                means.mean(),
-                np.sqrt(variances.mean() + means.var()),
-            )
+            file.header.dmean = means.mean()
+            file.header.rms = np.sqrt(variances.mean() + means.var())
         if voxel := contents.voxel_size:
             file.voxel_size = tuple(voxel.within("angstrom")[::-1])
         file.add_label(f"astra-ep {name}, format_version {contents.header()['format_version']}")
@@ -236,7 +229,7 @@ def _write_zarr(path: Path, contents: Contents, name: str) -> None:
         tuple("zyx"),
         dict(zip("zyx", sides, strict=True)),
         name=name,
-        axes_units=dict.fromkeys("zyx", _OME_UNITS[unit]) if unit else None,
+        axes_units=dict.fromkeys("zyx", NAMES[unit]) if unit else None,
     )
     factors: Any = [] if name == "labels" else _CHUNK[1]  # labels cannot be averaged
     with dask.config.set(scheduler="synchronous"):  # a cluster may not see the slices' files

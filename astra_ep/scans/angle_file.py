@@ -6,13 +6,13 @@ import csv
 import re
 from itertools import dropwhile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from astra_ep.scans import keywords
-from astra_ep.scans.angles import named_unit
+from astra_ep.scans.angles import counts_frames, named_unit
 from astra_ep.scans.messages import listed
+from astra_ep.scans.recording import Angles
 from astra_ep.scans.text import read_text
 
 _HEADER_LINES = 20
@@ -30,17 +30,11 @@ _COUNTER = re.compile(
 _REMEDY = "Name the angles' column by its title or its number, as in --angles FILE::2."
 
 Line = tuple[int, str]
+#: Angles, their unit if the file names one, and their title if it is a table.
+Column = tuple[np.ndarray, str | None, str]
 
 
-class AngleList(NamedTuple):
-    """Angles, their unit if the file names one, and the `column` that a table has them in."""
-
-    values: np.ndarray
-    unit: str | None
-    column: str = ""
-
-
-def read_angle_file(path: Path, column: str | None = None) -> AngleList:
+def read_angle_file(path: Path, column: str | None = None) -> Angles:
     """Return the angles in a text file.
 
     They stand one a line, all on one line, or in a table: in the `column` of this title or
@@ -49,9 +43,10 @@ def read_angle_file(path: Path, column: str | None = None) -> AngleList:
     """
     try:
         lines = _lines(read_text(path))
-        return _titled_column(lines, column) or _bare_numbers(lines, column)
+        values, unit, title = _titled_column(lines, column) or _bare_numbers(lines, column)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read theta from {path}: {error}") from None
+    return Angles(values, unit, [f"Angles from column {title} of {path}"] if title else [])
 
 
 def _lines(text: str) -> list[Line]:
@@ -83,7 +78,7 @@ def _value(cell: str, number: int) -> float:
     return float(match[1].replace(",", "."))
 
 
-def _titled_column(lines: list[Line], wanted: str | None) -> AngleList | None:
+def _titled_column(lines: list[Line], wanted: str | None) -> Column | None:
     """Return the angles of a table whose columns have titles."""
     for start, (_, header) in enumerate(lines[:_HEADER_LINES]):
         header = re.sub(r" +(?=[(\[])", "_", header.lstrip("# "))
@@ -102,7 +97,7 @@ def _titled_column(lines: list[Line], wanted: str | None) -> AngleList | None:
                 k = _named(titles, wanted) if wanted else _likeliest(titles, rows)
                 values = np.array([_value(cells[k], number) for number, cells in rows])
                 unit = named_unit(f"{titles[k]} {rows[0][1][k]}")
-                return AngleList(values[_frame_order(titles, rows)], unit, titles[k])
+                return values[_frame_order(titles, rows)], unit, titles[k]
     return None
 
 
@@ -110,7 +105,7 @@ def _frame_order(titles: list[str], rows: list[tuple[int, list[str]]]) -> np.nda
     """Return the rows in the order of the frames' numbers, in case the table was sorted since."""
     for k, title in enumerate(titles):
         numbers = np.array([keywords.number(cells[k]) for _, cells in rows])
-        if _COUNTER.match(title) and not _ANGLE.search(title) and _counts(np.sort(numbers)):
+        if _COUNTER.match(title) and not _ANGLE.search(title) and counts_frames(np.sort(numbers)):
             return np.argsort(numbers)
     return np.arange(len(rows))
 
@@ -137,7 +132,9 @@ def _named(titles: list[str], wanted: str) -> int:
 def _likeliest(titles: list[str], rows: list[tuple[int, list[str]]]) -> int:
     """Return the one column that varies under an angle's title, or else under a unit of angle."""
     varying = [k for k in range(len(titles)) if len({cells[k] for _, cells in rows}) > 1]
-    counters = [k for k in varying if _counts(np.array([keywords.number(c[k]) for _, c in rows]))]
+    counters = [
+        k for k in varying if counts_frames(np.array([keywords.number(c[k]) for _, c in rows]))
+    ]
     for pattern in (_ANGLE, _PERHAPS):
         words = {k: titles[k].replace("_", " ") for k in varying}
         found = [k for k in varying if pattern.search(words[k]) and not _OTHER.search(words[k])]
@@ -151,7 +148,7 @@ def _likeliest(titles: list[str], rows: list[tuple[int, list[str]]]) -> int:
     raise ValueError(f"its titles, {listed(titles)}, do not say which has the angles. {_REMEDY}")
 
 
-def _bare_numbers(lines: list[Line], wanted: str | None) -> AngleList:
+def _bare_numbers(lines: list[Line], wanted: str | None) -> Column:
     """Return the angles from the first line of numbers on."""
     body = [(number, line.strip("[] ")) for number, line in _uncommented(lines)]
     body = list(dropwhile(lambda line: not all(map(_NUMBER.fullmatch, _words(line[1]))), body))
@@ -168,14 +165,19 @@ def _bare_numbers(lines: list[Line], wanted: str | None) -> AngleList:
     table = np.array(rows)
     table = table.reshape(-1, 1) if 1 in table.shape else table
     names = [str(k + 1) for k in range(table.shape[1])]
-    found = [k for k, column in enumerate(table.T) if len(names) == 1 or not _counts(column)]
+    found = [k for k, column in enumerate(table.T) if len(names) == 1 or not counts_frames(column)]
     if len(found := [_named(names, wanted)] if wanted else found) != 1:
         raise ValueError(f"it has {len(names)} columns. {_REMEDY}")
     label = " ".join([line for number, line in lines if number <= body[0][0]][-2:])
     values = table[:, found[0]]
-    if len(names) == 1 and _counts(values) and _COUNTER.match(label) and not _ANGLE.search(label):
+    if (
+        len(names) == 1
+        and counts_frames(values)
+        and _COUNTER.match(label)
+        and not _ANGLE.search(label)
+    ):
         raise ValueError("its only column numbers the frames. Write one angle a line.")
-    return AngleList(values, named_unit(label), names[found[0]] * (len(names) > 1))
+    return values, named_unit(label), names[found[0]] * (len(names) > 1)
 
 
 def _delimiter(body: list[Line]) -> str:
@@ -191,14 +193,9 @@ def _delimiter(body: list[Line]) -> str:
     pairs = [re.fullmatch(r"([+-]?\d+),(\d+)", line) for line in lines]
     if all(pairs):
         left, right = np.array([pair.groups() for pair in pairs if pair], float).T
-        if (_counts(left) and np.ptp(right)) or (_counts(right) and np.ptp(left)):
+        if (counts_frames(left) and np.ptp(right)) or (counts_frames(right) and np.ptp(left)):
             raise ValueError(
                 f"line {body[-1][0]}, {lines[-1]!a}, may be an angle with a decimal comma, or an "
                 "angle and a frame number. Use decimal points, or add a header like frame,angle."
             )
     return ";"
-
-
-def _counts(column: np.ndarray) -> bool:
-    """Return whether a column numbers the frames."""
-    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))

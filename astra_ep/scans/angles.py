@@ -55,6 +55,11 @@ def look_like_degrees(angles: np.ndarray) -> bool:
     return whole or all(abs(2 * angles - np.round(2 * angles)) < 0.1) or all(ends % 0.25 == 0)
 
 
+def counts_frames(column: np.ndarray) -> bool:
+    """Return whether some values may be the frames' numbers."""
+    return column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
+
+
 def along(logged: np.ndarray, stated: np.ndarray) -> np.ndarray:
     """Return the degrees in a scanner's table, turning the same way as its header's."""
     logged = np.unwrap(logged, period=360)
@@ -84,18 +89,13 @@ def named_unit(text: str) -> str | None:
 
 
 def _finite_angles(theta: Any, views: int) -> np.ndarray:
+    wanted = f"theta must hold one angle for each of the {views} projections"
     try:
         angles = checks.array(theta)
     except checks.UnsuitableError:
-        raise ValueError(
-            f"theta must hold one angle for each of the {views} projections; "
-            f"got {checks.describe(theta)}."
-        ) from None
+        raise ValueError(f"{wanted}; got {checks.describe(theta)}.") from None
     if angles.shape != (views,):
-        raise ValueError(
-            f"theta must hold one angle for each of the {views} projections; "
-            f"got {angles.size} in shape {angles.shape}."
-        )
+        raise ValueError(f"{wanted}; got {angles.size} in shape {angles.shape}.")
     if (bad := np.flatnonzero(~np.isfinite(angles))).size:
         raise ValueError(
             f"theta must be finite, but angle {bad[0]} is {angles[bad[0]]} "

@@ -35,7 +35,7 @@ class ConeScan(Scan):
             raise ValueError("--thickness is for a parallel beam; with a cone beam, leave it out.")
         self._height = source.scan.projections.shape[1]
         self._central_row = self._height / 2 if cone.central_row is None else cone.central_row
-        self.cone, self._given = replace(cone, central_row=self._central_row), given
+        self.cone = replace(cone, central_row=self._central_row)
         if abs(cone.tilt) > _STEEPEST_TILT:
             raise ValueError(
                 f"{source.path} tilts the axis by {cone.tilt:g} degrees, as in laminography; the "
@@ -51,7 +51,7 @@ class ConeScan(Scan):
                 f"--slices {given.slices}: the slices of a cone beam cannot be taken apart. Leave "
                 "out the step, or use --bin."
             )
-        self.theta, self.indices = self._sign * self.theta, list(range(len(self.rows)))
+        self.theta = self._sign * self.theta
         starts = range(self.rows[0] % self.factor, self._height - self.factor + 1, self.factor)
         self._groups = [range(row, row + self.factor) for row in starts] or [range(self._height)]
         pitch, scale = cone.pitch, self.factor / cone.magnification
@@ -76,30 +76,27 @@ class ConeScan(Scan):
     @property
     def settings(self) -> dict[str, Any]:
         cone = self.cone
-        return (
-            super().settings
-            | {
-                "source_distance": cone.source,
-                "detector_distance": cone.detector,
-                "pixel_size": [cone.pitch.height, cone.pitch.width, cone.pitch.unit],
-                "central_row": cone.central_row,
-                "central_column": cone.central_column,
-                "lean": self._lean,
-            }
-            | ({"tilt": cone.tilt} if cone.tilt else {})
-        )
+        settings = super().settings | {
+            "source_distance": cone.source,
+            "detector_distance": cone.detector,
+            "pixel_size": [cone.pitch.height, cone.pitch.width, cone.pitch.unit],
+            "central_row": cone.central_row,
+            "central_column": cone.central_column,
+            "lean": self._lean,
+        }
+        return settings | ({"tilt": cone.tilt} if cone.tilt else {})
 
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         known = None if text == "auto" else super()._center(text, theta, columns)
         foot = self.cone.central_column
         cone = replace(self.cone, central_column=columns / 2 if foot is None else foot)
         self._fan = Fan(self._central_section(), self._sign * theta, cone, known)
-        if self._given.rotation is None:
+        if self.source.given.rotation is None:
             self._choose_sense()
         if foot is None:
             self._choose_foot(columns)
         self.cone = self._fan.cone
-        if self._given.lean is None:
+        if self.source.given.lean is None:
             self._find_lean()
         return super()._center(text, theta, columns)
 
@@ -202,10 +199,8 @@ class ConeScan(Scan):
 
     def _volume(self, sides: tuple[float, float, float]) -> dict[str, Any]:
         count = self.size + 2 * self.padding
-        half, low = (
-            count * sides[1] / 2,
-            (self.rows[0] - self._central_row) / self.factor * sides[0],
-        )
+        half = count * sides[1] / 2
+        low = (self.rows[0] - self._central_row) / self.factor * sides[0]
         window = -half, half, -half, half, low, low + len(self.rows) * sides[0]
         return astra.create_vol_geom(count, count, len(self.rows), *window)
 

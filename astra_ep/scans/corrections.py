@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import ndimage
 
@@ -62,21 +60,6 @@ def binned(rows: np.ndarray, factor: int) -> np.ndarray:
     width = rows.shape[2] // factor
     groups = rows[:, :, : width * factor].reshape(*rows.shape[:2], width, factor)
     return finite_mean(groups, axis=(0, 3)).astype(np.float32)
-
-
-class Neighbour(NamedTuple):
-    """One side of a linear interpolation."""
-
-    pixel: np.ndarray
-    share: np.ndarray
-
-
-def neighbours(places: np.ndarray, count: int) -> tuple[Neighbour, Neighbour]:
-    """Return the pixels on either side of some places. Shares are NaN beyond all `count`."""
-    within = places.clip(0, count - 1)
-    share = np.where(abs(places - within) <= 0.5, within % 1, np.nan).astype(np.float32)
-    before, after = np.floor(within).astype(int), np.ceil(within).astype(int)
-    return Neighbour(before, 1 - share), Neighbour(after, share)
 
 
 def guess_kind(readings: np.ndarray) -> str:

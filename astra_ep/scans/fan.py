@@ -134,10 +134,8 @@ def likelier_sense(one: Fan, other: Fan) -> Fan | None:
         return one if ours > theirs else other
     if any(one.section.shadowed):
         return None
-    (ours, count), (theirs, others) = (
-        _moments_misfit(one, one.axis),
-        _moments_misfit(other, other.axis),
-    )
+    ours, count = _moments_misfit(one, one.axis)
+    theirs, others = _moments_misfit(other, other.axis)
     return _clearly_less(one, ours, other, theirs, min(count, others, _MOST_MOMENTS))
 
 

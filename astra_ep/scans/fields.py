@@ -50,7 +50,7 @@ class Fields:
         Both broadcast against a row's readings. A flat field at the `ceiling` gives NaN.
         """
         flats, darks = (
-            stack.read(np.arange(stack.shape[0]), rows).astype(np.float32) if stack else rows
+            stack.read_rows(rows).astype(np.float32) if stack else rows
             for stack in (self.flats, self.darks)
         )
         taken, doses = self._views.take(views), self._doses[0][views, None].astype(np.float32)

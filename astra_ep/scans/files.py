@@ -5,122 +5,72 @@ from __future__ import annotations
 import os
 import stat
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from astra_ep.scans import images, mrc, scanners, tiff
+from astra_ep.scans import images, scanners, tiff
 from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
-from astra_ep.scans.images import read_npy
+from astra_ep.scans.keywords import MAX_GIB, Keywords
 from astra_ep.scans.messages import UnreadableError, damaged, reading
-from astra_ep.scans.recording import (
-    DARK,
-    FLAT,
-    MAX_GIB,
-    VIEWS,
-    RawLayout,
-    Recording,
-    Request,
-    check_size,
-)
+from astra_ep.scans.mrc import read_mrc
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request, check_size
 from astra_ep.scans.scanners import zeiss
 from astra_ep.scans.stack import TIME, Stack, level
 
-
-@dataclass(frozen=True)
-class _Format:
-    """A kind of file, known by one of the `marks` at `offset`, or else by its suffix."""
-
-    name: str
-    read: Callable[[Request], Recording]
-    suffixes: tuple[str, ...]
-    marks: tuple[bytes, ...]
-    offset: int = 0
-    has_parts: bool = False
-
-
-_FORMATS = (
-    _Format("HDF5", read_hdf5, (".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), 0, True),
-    _Format(
-        "TIFF", tiff.read_tiff, tiff.SUFFIXES, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), 0, True
-    ),
-    _Format(".npy", read_npy, (".npy",), (b"\x93NUMPY",)),
-    _Format("MRC", mrc.read_mrc, mrc.SUFFIXES, (b"MAP ",), 208),
-    _Format("Zeiss", zeiss.read_txrm, (".txrm", ".xrm"), ()),
-    *(_Format(suffix, read, (suffix,), ()) for suffix, read in images.READERS.items()),
-    _Format("Scanners' header", scanners.read_header, tuple(scanners.SCANNERS), ()),
-)
+_READERS: dict[str, Callable[[Request], Recording]] = {
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), read_hdf5),
+    **dict.fromkeys(tiff.SUFFIXES, tiff.read_tiff),
+    **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali", ".preali"), read_mrc),
+    **dict.fromkeys((".txrm", ".xrm"), zeiss.read_txrm),
+    **dict.fromkeys(scanners.SCANNERS, scanners.read_header),
+    **images.READERS,
+    ".npy": images.read_npy,
+}
+# The formats that are known under any name, by one of some marks at an offset.
+_MARKS = {
+    ".h5": ((b"\x89HDF",), 0),
+    ".tif": ((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), 0),
+    ".npy": ((b"\x93NUMPY",), 0),
+    ".mrc": ((b"MAP ",), 208),
+}
 _PACKED_MARKS = (b"\x1f\x8b\x08", b"BZh", b"PK\x03\x04")
 
 
-def open_scan(
-    path: Path,
-    *,
-    flat: Path | float | None = None,
-    dark: Path | None = None,
-    sinogram_order: bool = False,
-    channel: int | None = None,
-    as_stored: bool = False,
-    raw: RawLayout | None = None,
-    max_gib: float = MAX_GIB,
-) -> Recording:
+def open_scan(path: Path, given: Keywords | None = None) -> Recording:
     """Return the scan at `path`, having checked its declared size. Its frames are read on demand.
 
     PATH::PART names one of several entries, datasets or series. A single image is a sinogram, with
-    a row for each view. The keywords are those of `Keywords`.
+    a row for each view.
     """
-    request = Request(*split_part(path), VIEWS, channel, as_stored, raw)
-    scan = _read_any(request)
-    if sinogram_order or scan.projections.shape[0] == 1:
+    given = given or Keywords()
+    scan = _read_any(Request(*split_part(path), given))
+    if given.sinogram_order or scan.projections.shape[0] == 1:
         if scan.cone or scan.shifts is not None:
             raise ValueError(
                 f"{path} holds a scanner's projections: it needs two or more, and no "
                 "--sinogram-order."
             )
         # What the files say of their images does not hold for the views.
-        size = scan.pixel_size and replace(scan.pixel_size, height=scan.pixel_size.width)
-        gaps = ("Slices are counted without the gaps",) * (scan.places is not None)
-        findings = scan.findings + gaps
-        scan = replace(scan, places=None, uneven="", pixel_size=size, findings=findings)
-        scan = replace(scan, projections=scan.projections.swapped())
-    check_size(str(path), scan.projections, max_gib)
-    findings, files = scan.findings, scan.files
-    fields, count = [], scan.projections.shape[0]
-    for role, stack, source in ((FLAT, scan.flats, flat), (DARK, scan.darks, dark)):
-        mirrored = scan.mirrored
-        if isinstance(source, float):
-            stack = level(source, scan.projections)
-        elif source:
-            given = _read_any(Request(*split_part(source), role, channel, as_stored, raw))
-            stack, files = given.projections, files + given.files
-            if np.isfinite(stack.log.get(TIME, 0)).any():  # among the views of another scan
-                stack = stack.logged(TIME, None)
-            # Frames from the same detector are stored the same way round.
-            mirrored = given.mirrored if any(given.mirrored) else mirrored
-            findings += tuple(f"--{role}: {finding}" for finding in given.findings)
-        if stack is not None:
-            name = f"The {role} field in {source or path}"
-            stack = _fitted(name, stack, scan.projections, max_gib).flipped(*mirrored)
-            if TIME in stack.log:
-                stack = stack.logged(TIME, stack.log[TIME].clip(-0.5, count - 0.5))
-        fields.append(stack)
-    return replace(
-        scan,
-        projections=scan.projections.flipped(*scan.mirrored).logged(TIME, np.arange(count)),
-        flats=fields[0],
-        darks=fields[1],
-        findings=findings,
-        files=files,
-    )
+        if scan.places is not None:
+            scan.findings.append("Slices are counted without the gaps")
+        if size := scan.pixel_size:
+            scan.pixel_size = replace(size, height=size.width)
+        scan.projections, scan.places, scan.uneven = scan.projections.swapped(), None, ""
+    check_size(str(path), scan.projections, given.max_size)
+    scan.flats, scan.darks = (_fields(scan, path, given, role) for role in (FLAT, DARK))
+    times = np.arange(scan.projections.shape[0])
+    scan.projections = scan.projections.flipped(*scan.mirrored).logged(TIME, times)
+    return scan
 
 
 def read_images(path: Path, as_stored: bool = False) -> np.ndarray:
     """Return the (count, rows, columns) images in a file."""
-    stack = _read_any(Request(path, as_stored=as_stored)).projections
+    stack = _read_any(Request(path, None, Keywords(as_stored=as_stored))).projections
     check_size(str(path), stack, MAX_GIB)
-    return stack.read(np.arange(stack.shape[0]), np.arange(stack.shape[1]))
+    return stack.read_rows(np.arange(stack.shape[1]))
 
 
 def read_image(path: Path, as_stored: bool = False) -> np.ndarray:
@@ -136,29 +86,43 @@ def split_part(path: Path) -> tuple[Path, str | None]:
     return (Path(name), part or None) if mark and not os.path.exists(path) else (path, None)
 
 
-def _fitted(name: str, field: Stack, projections: Stack, max_gib: float) -> Stack:
-    if field.shape[0] == projections.shape[1] == 1:
-        field = field.swapped()
-    check_size(name, field, max_gib)
-    if field.shape[1:] != projections.shape[1:]:
+def _fields(scan: Recording, path: Path, given: Keywords, role: str) -> Stack | None:
+    """Return the flat or dark fields that the user names, or else the scan's own, upright."""
+    stack, source = (scan.flats, given.flat) if role == FLAT else (scan.darks, given.dark)
+    views, mirrored = scan.projections, scan.mirrored
+    if isinstance(source, float):
+        stack = level(source, views)
+    elif source:
+        named = _read_any(Request(*split_part(source), given, role))
+        stack = named.projections
+        if np.isfinite(stack.log.get(TIME, 0)).any():  # among the views of another scan
+            stack = stack.logged(TIME, None)
+        # Frames from the same detector are stored the same way round.
+        mirrored = named.mirrored if any(named.mirrored) else mirrored
+        scan.findings += [f"--{role}: {finding}" for finding in named.findings]
+        scan.files += named.files
+    if stack is None:
+        return None
+    if stack.shape[0] == views.shape[1] == 1:
+        stack = stack.swapped()
+    check_size(name := f"The {role} field in {source or path}", stack, given.max_size)
+    if stack.shape[1:] != views.shape[1:]:
         raise ValueError(
-            f"{name} has frames of {field.shape[1:]} pixels, but the projections have "
-            f"{projections.shape[1:]}."
+            f"{name} has frames of {stack.shape[1:]} pixels, but the projections have "
+            f"{views.shape[1:]}."
         )
-    return field
+    if TIME in stack.log:
+        stack = stack.logged(TIME, stack.log[TIME].clip(-0.5, views.shape[0] - 0.5))
+    return stack.flipped(*mirrored)
 
 
 def _read_any(request: Request) -> Recording:
     path = request.path
     with reading(path):
         scan = _read_folder(request) if path.is_dir() else _read_file(request)
-    return replace(
-        scan,
-        projections=scan.projections.guarded(path),
-        flats=scan.flats and scan.flats.guarded(path),
-        darks=scan.darks and scan.darks.guarded(path),
-        files=(path, *scan.files),
-    )
+    scan.rearrange(lambda stack: stack.guarded(path))
+    scan.files.insert(0, path)
+    return scan
 
 
 def _read_folder(request: Request) -> Recording:
@@ -167,7 +131,8 @@ def _read_folder(request: Request) -> Recording:
     if own is None:
         return read_folder(request)
     scan = _read_any(replace(request, path=own))
-    return replace(scan, findings=(f"Reading the scan that {own.name} describes", *scan.findings))
+    scan.findings.insert(0, f"Reading the scan that {own.name} describes")
+    return scan
 
 
 def _read_file(request: Request) -> Recording:
@@ -177,18 +142,18 @@ def _read_file(request: Request) -> Recording:
         start = file.read(256)
     if not start:
         raise damaged("it is empty")
-    if request.raw and request.path.suffix.lower() in images.RAW:
+    if request.given.raw and request.path.suffix.lower() in images.RAW:
         start = b""  # its first pixels may look like anything
-    found = [kind for kind in _FORMATS if start.startswith(kind.marks, kind.offset)]
+    found = [kind for kind, (marks, offset) in _MARKS.items() if start.startswith(marks, offset)]
     if not found and start.startswith(_PACKED_MARKS):
         raise UnreadableError("it is a compressed archive. Unpack it first")
     # HDF5 may begin with a user block, and older MRC files have no mark.
-    found += [kind for kind in _FORMATS if request.path.suffix.lower() in kind.suffixes]
-    if not found:
+    kind = found[0] if found else request.path.suffix.lower()
+    if (read := _READERS.get(kind)) is None:
         raise UnreadableError(
             "it is not an HDF5, NeXus, TIFF, MRC, .npy, PNG, BMP, FITS, EDF or .raw file, nor a "
             "scanner's .xtekct, .log, .txrm or .pca"
         )
-    if request.part and not found[0].has_parts:
-        raise UnreadableError(f"{found[0].name} files have no parts. Leave out ::{request.part}")
-    return found[0].read(request)
+    if request.part and read not in (read_hdf5, tiff.read_tiff):
+        raise UnreadableError(f"{kind} files have no parts. Leave out ::{request.part}")
+    return read(request)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -16,15 +15,7 @@ from astra_ep.scans import roles
 from astra_ep.scans.images import PICTURES, RAW, is_frame, read_frame
 from astra_ep.scans.messages import ReadError, UnreadableError, counted, listed, quoted, reading
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
-from astra_ep.scans.series import (
-    Series,
-    Spacing,
-    find_series,
-    in_order,
-    shared_start,
-    spacing,
-    times_among,
-)
+from astra_ep.scans.series import Series, find_series, in_order, shared_start, spacing, times_among
 from astra_ep.scans.stack import TIME, Stack, joined
 
 # Only the longest few series can be the views.
@@ -34,7 +25,7 @@ _CANDIDATES = 8
 def read_folder(request: Request) -> Recording:
     """Return the scan in a folder. `request.part` is a series' label, or a pattern of names."""
     paths = [p for p in request.path.iterdir() if is_frame(p)]
-    if not request.raw:
+    if not request.given.raw:
         paths = [path for path in paths if path.suffix.lower() not in RAW] or paths
     if not paths:
         raise UnreadableError("the folder holds no .tif, .png, .bmp, .fits, .edf or .raw file")
@@ -47,7 +38,8 @@ def read_folder(request: Request) -> Recording:
                 f"no file matches {request.part}. It holds {listed(folder.series)}"
             )
         scan = folder.frames(chosen, f"{request.part}, from {chosen[0].name} to {chosen[-1].name}")
-        scan = _spaced(scan, found[0]) if len(found := find_series(chosen)) == 1 else scan
+        if len(found := find_series(chosen)) == 1:
+            _add_spacing(scan, found[0])
     elif request.role == VIEWS:
         scan = folder.scan(named)
     else:
@@ -55,15 +47,16 @@ def read_folder(request: Request) -> Recording:
         chosen = [path for series in fields for path in series.paths]
         scan = folder.frames(chosen, listed(fields))
         times = roles.ends_of_scan([path.stem for path in chosen])
-        scan = replace(scan, projections=scan.projections.logged(TIME, times))
+        scan.projections = scan.projections.logged(TIME, times)
     kinds = {path.suffix.lower() for path in folder.used}
-    return replace(scan, files=tuple(path for path in paths if path.suffix.lower() in kinds))
+    scan.files = [path for path in paths if path.suffix.lower() in kinds]
+    return scan
 
 
 def read_frames(request: Request, paths: list[Path]) -> Recording:
     """Return the scan whose views are these files, which are one series."""
-    name = " to ".join(dict.fromkeys(path.name for path in (paths[0], paths[-1])))
-    return _Folder(request, [Series(name, paths, np.empty(0))]).frames(paths, name)
+    series = Series("", paths, np.empty(0))
+    return _Folder(request, [series]).frames(paths, series.span)
 
 
 def _is_picture(series: Series) -> bool:
@@ -74,13 +67,14 @@ def _previews(series: Series, views: Series) -> bool:
     return _is_picture(series) and not _is_picture(views)
 
 
-def _spaced(scan: Recording, series: Series, fields: Iterable[Series] = ()) -> Recording:
+def _add_spacing(scan: Recording, series: Series, fields: Iterable[Series] = ()) -> None:
     """Add what the numbers in the names say of gaps."""
     found = spacing(series, [path for each in fields for path in each.paths])
+    scan.findings += [found.finding] * bool(found.finding)
     if found.places is not None and len(found.places) != scan.projections.shape[0]:
-        found = Spacing(found.finding, uneven=found.finding)  # files of several frames
-    findings = scan.findings + (found.finding,) * bool(found.finding)
-    return replace(scan, places=found.places, uneven=found.uneven, findings=findings)
+        scan.uneven = found.finding  # files of several frames
+    else:
+        scan.places, scan.uneven = found.places, found.uneven
 
 
 class _Folder:
@@ -90,13 +84,19 @@ class _Folder:
         self._request, self.used = request, set[Path]()
         self.series = sorted(series, key=lambda each: (-len(each.paths), _is_picture(each)))
         self._words = {each.label: roles.words_of(each.paths[0].stem) for each in series}
+        self._shared = reduce(operator.and_, self._words.values())
         self._in_series = {path for each in series if len(each.paths) > 1 for path in each.paths}
         self._files: dict[Path, Recording] = {}
         self._looks: dict[str, roles.Look] = {}
 
     def scan(self, views: Series | None) -> Recording:
         """Return the views, chosen here unless they are given, with their fields."""
-        chosen = views or self._choose_views()
+        if not (candidates := [views] if views else self._candidates()):
+            raise UnreadableError(
+                f"it holds only flat and dark fields: {listed(self.series)}. If some are views, "
+                f"name them, as in {quoted(self._request.path, self.series[0].label)}"
+            )
+        chosen = candidates[0]
         fields = self._fields_of(chosen)
         used = {chosen.label, *(each.label for found in fields.values() for each in found)}
         others = [each for each in self.series if each.label not in used]
@@ -106,8 +106,8 @@ class _Folder:
                 f"it holds several series: {listed([chosen, *rivals])}. Name the views, as in "
                 f"{quoted(self._request.path, chosen.label)}, or take all files with ::*"
             )
-        scan = _spaced(self.frames(chosen.paths, chosen.span), chosen, fields[FLAT] + fields[DARK])
-        findings, stacks = list(scan.findings), {}
+        scan, stacks = self.frames(chosen.paths, chosen.span), {}
+        _add_spacing(scan, chosen, fields[FLAT] + fields[DARK])
         for role, found in fields.items():
             ours = [each for each in found if self._belongs(each, chosen, rivals)]
             others += [each for each in found if each not in ours]
@@ -118,20 +118,18 @@ class _Folder:
                 stacks[role] = self._stack(paths).logged(TIME, times)
                 self.used.update(paths)
                 count = counted(stacks[role].shape[0], f"{role} field")
-                findings.append(f"{count}: {listed(each.span for each in ours)}")
+                scan.findings.append(f"{count}: {listed(each.span for each in ours)}")
         if others:
-            findings.append(
+            scan.findings.append(
                 f"Left out: {listed(others)}. Fields among them can be named, as in "
                 f"--flat {quoted(self._request.path, others[0].label)}"
             )
-        return replace(
-            scan, flats=stacks.get(FLAT), darks=stacks.get(DARK), findings=tuple(findings)
-        )
+        scan.flats, scan.darks = stacks.get(FLAT), stacks.get(DARK)
+        return scan
 
     def fields(self, role: str) -> list[Series]:
         """Return the series of a folder that was given as flat or dark fields."""
-        shared = self._shared_words()
-        claims = [roles.claim_of(self._words[each.label], shared) for each in self.series]
+        claims = [roles.claim_of(self._words[each.label], self._shared) for each in self.series]
         named = [
             s for s, claim in zip(self.series, claims, strict=True) if claim and claim[0] == role
         ]
@@ -149,26 +147,17 @@ class _Folder:
         self.used.update(paths)
         told = dict.fromkeys(finding for path in paths for finding in self._file(path).findings)
         taken = f"{counted(stack.shape[0], 'view' if role == VIEWS else 'frame')}: {name}"
-        return Recording(stack, pixel_size=self._file(paths[0]).pixel_size, findings=(taken, *told))
-
-    def _choose_views(self) -> Series:
-        if not (candidates := self._candidates()):
-            raise UnreadableError(
-                f"it holds only flat and dark fields: {listed(self.series)}. If some are views, "
-                f"name them, as in {quoted(self._request.path, self.series[0].label)}"
-            )
-        return candidates[0]
+        return Recording(stack, pixel_size=self._file(paths[0]).pixel_size, findings=[taken, *told])
 
     def _candidates(self) -> list[Series]:
         """Return the series that may be the views, the longest first."""
         if len(self.series) == 1:
             return self.series
-        shared = self._shared_words()
         longest = sorted(self.series[:_CANDIDATES], key=self._length, reverse=True)
         samples = [
             each
             for each in longest
-            if not roles.names_only_a_role(self._words[each.label] - shared)
+            if not roles.names_only_a_role(self._words[each.label] - self._shared)
         ] or [each for each in longest if self._look(each).turns]
         return [
             each
@@ -215,9 +204,6 @@ class _Folder:
         ours, *theirs = (shared_start(field.label, s.label) for s in (views, *rivals))
         return ours >= max(theirs, default=0)
 
-    def _shared_words(self) -> Counter[str]:
-        return reduce(operator.and_, self._words.values())
-
     def _length(self, series: Series) -> int:
         try:
             return len(series.paths) if len(series.paths) > 1 else self._first(series).shape[0]
@@ -231,9 +217,7 @@ class _Folder:
         if series.label not in self._looks:
             both = self._stack([series.paths[0], series.paths[len(series.paths) // 2]])
             middle = (both.shape[0] + self._first(series).shape[0]) // 2
-            self._looks[series.label] = roles.Look.at(
-                *(both.take(np.array([k])) for k in (0, middle))
-            )
+            self._looks[series.label] = roles.Look.at(both, middle)
         return self._looks[series.label]
 
     def _stack(self, paths: list[Path]) -> Stack:

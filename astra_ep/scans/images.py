@@ -112,12 +112,12 @@ def _read_edf(request: Request) -> Recording:
 
 def _read_raw(request: Request) -> Recording:
     size = request.path.stat().st_size
-    if request.raw is None:
+    if request.given.raw is None:
         raise UnreadableError(
             f"its {size} bytes have no header. Give the frames' rows, columns and type, as in "
             "--raw 1024x2048,uint16"
         )
-    rows, columns, dtype, offset = request.raw
+    rows, columns, dtype, offset = request.given.raw
     count, rest = divmod(size - offset, rows * columns * dtype.itemsize or 1)
     if count < 1 or rest:
         raise UnreadableError(

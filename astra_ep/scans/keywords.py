@@ -8,20 +8,30 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from astra_ep import checks
-from astra_ep.scans.lengths import METRES, PixelSize, parse_length
-from astra_ep.scans.recording import MAX_GIB, RawLayout
+from astra_ep.scans.lengths import PixelSize, parse_length
+from astra_ep.units import METRES
 
+MAX_GIB = 256.0
 KINDS = ("counts", "transmission", "attenuation", "linear")
 
 FILES, ANGLES, SELECTION = "reading the scan", "angles", "selection"
 PHASE = "phase contrast; it also needs --detector-distance and the pixel size"
 GRID = "geometry, in the detector's unbinned pixels"
 CONE = "cone beam; without a scanner's own file it needs both distances and --pixel-size"
+
+
+class RawLayout(NamedTuple):
+    """The frames of a file without a header, which begin at the byte `offset`."""
+
+    rows: int
+    columns: int
+    dtype: np.dtype
+    offset: int
 
 
 def number(value: Any) -> float:

@@ -7,12 +7,11 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from astra_ep.units import METRES
+from astra_ep.units import NAMES
 
-_PREFIXES = {"": "m", "centi": "cm", "milli": "mm", "micro": "um", "nano": "nm", "pico": "pm"}
 _SPELLINGS = {
-    **{unit: unit for unit in METRES},
-    **{stem + end: unit for stem, unit in _PREFIXES.items() for end in ("meter", "metre")},
+    **{word: unit for unit, name in NAMES.items() for word in (unit, name)},
+    **{name.replace("meter", "metre"): unit for unit, name in NAMES.items()},
     **dict.fromkeys(("micron", "\u03bcm", "\\u00b5m", "\ufffdm"), "um"),  # escaped, garbled
     **dict.fromkeys(("a", "\u00e5", "\\u00c5", "\u00e5ngstr\u00f6m"), "angstrom"),
 }
@@ -59,8 +58,3 @@ def parse_length(text: str) -> tuple[float, str] | None:
         return None
     unit = length_unit(match[2]) if match[2] else ""
     return None if unit is None else (float(match[1]), unit)
-
-
-def millimetres(length: float, unit: str) -> float:
-    """Return a length in mm, or as it is if it has no unit."""
-    return length * (METRES[unit] / METRES["mm"]) if unit else length

@@ -15,8 +15,6 @@ from astra_ep.scans.messages import UnreadableError, check_length, damaged
 from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.stack import mapped
 
-SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".preali")
-
 _HEADER_BYTES = 1024
 _UNSUPPORTED_MODES = {3: "complex", 4: "complex", 16: "colour", 101: "4-bit"}
 _IMOD_STAMP = 1146047817
@@ -48,29 +46,24 @@ def read_mrc(request: Request) -> Recording:
         findings.append("The bytes are taken as unsigned, as IMOD and older programs write them")
     order = _axis_order(header)
     if order != [0, 1, 2]:
-        done = "ignored" if request.as_stored else "undone (see --as-stored)"
+        done = "ignored" if request.given.as_stored else "undone (see --as-stored)"
         findings.append(
             f"The header's axis order {header.mapc}, {header.mapr}, {header.maps} is {done}"
         )
-        order = [0, 1, 2] if request.as_stored else order
+        order = [0, 1, 2] if request.given.as_stored else order
     stack = mapped(
         tuple(shape[axis] for axis in order),
         dtype,
         lambda: np.memmap(path, dtype, "r", offset, shape).transpose(order),
     )
-    if request.role != VIEWS:
-        return Recording(stack, findings=tuple(findings))
-    tilts, pixel_size = _extended(header, extended.tobytes(), mrcfile)
-    titles = b" ".join(header.label).decode("latin-1")
-    scan = Recording(
-        stack,
-        theta=tilts,
-        pixel_size=_cell_spacing(header) or pixel_size,
-        tilt_series=True,
-        axis_angle=tilt_files.axis_angle(titles),
-        findings=tuple(findings),
-    )
-    return tilt_files.with_files_beside(scan, path, transformed="transformed" in titles)
+    scan = Recording(stack, findings=findings)
+    if request.role == VIEWS:
+        tilts, pixel_size = _extended(header, extended.tobytes(), mrcfile)
+        titles = b" ".join(header.label).decode("latin-1")
+        scan.pixel_size = _cell_spacing(header) or pixel_size
+        scan.tilt_series, scan.axis_angle = True, tilt_files.axis_angle(titles)
+        tilt_files.add_files_beside(scan, path, tilts, transformed="transformed" in titles)
+    return scan
 
 
 def _field(header: Any, offset: int, kind: str) -> int:

@@ -3,87 +3,81 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from astra_ep.scans.cone import Cone
+from astra_ep.scans.keywords import Keywords
 from astra_ep.scans.lengths import PixelSize
 from astra_ep.scans.messages import UnreadableError
 from astra_ep.scans.stack import MAX_FRAMES, Stack
 
 #: Limits on what a file may declare, checked before any of it is read.
-MAX_GIB = 256.0
 MAX_SIDE = 2**15
 MAX_SINOGRAM = 2**28
 
 VIEWS, FLAT, DARK = "views", "flat", "dark"
 
 
-class RawLayout(NamedTuple):
-    """The frames of a file without a header, which begin at the byte `offset`."""
-
-    rows: int
-    columns: int
-    dtype: np.dtype
-    offset: int
-
-
 @dataclass(frozen=True)
 class Request:
-    """What a reader is asked for.
+    """A reader is asked for the frames of one `role`, and returns them as the projections.
 
-    Attributes
-    ----------
-    path : Path
-    part : str, optional
-        The entry, dataset or series that is meant, where `path` holds several.
-    role : {VIEWS, FLAT, DARK}
-        Which frames are wanted. The reader returns them as the scan's projections.
-    channel : int, optional
-        The channel that is meant, where frames have several.
-    as_stored : bool
-        Whether to ignore the flips, turns and shifts that the file declares.
-    raw : RawLayout, optional
-        How files without a header hold their frames.
+    `part` is the entry, dataset or series that is meant, where `path` holds several.
     """
 
     path: Path
-    part: str | None = None
+    part: str | None
+    given: Keywords
     role: str = VIEWS
-    channel: int | None = None
-    as_stored: bool = False
-    raw: RawLayout | None = None
 
     def channel_among(self, count: int) -> int:
         """Return the channel to read of `count` that differ."""
-        if (self.channel is None and count > 1) or (self.channel or 0) >= count:
+        channel = self.given.channel
+        if (channel is None and count > 1) or (channel or 0) >= count:
             raise UnreadableError(
                 f"it has {count} channels (colours, signals or repeats). "
                 f"Choose one with --channel, from 0 to {count - 1}"
             )
-        return self.channel or 0
+        return channel or 0
+
+    def refuse_helix(self, sign: str) -> None:
+        """Refuse a scan whose header has this sign of a helix."""
+        if not self.given.as_stored:
+            raise UnreadableError(
+                f"{sign}, as in a helical scan. Only circles are read: pass a helix to "
+                "astra_ep.reconstruct as a vector geometry, or add --as-stored if this is a circle"
+            )
 
 
-@dataclass(frozen=True)
+class Angles(NamedTuple):
+    """Angles as they are stored, in "degrees" or "radians" if the `unit` is known.
+
+    The `findings` say where they come from, and are told if they are used.
+    """
+
+    values: np.ndarray
+    unit: str | None = None
+    findings: Sequence[str] = ()
+
+
+@dataclass
 class Recording:
-    """Projections, with whatever else their files tell.
+    """Projections, with whatever else their files tell. Each step of reading adds what it knows.
 
     Attributes
     ----------
     projections, flats, darks : Stack
-    theta, theta_unit
-        The angles as they are stored, and "degrees" or "radians" if that is known.
+    angles : Angles or str
+        Or why there are none, if the files ought to hold them.
     half_turn : bool
         Whether the format prescribes 0 up to 180 degrees, for want of angles.
-    theta_findings : tuple of str
-        Where the angles come from; to be told if they are used.
-    tables : tuple of Path
+    tables : list of Path
         A scanner's own tables of angles, which count in the maker's sense.
-    no_theta : str
-        Why there are no angles, if the files ought to hold them.
     places : ndarray, optional
         The place of each view in an evenly spaced series from which some may be missing.
     uneven : str
@@ -100,21 +94,18 @@ class Recording:
         The geometry of a cone beam.
     shifts : (views, 2) array, optional
         The rows and columns by which each corrected view is to be moved.
-    findings : tuple of str
+    findings : list of str
         What the reader took for what, a sentence each.
-    files : tuple of Path
+    files : list of Path
         The files and folders that belong to the scan, used or not, present or not.
     """
 
     projections: Stack
     flats: Stack | None = None
     darks: Stack | None = None
-    theta: np.ndarray | None = None
-    theta_unit: str | None = None
+    angles: Angles | str = ""
     half_turn: bool = False
-    theta_findings: tuple[str, ...] = ()
-    tables: tuple[Path, ...] = ()
-    no_theta: str = ""
+    tables: list[Path] = field(default_factory=list)
     places: np.ndarray | None = None
     uneven: str = ""
     pixel_size: PixelSize | None = None
@@ -123,17 +114,13 @@ class Recording:
     axis_angle: float | None = None
     cone: Cone | None = None
     shifts: np.ndarray | None = None
-    findings: tuple[str, ...] = ()
-    files: tuple[Path, ...] = ()
+    findings: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
 
-
-def refuse_helix(request: Request, sign: str) -> None:
-    """Refuse a scan whose header has this sign of a helix."""
-    if not request.as_stored:
-        raise UnreadableError(
-            f"{sign}, as in a helical scan. Only circles are read: pass a helix to "
-            "astra_ep.reconstruct as a vector geometry, or add --as-stored if this is a circle"
-        )
+    def rearrange(self, change: Callable[[Stack], Stack]) -> None:
+        """Change the projections and the fields alike."""
+        self.projections = change(self.projections)
+        self.flats, self.darks = (stack and change(stack) for stack in (self.flats, self.darks))
 
 
 def climbs(heights: np.ndarray) -> bool:

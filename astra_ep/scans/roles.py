@@ -82,9 +82,9 @@ class Look:
     noise: float
 
     @classmethod
-    def at(cls, first: Stack, middle: Stack) -> Look:
-        """Look at two stacks of one frame."""
-        pair = np.array([s.read(np.arange(1), s.spread_rows(5))[0] for s in (first, middle)], float)
+    def at(cls, stack: Stack, middle: int) -> Look:
+        """Look at the first and the `middle` frame of a stack."""
+        pair = stack.read(np.array([0, middle]), stack.spread_rows(5)).astype(float)
         groups = np.array_split(pair, min(_BINS, pair.shape[2]), axis=2)
         profiles = np.nan_to_num([finite_mean(group, axis=(1, 2)) for group in groups]).T
         level = abs(profiles).mean() or 1.0

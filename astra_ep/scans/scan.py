@@ -42,7 +42,7 @@ class Scan:
         self.factor, self.columns = given.bin, columns // given.bin
         chosen = span("--slices", given.slices, rows)
         step = given.bin * math.ceil(chosen.step / given.bin)
-        self.rows = self.indices = list(range(chosen.start, chosen.stop, step))
+        self.rows = list(range(chosen.start, chosen.stop, step))
         self._end = chosen.stop
         wanted = np.array(span("--views", given.views, views)[:: given.every])
         open_beam = spans("--open-beam", given.open_beam, columns) if given.open_beam else None
@@ -62,12 +62,11 @@ class Scan:
         theta = stated.settled(self._section)
         self.findings = stated.findings + self.sinograms.findings
         self.theta = theta[self.views]
-        self._thickness = given.thickness
         self.center = self._center(given.center, theta, columns)
         self.size, self.padding = self._grid(given, columns)
         self.shape, self.margins = (self.size,) * 2, (self.padding,) * 2
         if given.thickness:
-            self._flatten(given)
+            self._flatten(given.thickness, given.pad)
         self.voxel_size = None
         if pixel := scan.pixel_size:
             sides = pixel.height * step, pixel.width * given.bin, pixel.width * given.bin
@@ -105,7 +104,7 @@ class Scan:
     def layout(self) -> dict[str, Any]:
         """The further arguments of `Projections`."""
         centers = [self.center / self.factor] * len(self.rows)
-        return {"centers": centers, "padding": self.margins, "names": self.indices}
+        return {"centers": centers, "padding": self.margins, "names": self.rows}
 
     @property
     def central_slice(self) -> int | None:
@@ -120,6 +119,7 @@ class Scan:
     @property
     def settings(self) -> dict[str, Any]:
         """What a run must agree in to resume another, apart from its sinograms."""
+        given = self.source.given
         settings = {
             "input": self.sinograms.kind,
             "center": self.center,
@@ -129,15 +129,17 @@ class Scan:
             "angles": fingerprint(self.theta),
             "slices": [self.rows[0], self.rows[-1], len(self.rows)],
         }
-        if self.voxel_size:
-            settings["voxel_size"] = self.voxel_size
-        if self._phase:
-            settings["phase_lengths"] = self._phase.lengths
-        if self._thickness:
-            settings["thickness"] = self._thickness
-        if self.sinograms.background is not None:
-            settings["background"] = self.sinograms.background
-        return settings | self.source.settings
+        unusual = {
+            "voxel_size": self.voxel_size,
+            "phase_lengths": self._phase and self._phase.lengths,
+            "thickness": given.thickness,
+            "background": self.sinograms.background,
+            "channel": given.channel,
+            "frames": given.frames,
+            "as_stored": given.as_stored or None,
+            "axis": "horizontal" if self.source.horizontal else None,
+        }
+        return settings | {name: value for name, value in unusual.items() if value is not None}
 
     def __getitem__(self, slices: Any) -> np.ndarray:
         """Read the sinograms of some slices, as (slices, views, columns)."""
@@ -149,7 +151,7 @@ class Scan:
         try:
             return np.fromiter(sinograms, (np.float32, (len(views), self.columns)), len(groups))
         finally:
-            self.source.snapshot.check()
+            self.source.check_unchanged()
 
     def _center(self, text: str, theta: np.ndarray, columns: int) -> float:
         if text == "auto":
@@ -168,22 +170,21 @@ class Scan:
         return given
 
     def _found_axis(self, theta: np.ndarray) -> float | None:
-        if self._thickness and any(self._section.shadowed):
+        if self.source.given.thickness and any(self._section.shadowed):
             return None  # a wide slab looks much the same about any axis
         return self._section.axis(theta)
 
-    def _flatten(self, given: Keywords) -> None:
+    def _flatten(self, thickness: int, pad: int | None) -> None:
         """Make the grid a slab that faces the middle view: the one at 0 or at 90 degrees."""
-        assert given.thickness
-        depth = math.ceil(given.thickness / self.factor)
+        depth = math.ceil(thickness / self.factor)
         upright = abs(np.sin(self.theta)).min() > abs(np.cos(self.theta)).min()
         facing = abs(np.sin(self.theta) if upright else np.cos(self.theta)).min()
         if facing < _STEEPEST or depth > MAX_SIDE:
             raise ValueError(
                 f"--thickness needs at most {MAX_SIDE} pixels, and tilts within 82 degrees of 0 or "
-                f"of 90; got {given.thickness}, and up to {np.degrees(np.arccos(facing)):.0f}."
+                f"of 90; got {thickness}, and up to {np.degrees(np.arccos(facing)):.0f}."
             )
-        if given.pad is None:
+        if pad is None:
             half = max(self.center, self.columns * self.factor - self.center) / self.factor
             reach = (half + depth / 2 * np.sqrt(1 - facing**2)) / facing
             wide = any(self._section.shadowed)

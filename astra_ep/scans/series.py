@@ -70,7 +70,7 @@ def natural_key(name: str) -> list[str | int]:
 
 def shared_start(name: str, other: str) -> int:
     """Return how many characters two names have in common at their start."""
-    return len(os.path.commonprefix([name, other]))
+    return len(os.path.commonprefix([name, other]))  # noqa: RUF071 (they are no paths)
 
 
 def spacing(series: Series, fields: Sequence[Path] = ()) -> Spacing:

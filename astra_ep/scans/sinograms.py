@@ -77,7 +77,12 @@ class Sinograms:
         if self.kind == "counts" and fields.flats is None and open_beam is None:
             self.open_beam = self._lit.start + corrections.find_open_beam(some[..., self._lit])
         if self.kind == "linear" and fields.darks is None and background is None:
-            self.background = _found_background(some)
+            self.background = corrections.find_background(some)
+            if self.background is None:
+                raise ValueError(
+                    "No edge of the detector stays in vacuum, so the signal's zero is not known. "
+                    "Give --background or --dark."
+                )
         self._survey(some, thinned(views, 0, _SAMPLE_VIEWS), rows)
         self.sample = np.array(list(self._corrected(readings, views, rows, saturated=True)))
         narrow = (thinned(each[..., self._lit], 2, 256) for each in (readings, self.sample))
@@ -102,7 +107,7 @@ class Sinograms:
         for start in range(0, len(groups), step):
             block = groups[start : start + step]
             rows = np.concatenate([np.array(group) for group in block])
-            corrected = (self._filtered if self._phase else self._placed)(views, rows, saturated)
+            corrected = (self._filtered if self._phase else self._moved)(views, rows, saturated)
             for group in block:
                 yield corrections.binned(np.array([next(corrected) for _ in group]), factor)
 
@@ -116,13 +121,10 @@ class Sinograms:
             around = np.arange(max(run[0] - reach, 0), min(run[-1] + reach + 1, height))
             parts = min(len(views), 16 * len(around) * len(views) * width // _BLOCK_BYTES + 1)
             blocks = (
-                np.array([*self._placed(some, around, saturated)])
+                np.array([*self._moved(some, around, saturated)])
                 for some in np.array_split(views, parts)
             )
             yield from np.hstack([self._phase.apply(block)[run - around[0]] for block in blocks])
-
-    def _placed(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
-        return (self._stored if self._scan.shifts is None else self._moved)(views, rows, saturated)
 
     def _stored(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
         readings = self._scan.projections.read(views, rows).swapaxes(0, 1)
@@ -130,23 +132,23 @@ class Sinograms:
 
     def _moved(self, views: np.ndarray, rows: np.ndarray, saturated: bool) -> Iterator[np.ndarray]:
         """Yield rows of the views as they are once shifted, with NaN where no frame reaches."""
-        assert self._scan.shifts is not None
+        if self._scan.shifts is None:
+            yield from self._stored(views, rows, saturated)
+            return
         (_, height, width), (down, right) = self._scan.projections.shape, self._scan.shifts[views].T
-        above, below = corrections.neighbours(rows[:, None] - down, height)
-        needed = np.union1d(above.pixel, below.pixel)
-        sides = corrections.neighbours(np.arange(width) - right[:, None], width)
+        (above, _), (below, _) = vertical = _neighbours(rows[:, None] - down, height)
+        needed = np.union1d(above, below)
+        sides = _neighbours(np.arange(width) - right[:, None], width)
         # Only the rows between the least and the greatest shift are held.
         coming = zip(needed, self._stored(views, needed, saturated), strict=True)
         held: dict[int, np.ndarray] = {}
         for k in range(len(rows)):
-            held = {index: row for index, row in held.items() if index >= above.pixel[k].min()}
-            while max(held, default=-1) < below.pixel[k].max():
+            held = {index: row for index, row in held.items() if index >= above[k].min()}
+            while max(held, default=-1) < below[k].max():
                 held.update([next(coming)])
-            row = np.add(
-                *(
-                    np.array([held[i][view] for view, i in enumerate(index[k])]) * share[k, :, None]
-                    for index, share in (above, below)
-                )
+            row = sum(
+                np.array([held[i][view] for view, i in enumerate(index[k])]) * share[k, :, None]
+                for index, share in vertical
             )
             yield np.add(*(np.take_along_axis(row, index, 1) * share for index, share in sides))
 
@@ -173,7 +175,7 @@ class Sinograms:
             self.findings.append(f"The dark fields are not used on {self.kind} input")
             darks = None
         flats, darks = self._filled("flat", flats, rows), self._filled("dark", darks, rows)
-        if flats and not _has_beam(_median_frame(flats, rows) - _median_frame(darks, rows)):
+        if flats and not _has_beam(flats, darks, rows):
             trouble = (
                 f"The flat field in {flats.source} is blank, or no brighter than the dark field"
             )
@@ -193,7 +195,7 @@ class Sinograms:
     def _filled(self, role: str, stack: Stack | None, rows: np.ndarray) -> Stack | None:
         if stack is None:
             return None
-        frames = stack.read(np.arange(stack.shape[0]), rows)
+        frames = stack.read_rows(rows)
         blank = ~frames.any((1, 2))
         # The dark frames of a photon counter are all zeros, or nearly.
         if blank.all() or not blank.any() or not np.median(frames[~blank]):
@@ -215,7 +217,7 @@ class Sinograms:
             return
         stack, flats = self._fields.flats, None
         if stack and stack.source != STATED:
-            flats = stack.read(np.arange(stack.shape[0]), rows)
+            flats = stack.read_rows(rows)
         self._ceiling = unmeasured.find_ceiling(some, flats)
         beam = None if self.open_beam is None else some[..., self.open_beam]
         if flats is not None:
@@ -292,20 +294,15 @@ class Sinograms:
             yield corrections.line_integrals(values, gain, self.open_beam)
 
 
-def _has_beam(gain: np.ndarray) -> bool:
+def _has_beam(flats: Stack, darks: Stack | None, rows: np.ndarray) -> bool:
     """Return whether flat minus dark is more than noise, which is as often negative."""
-    low, high = np.percentile(np.nan_to_num(gain), [5, 99])
+    flat, dark = (np.median(stack.read_rows(rows), 0) if stack else 0 for stack in (flats, darks))
+    low, high = np.percentile(np.nan_to_num(flat - dark), [5, 99])
     return bool(high > max(0, -5 * low))
 
 
-def _found_background(readings: np.ndarray) -> float:
-    if (level := corrections.find_background(readings)) is None:
-        raise ValueError(
-            "No edge of the detector stays in vacuum, so the signal's zero is not known. "
-            "Give --background or --dark."
-        )
-    return level
-
-
-def _median_frame(stack: Stack | None, rows: np.ndarray) -> np.ndarray:
-    return np.median(stack.read(np.arange(stack.shape[0]), rows), axis=0) if stack else np.zeros(1)
+def _neighbours(places: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the pixels on either side of some places, with shares that are NaN beyond `count`."""
+    within = places.clip(0, count - 1)
+    share = np.where(abs(places - within) <= 0.5, within % 1, np.nan).astype(np.float32)
+    return [(np.floor(within).astype(int), 1 - share), (np.ceil(within).astype(int), share)]

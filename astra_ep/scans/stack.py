@@ -34,15 +34,15 @@ class Stack:
     source: str = ""
     log: dict[str, np.ndarray] = field(default_factory=dict)
 
+    def read_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return these rows of all frames."""
+        return self.read(np.arange(self.shape[0]), rows)
+
     def logged(self, key: str, values: Any) -> Stack:
         """Return the stack with a number for each frame or for all, unless they are unknown."""
         log = {name: known for name, known in self.log.items() if name != key}
-        # A stack beyond the limit is about to be refused.
-        if (
-            values is not None
-            and np.size(values) in (1, self.shape[0])
-            and self.shape[0] <= MAX_FRAMES
-        ):
+        fits = values is not None and np.size(values) in (1, self.shape[0])
+        if fits and self.shape[0] <= MAX_FRAMES:  # a stack beyond the limit is about to be refused
             values = np.resize(np.asarray(values, float), self.shape[0])
             log |= {} if np.isnan(values).all() else {key: values}
         return replace(self, log=log)

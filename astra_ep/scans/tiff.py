@@ -85,17 +85,17 @@ def read_tiff(request: Request, one_of_many: bool = False) -> Recording:
     stack, findings = _frames(planes, request, is_stack and not one_of_many)
     if inverted:
         findings.append("The TIFF shows zero as white; its values are taken as they are stored")
-    if len(orientations) > 1 and not request.as_stored:
+    if len(orientations) > 1 and not request.given.as_stored:
         raise UnreadableError("its pages differ in orientation. Add --as-stored to ignore that")
     if (orientation := max(orientations)) in _UPRIGHT:
-        if request.as_stored:
+        if request.given.as_stored:
             findings.append(f"TIFF orientation {orientation} is ignored")
         else:
             transpose, *flips = _UPRIGHT[orientation]
             stack = (stack.transposed() if transpose else stack).flipped(*flips)
             size = size.transposed() if size and transpose else size
             findings.append(f"Turned upright from TIFF orientation {orientation} (see --as-stored)")
-    return Recording(stack, pixel_size=size, findings=tuple(findings))
+    return Recording(stack, pixel_size=size, findings=findings)
 
 
 def _chosen_series(file: Any, part: str | None) -> list[Any]:
@@ -152,7 +152,7 @@ def _frames(planes: _Planes, request: Request, is_stack: bool) -> tuple[Stack, l
     """Return the frames of one channel. `is_stack` says that a lone axis is not one of channels."""
     grid, axes, (rows, columns, samples) = planes.grid, planes.axes, planes.shape
     named = [k for k, name in enumerate(axes) if name in "CS"]
-    if is_stack and request.channel is None:
+    if is_stack and request.given.channel is None:
         named = []
     if named or grid.ndim > 1:
         grid = np.moveaxis(grid, named[0] if named else 0, -1)
@@ -175,7 +175,7 @@ def _frames(planes: _Planes, request: Request, is_stack: bool) -> tuple[Stack, l
         return red
 
     stack = Stack((len(grid), rows, columns), planes.dtype, read_grey)
-    coloured = request.channel is None and channels in (3, 4)
+    coloured = request.given.channel is None and channels in (3, 4)
     if coloured and np.ptp(read_grey(np.array([len(grid) // 2]), np.arange(rows)).astype(float)):
         return stack, ["The colours are all alike: taken as grey"]
     channel = request.channel_among(channels) if channels > 1 else 0

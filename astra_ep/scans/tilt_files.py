@@ -5,14 +5,14 @@ from __future__ import annotations
 import configparser
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from astra_ep.scans.angle_file import AngleList, read_angle_file
+from astra_ep.scans.angle_file import read_angle_file
 from astra_ep.scans.lengths import PixelSize, recorded_size
-from astra_ep.scans.recording import Recording
+from astra_ep.scans.recording import Angles, Recording
 from astra_ep.scans.text import read_text
 
 # Refined tilts stay within this many degrees of the recorded ones.
@@ -24,51 +24,45 @@ _ENTRY = re.compile(r"\[\s*ZValue.*\]|(TiltAngle|PixelSpacing|ImageSize)\s*=", r
 
 @dataclass(frozen=True)
 class Mdoc:
-    """The tilt of each image in degrees, and what the file says of images of `shape`."""
+    """The tilt of each image in degrees, and what the file says of images of `shape`, if any."""
 
     tilts: np.ndarray
-    shape: tuple[int, ...] | None
+    shape: tuple[int, ...]
     pixel_size: PixelSize | None
     axis_angle: float | None
 
 
-def with_files_beside(scan: Recording, path: Path, transformed: bool) -> Recording:
-    """Add to a stack what the files of its name tell. `scan.theta` are its header's tilts.
+def add_files_beside(
+    scan: Recording, path: Path, header: np.ndarray | None, transformed: bool
+) -> None:
+    """Add to a stack what the files of its name tell, beside the tilts in its `header`.
 
     `transformed` says that the frames have been turned since they were recorded.
     """
     aligned = path.suffix.lower() == ".ali" or path.stem.lower().endswith("_ali")
-    beside = _files_beside(path, aligned)
-    for file in beside:
-        if is_mdoc(file):
-            with suppress(ValueError, OSError):  # told below, if its angles are needed
-                scan = described(scan, read_mdoc(file))
+    scan.files = _files_beside(path, aligned)
+    for file in scan.files:
+        add_mdoc(scan, file)
     if aligned or transformed:
-        scan = replace(scan, axis_angle=None)
-    scan = replace(scan, theta_unit="degrees", files=tuple(beside))
-    return _with_tilts(scan, beside, path)
+        scan.axis_angle = None
+    scan.angles = _tilts(scan.files, path, header, scan.projections.shape[0])
 
 
-def read_angles(path: Path, column: str | None = None) -> AngleList:
+def read_angles(path: Path, column: str | None = None) -> Angles:
     """Return the angles in an .mdoc or any other text file."""
-    if is_mdoc(path):
-        return AngleList(read_mdoc(path).tilts, "degrees")
+    if _is_mdoc(path):
+        return Angles(read_mdoc(path).tilts, "degrees")
     found = read_angle_file(path, column)
     in_degrees = path.suffix.lower() in (".tlt", ".rawtlt", ".ang", ".pcp")
     return found._replace(unit=found.unit or "degrees") if in_degrees else found
 
 
-def is_mdoc(path: Path) -> bool:
-    """Return whether a file's name is that of an .mdoc file."""
-    return path.suffix.lower() == ".mdoc"
-
-
-def described(scan: Recording, about: Mdoc) -> Recording:
-    """Fill in the pixel size and the axis, unless the frames were resized since."""
-    if about.shape not in (None, scan.projections.shape[1:]):
-        return scan
-    angle = about.axis_angle if scan.axis_angle is None else scan.axis_angle
-    return replace(scan, pixel_size=scan.pixel_size or about.pixel_size, axis_angle=angle)
+def add_mdoc(scan: Recording, path: Path) -> None:
+    """Fill in the pixel size and the axis from an .mdoc file, unless the frames were resized."""
+    with suppress(ValueError, OSError):  # told if its angles are needed
+        if _is_mdoc(path) and (about := read_mdoc(path)).shape in ((), scan.projections.shape[1:]):
+            scan.pixel_size = scan.pixel_size or about.pixel_size
+            scan.axis_angle = about.axis_angle if scan.axis_angle is None else scan.axis_angle
 
 
 def read_mdoc(path: Path) -> Mdoc:
@@ -90,7 +84,7 @@ def read_mdoc(path: Path) -> Mdoc:
     values = images["zvalue=0"]
     side = _number(values.get("pixelspacing", "")) or 0.0
     shape = tuple(map(int, re.findall(r"\d+", values.get("imagesize", ""))))[::-1]
-    return Mdoc(np.array(tilts), shape or None, spacing(side, side), axis_angle(text))
+    return Mdoc(np.array(tilts), shape, spacing(side, side), axis_angle(text))
 
 
 def spacing(height: float, width: float) -> PixelSize | None:
@@ -104,6 +98,10 @@ def axis_angle(text: str) -> float | None:
     return _number(match[1]) if match else None
 
 
+def _is_mdoc(path: Path) -> bool:
+    return path.suffix.lower() == ".mdoc"
+
+
 def _files_beside(path: Path, aligned: bool) -> list[Path]:
     """Return the files that exist, the most fitting first."""
     base = re.sub("_(pre)?ali$", "", path.stem, flags=re.IGNORECASE)  # as IMOD names its stacks
@@ -115,13 +113,14 @@ def _files_beside(path: Path, aligned: bool) -> list[Path]:
     return [file for file in dict.fromkeys(spelled) if file.is_file()]
 
 
-def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
-    header, views, misfits = scan.theta, scan.projections.shape[0], []
+def _tilts(files: list[Path], path: Path, header: np.ndarray | None, views: int) -> Angles | str:
+    """Return the tilts of the first file that fits, else the header's, else why there are none."""
+    misfits = []
     for file in files:
         try:
             tilts, unit, _ = read_angles(file)
         except (ValueError, OSError) as error:
-            return replace(scan, theta=None, no_theta=str(error))
+            return str(error)
         if len(tilts) != views:
             misfits.append(
                 f"{file.name} has {len(tilts)} angles, but {path.name} has {views} images"
@@ -129,17 +128,15 @@ def _with_tilts(scan: Recording, files: list[Path], path: Path) -> Recording:
             continue
         findings = [*misfits, f"Angles from {file.name}"]
         if header is not None and not np.allclose(tilts, header, atol=_AGREEMENT):
-            if is_mdoc(file):  # it keeps the order of recording when the stack is sorted
+            if _is_mdoc(file):  # it keeps the order of recording when the stack is sorted
                 misfits.append(f"{file.name} disagrees with the header of {path.name}")
                 continue
             findings.append(f"The header of {path.name} holds other angles than {file.name}")
-        return replace(
-            scan, theta=tilts, theta_unit=unit or "degrees", theta_findings=tuple(findings)
-        )
+        return Angles(tilts, unit or "degrees", findings)
     if header is None:
         absent = f"{path} holds no angles (theta), and no .tlt, .rawtlt or .mdoc file has its name"
-        return replace(scan, no_theta="; ".join(misfits) or absent)
-    return replace(scan, theta_findings=(*misfits, "Angles from the extended header"))
+        return "; ".join(misfits) or absent
+    return Angles(header, "degrees", [*misfits, "Angles from the extended header"])
 
 
 def _tilt(index: int, images: dict[str, configparser.SectionProxy]) -> float:

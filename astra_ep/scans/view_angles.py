@@ -10,6 +10,7 @@ from astra_ep.scans import angles, continuity
 from astra_ep.scans.axis import Section
 from astra_ep.scans.keywords import number
 from astra_ep.scans.messages import numbered
+from astra_ep.scans.recording import Angles
 from astra_ep.scans.source import Source
 from astra_ep.scans.tilt_files import read_angles
 
@@ -26,25 +27,25 @@ class StatedAngles:
         self._ends: tuple[float, ...] = ()
         unit = None
         if source.angle_file:
-            listed, unit, column = read_angles(source.angle_file, source.angle_column)
-            self.findings += [f"Angles from column {column} of {self._origin}"] * bool(column)
+            listed, unit, findings = read_angles(source.angle_file, source.angle_column)
+            self.findings += findings
             own = any(os.path.samefile(source.angle_file, table) for table in scan.tables)
             self.values = self._of_the_views(listed)
-            if own and scan.theta is not None:
-                self.values = angles.along(self.values, self._of_the_views(scan.theta))
+            if own and isinstance(scan.angles, Angles):
+                self.values = angles.along(self.values, self._of_the_views(scan.angles.values))
         elif isinstance(given.angles, np.ndarray):
             self._origin = "the array of angles"
             self.values = self._of_the_views(given.angles.ravel())
         elif given.angles is not None:
             self._origin, self._ends = f"--angles {given.angles}", _ends(given.angles)
-        elif scan.theta is not None:
-            theta, unit = self._of_the_views(scan.theta), scan.theta_unit
+        elif isinstance(scan.angles, Angles):
+            theta, unit = self._of_the_views(scan.angles.values), scan.angles.unit
             self.values = np.where(angles.unfilled(theta), np.nan, theta.astype(float))
-            self.findings += scan.theta_findings
+            self.findings += scan.angles.findings
         elif scan.half_turn:
             self._ends, unit = (0.0, 180.0), "degrees"
         else:
-            cause = scan.no_theta.rstrip(".") or f"{source.path} holds no angles (theta)"
+            cause = scan.angles.rstrip(".") or f"{source.path} holds no angles (theta)"
             raise ValueError(f"{cause}. {_REMEDY}")
         if self._ends:
             self._places: np.ndarray = self._even_places()
@@ -103,9 +104,12 @@ class StatedAngles:
         return theta
 
     def _shown_unit(self, section: Section) -> str:
-        known, unit = self.values[self._known], "radians"
-        counting = not self._ends and known[0] in (0, 1) and np.all(np.diff(known) == 1)
-        if counting and len(known) not in (180, 181, 360, 361):
+        known = self.values[self._known]
+        if (
+            not self._ends
+            and angles.counts_frames(known)
+            and len(known) not in (180, 181, 360, 361)
+        ):
             raise ValueError(
                 f"The angles of {self._origin} may be frame numbers: they count from {known[0]:g} "
                 f"to {known[-1]:g}. If they are degrees, add --angle-unit degrees."
@@ -114,17 +118,15 @@ class StatedAngles:
             degrees = continuity.roughness(section, self.values % 360)
             radians = continuity.roughness(section, self.values % (2 * np.pi))
             typed = np.array(self._ends) if self._ends else known
-            if radians < continuity.CLEARLY * degrees and not np.all(typed % 1 == 0):
-                unit = "radians"
-            elif degrees < continuity.CLEARLY * radians or angles.look_like_degrees(typed):
-                return "degrees"
-            else:
+            if not radians < continuity.CLEARLY * degrees or np.all(typed % 1 == 0):
+                if degrees < continuity.CLEARLY * radians or angles.look_like_degrees(typed):
+                    return "degrees"
                 raise ValueError(
                     f"The angles of {self._origin} span {np.ptp(known):.4g}, which may be degrees "
                     "or several turns in radians. Give --angle-unit."
                 )
         self.findings.append("The angles are taken as radians (see --angle-unit)")
-        return unit
+        return "radians"
 
     def _of_the_views(self, theta: np.ndarray) -> np.ndarray:
         """Take the views' angles from a list for them, for all frames, or for missing ones too."""

@@ -58,7 +58,7 @@ def test_a_scanners_folder_gives_its_geometry(write, tmp_path):
     path = write(tmp_path, own, 24)
     source, selection = selected(tmp_path)
     assert len(selection.theta) == 24 and selection.center == pytest.approx(own.center, abs=0.05)
-    assert selection.voxel_size.sides == pytest.approx([0.3] * 3) and path in source.files
+    assert selection.voxel_size.sides == pytest.approx([0.3] * 3) and path in source.scan.files
     assert misfit(selection, own) < 0.045
     assert "source to axis 25 mm, axis to detector 50 mm" in "".join(selection.findings)
 
@@ -223,7 +223,9 @@ def test_flags_that_cannot_work_are_refused(flags, message, capsys):
 def test_real_files(data_dir, tmp_path):
     scan = open_scan(data_dir / "formats" / "txrm_test_chip_tomo.txrm")
     frames = scan.projections.read(np.arange(7), np.arange(256))
-    assert scan.cone is None and scan.theta == pytest.approx(np.arange(-45, 46, 15), abs=0.02)
+    assert scan.cone is None and scan.angles.values == pytest.approx(
+        np.arange(-45, 46, 15), abs=0.02
+    )
     assert str(scan.pixel_size) == "0.155789 um" and (frames.min(), frames.max()) == (1, 476)
     (tmp_path / "a.xtekct").write_bytes((data_dir / "formats" / "radiogram.xtekct").read_bytes())
     for number in (1, 3):
@@ -231,4 +233,4 @@ def test_real_files(data_dir, tmp_path):
         tifffile.imwrite(name, np.ones((2000, 1500), "u2"), compression="zlib")
     scan = open_scan(tmp_path)
     assert scan.cone.pitch.width / scan.cone.magnification == pytest.approx(0.013614837863123)
-    assert scan.theta == pytest.approx([3.365, 3.594], abs=1e-3)
+    assert scan.angles.values == pytest.approx([3.365, 3.594], abs=1e-3)

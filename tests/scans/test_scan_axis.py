@@ -51,7 +51,7 @@ def test_hopeless_scan_asks_for_the_center(arc, scale):
 @pytest.mark.parametrize("columns", [slice(0, 640), slice(200, 400)])
 def test_tooth_whole_and_cut(data_dir, columns):
     scan = open_scan(data_dir / "tomopy/tooth.h5")
-    found = find_axis(Sinograms(scan).sample[:, :, columns], np.radians(scan.theta))
+    found = find_axis(Sinograms(scan).sample[:, :, columns], np.radians(scan.angles.values))
     assert found + columns.start == pytest.approx(296.3, abs=0.5)
 
 

@@ -11,6 +11,7 @@ from scan_samples import detector, disc_stack, write_exchange
 
 from astra_ep.scans import corrections
 from astra_ep.scans.files import open_scan
+from astra_ep.scans.keywords import Keywords
 from astra_ep.scans.sinograms import Sinograms
 
 STACK, THETA = disc_stack(5, views=12)
@@ -50,7 +51,7 @@ def nxtomo(folder):
         file["entry1/tomo/sample/rotation_angle"].attrs["units"] = np.bytes_("rad")
         file["entry1/gone"] = h5py.ExternalLink("gone.h5", "x")
     scan = open_scan(folder / "a.nxs")
-    assert (scan.theta.tolist(), scan.theta_unit) == (THETA.tolist(), "radians")
+    assert (scan.angles.values.tolist(), scan.angles.unit) == (THETA.tolist(), "radians")
     return scan
 
 
@@ -58,7 +59,7 @@ def tiff_stack(**keywords):
     def write(folder):
         for name, frames in (("a", COUNTS), ("f", FLATS), ("d", DARKS[0])):
             tifffile.imwrite(folder / f"{name}.tif", frames.astype("f4"), **keywords)
-        return open_scan(folder / "a.tif", flat=folder / "f.tif", dark=folder / "d.tif")
+        return open_scan(folder / "a.tif", Keywords(flat=folder / "f.tif", dark=folder / "d.tif"))
 
     return write
 
@@ -79,7 +80,7 @@ def tiff_folder(folder):
 
 def npy(folder):
     np.save(folder / "a.npy", np.asfortranarray(INTEGRALS.swapaxes(0, 1).astype(">f8")))
-    return open_scan(folder / "a.npy", sinogram_order=True)
+    return open_scan(folder / "a.npy", Keywords(sinogram_order=True))
 
 
 @pytest.mark.parametrize(
@@ -230,5 +231,5 @@ def test_neutron_scan_loses_only_its_dead_columns(data_dir):
 def test_diad_scan_is_read(data_dir):
     scan = open_scan(data_dir / "scans/diad_k11-18014/k11-18014.nxs")
     assert [s.shape[0] for s in (scan.projections, scan.flats, scan.darks)] == [3001, 100, 100]
-    assert scan.theta[[0, -1]] == pytest.approx([90, 270], abs=0.01)
+    assert scan.angles.values[[0, -1]] == pytest.approx([90, 270], abs=0.01)
     assert np.isfinite(read_all(scan)).all()

@@ -14,6 +14,7 @@ from PIL import Image, ImageOps
 from scan_samples import garble
 
 from astra_ep.scans.files import open_scan, read_image
+from astra_ep.scans.keywords import Keywords
 from astra_ep.scans.lengths import PixelSize
 
 FRAMES = np.random.default_rng(0).integers(0, 250, (6, 5, 7)).astype("u1")
@@ -26,7 +27,7 @@ def path(tmp_path):
 
 
 def frames(path, **keywords):
-    stack = open_scan(path, **keywords).projections
+    stack = open_scan(path, Keywords(**keywords)).projections
     return stack.read(np.arange(stack.shape[0]), np.arange(stack.shape[1]))
 
 

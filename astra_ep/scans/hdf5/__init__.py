@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from astra_ep.scans import roles
@@ -22,7 +21,8 @@ def read_hdf5(request: Request) -> Recording:
     part = "/" + request.part.strip("/") if request.part else ""
     with opened(request.path) as file:
         scan = _standard(request, file, part) or _plain(request, file, part)
-    return replace(scan, files=links.linked_files(request.path))
+    scan.files = links.linked_files(request.path)
+    return scan
 
 
 def _standard(request: Request, file: Any, part: str) -> Recording | None:
@@ -71,9 +71,9 @@ def _others(request: Request, names: list[str]) -> str:
 
 def _naming(request: Request, scan: Recording, names: list[str]) -> Recording:
     """Say which of several entries was read."""
-    if len(names) < 2:
-        return scan
-    return replace(scan, findings=(f"Reading {names[0]}{_others(request, names)}", *scan.findings))
+    if len(names) > 1:
+        scan.findings.insert(0, f"Reading {names[0]}{_others(request, names)}")
+    return scan
 
 
 def _plain(request: Request, file: Any, part: str) -> Recording:
@@ -87,10 +87,10 @@ def _plain(request: Request, file: Any, part: str) -> Recording:
     if keys := [path for path in lists if path.endswith("/image_key")]:
         entry = "/".join(name.split("/")[:2]) if name.count("/") > 1 else ""
         return read_nexus(request, file, Detector(entry, name, keys[0]))
-    scan = Recording(stack, findings=(f"{counted(count, 'frame')}: {name}", *findings))
+    scan = Recording(stack, findings=[f"{counted(count, 'frame')}: {name}", *findings])
     angles = [path for path in lists if datasets.ANGLE_NAME.search(path.rpartition("/")[2])]
     if request.role == VIEWS and len(angles) == 1:
-        return datasets.with_angles(scan, request, file, angles[0])
+        scan.angles = datasets.angles_in(request, file, angles[0])
     return scan
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ import numpy as np
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.angles import named_unit
 from astra_ep.scans.hdf5 import links
-from astra_ep.scans.hdf5.members import attribute, member, opened
-from astra_ep.scans.lengths import METRES, PixelSize, length_unit, recorded_size
+from astra_ep.scans.hdf5.members import attribute, member, opened, units
+from astra_ep.scans.lengths import PixelSize, length_unit, recorded_size
 from astra_ep.scans.messages import UnreadableError, counted
-from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Angles, Recording, Request
 from astra_ep.scans.stack import MAX_FRAMES, Stack
+from astra_ep.units import converted
 
 ANGLE_NAME = re.compile(r"rotation|theta|omega|angle|_rot$", re.IGNORECASE)
 
@@ -34,6 +35,11 @@ class Layout:
     columns: int
     channels: int | None = None
 
+    @property
+    def order(self) -> list[int]:
+        """Its axes of frames, rows and columns, as far as it has them."""
+        return [axis for axis in (self.frames, self.rows, self.columns) if axis is not None]
+
 
 def axis_names(dataset: Any) -> list[str]:
     """Return the names in a dataset's `axes` attribute."""
@@ -42,9 +48,7 @@ def axis_names(dataset: Any) -> list[str]:
 
 def frames_in(file: Any, name: str) -> Any:
     """Return a dataset of frames, or say why there is none."""
-    dataset = member(file, name)
-    if dataset is None:
-        raise UnreadableError(f"{name} {links.why_absent(file, name)}")
+    dataset = _present(file, name)
     if getattr(dataset, "ndim", None) not in (2, 3, 4):
         raise UnreadableError(f"{name} is not an array of (frames, rows, columns)")
     return dataset
@@ -83,15 +87,11 @@ def layout_of(dataset: Any, one_row: bool = False) -> Layout:
 
 def stack_of(request: Request, file: Any, name: str, layout: Layout) -> tuple[Stack, list[str]]:
     """Return a dataset's frames and the findings. A frame without a source fails when read."""
-    dataset, findings = file[name], []
-    order = layout.frames, layout.rows, layout.columns
-    fixed: list[Any] = [slice(None)] * dataset.ndim
-    if layout.channels is not None:
-        count = dataset.shape[layout.channels]
-        fixed[layout.channels] = channel = request.channel_among(count) if count > 1 else 0
-        findings += [f"Channel {channel} of {count} in {name}"] * (count > 1)
-    present = [axis for axis in order if axis is not None]
-    if present != sorted(present):
+    dataset, findings, channel = file[name], [], 0
+    if layout.channels is not None and (count := dataset.shape[layout.channels]) > 1:
+        channel = request.channel_among(count)
+        findings.append(f"Channel {channel} of {count} in {name}")
+    if layout.order != sorted(layout.order):
         findings.append(f"{name} is stored as {':'.join(axis_names(dataset))}")
     holes = list(links.holes(dataset))
 
@@ -102,20 +102,19 @@ def stack_of(request: Request, file: Any, name: str, layout: Layout) -> tuple[St
         with opened(request.path) as reopened:
             found = _dataset(reopened, name)
             try:
-                return _read(found, order, fixed, frames, rows)
+                return _read(found, layout, channel, frames, rows)
             except OSError as error:
-                place = _culprit(found, layout, fixed, frames, rows)
+                place = _culprit(found, layout, channel, frames, rows)
                 raise UnreadableError(f"{name} is damaged in {place} ({error})") from error
 
-    shape = tuple(1 if axis is None else dataset.shape[axis] for axis in order)
+    axes = layout.frames, layout.rows, layout.columns
+    shape = tuple(1 if axis is None else dataset.shape[axis] for axis in axes)
     return Stack(shape, dataset.dtype, read, name), findings
 
 
 def numbers(file: Any, name: str) -> np.ndarray:
     """Return a dataset's values as a list."""
-    dataset = member(file, name)
-    if dataset is None:
-        raise UnreadableError(f"{name} {links.why_absent(file, name)}")
+    dataset = _present(file, name)
     if not hasattr(dataset, "dtype") or dataset.dtype.kind not in "biuf" or not dataset.size:
         raise UnreadableError(f"{name} is not a list of numbers")
     if dataset.size > MAX_FRAMES:
@@ -145,36 +144,31 @@ def scalar(file: Any, name: str) -> float:
     return float(values[0]) if len(values) == 1 else math.nan
 
 
-def pixel_size(file: Any, height: str, width: str) -> PixelSize | None:
-    """Return the pixel size in these two datasets, if they give their unit."""
-    lengths = []
-    for name in (height, width):
-        value = scalar(file, name)
-        unit = None if math.isnan(value) else length_unit(attribute(file[name], "units"))
-        lengths.append((value * METRES[unit] if unit else math.nan, unit))
-    if (unit := lengths[1][1]) is None:
-        return None
-    return recorded_size(lengths[0][0] / METRES[unit], lengths[1][0] / METRES[unit], unit)
+def pixel_size(file: Any, places: Iterable[list[str]]) -> PixelSize | None:
+    """Return the first pixel size that datasets of a height and a width give with its unit."""
+    for names in places:
+        height, width = (scalar(file, name) for name in names)
+        own, unit = (length_unit(units(file, name)) for name in names)
+        if unit and 0 < width < math.inf:
+            return recorded_size(converted(height, own, unit) if own else width, width, unit)
+    return None
 
 
 def seconds(file: Any, name: str) -> np.ndarray:
     """Return the exposure times in a dataset, or one NaN."""
-    unit = attribute(found, "units") if (found := member(file, name)) is not None else ""
-    return optional(file, name) * {"ms": 1e-3, "us": 1e-6}.get(unit, 1)
+    return optional(file, name) * {"ms": 1e-3, "us": 1e-6}.get(units(file, name), 1)
 
 
-def with_angles(scan: Recording, request: Request, file: Any, name: str) -> Recording:
-    """Add the angles in a dataset, or else the reason why they cannot be had."""
+def angles_in(request: Request, file: Any, name: str) -> Angles | str:
+    """Return the angles in a dataset, or else the reason why they cannot be had."""
     try:
         theta = numbers(file, name)
     except OverflowingError:
         raise
     except UnreadableError as error:
-        return replace(scan, no_theta=f"Cannot read theta from {request.path}: {error}")
-    unit = attribute(file[name], "units") or attribute(file[name], "unit")
-    return replace(
-        scan, theta=theta, theta_unit=named_unit(unit), theta_findings=(f"Angles from {name}",)
-    )
+        return f"Cannot read theta from {request.path}: {error}"
+    unit = named_unit(units(file, name) or attribute(file[name], "unit"))
+    return Angles(theta, unit, [f"Angles from {name}"])
 
 
 def for_role(request: Request, stacks: dict[str, Stack], name: str) -> Recording:
@@ -186,12 +180,18 @@ def for_role(request: Request, stacks: dict[str, Stack], name: str) -> Recording
     fields = [stacks[kind] for kind in (FLAT, DARK) if kind in stacks]
     if role in stacks and (VIEWS not in stacks or not all(map(_is_blank, fields))):
         taken = f"{counted(stacks[role].shape[0], f'{role} field')} of {name}"
-        return Recording(stacks[role], findings=(taken,))
+        return Recording(stacks[role], findings=[taken])
     if VIEWS not in stacks:
         wanted = "a projection" if role == VIEWS else f"a {role} field"
         raise UnreadableError(f"{name} marks no frame as {wanted}")
     taken = f"{counted(stacks[VIEWS].shape[0], 'frame')}: the projections of {name}"
-    return Recording(stacks[VIEWS], findings=(taken,))
+    return Recording(stacks[VIEWS], findings=[taken])
+
+
+def _present(file: Any, name: str) -> Any:
+    if (found := member(file, name)) is None:
+        raise UnreadableError(f"{name} {links.why_absent(file, name)}")
+    return found
 
 
 def _is_blank(stack: Stack) -> bool:
@@ -215,13 +215,12 @@ def _touches(box: tuple[range, ...] | None, layout: Layout, frames: np.ndarray) 
 
 
 def _culprit(
-    dataset: Any, layout: Layout, fixed: list[Any], frames: np.ndarray, rows: np.ndarray
-) -> Path | str:
+    dataset: Any, layout: Layout, channel: int, frames: np.ndarray, rows: np.ndarray
+) -> str:
     """Return the file that holds the first frame that cannot be read."""
-    order = layout.frames, layout.rows, layout.columns
     for frame in frames[:, None] if dataset.is_virtual else ():
         try:
-            _read(dataset, order, fixed, frame, rows)
+            _read(dataset, layout, channel, frame, rows)
         except OSError:
             found = (s.file for s in links.sources(dataset) if _touches(s.box, layout, frame))
             return " or ".join(dict.fromkeys(found))
@@ -229,22 +228,17 @@ def _culprit(
 
 
 def _read(
-    dataset: Any,
-    order: tuple[int | None, ...],
-    fixed: list[Any],
-    frames: np.ndarray,
-    rows: np.ndarray,
+    dataset: Any, layout: Layout, channel: int, frames: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Read in evenly spaced pieces, which HDF5 serves far faster than lists of indices."""
-    key = list(fixed)
-    for position, (axis, indices) in enumerate(zip(order, (frames, rows), strict=False)):
+    key = [channel if axis == layout.channels else slice(None) for axis in range(dataset.ndim)]
+    for position, (axis, indices) in enumerate([(layout.frames, frames), (layout.rows, rows)]):
         steps = np.unique(np.diff(indices))
         if len(steps) > 1:
             halves = np.array_split(indices, 2)
             pieces = [(half, rows) if position == 0 else (frames, half) for half in halves]
-            return np.concatenate([_read(dataset, order, fixed, *p) for p in pieces], position)
+            return np.concatenate([_read(dataset, layout, channel, *p) for p in pieces], position)
         if axis is not None:
             key[axis] = slice(indices[0], indices[-1] + 1, steps[0] if len(steps) else 1)
-    present = [axis for axis in order if axis is not None]
-    values = dataset[tuple(key)].transpose(np.argsort(np.argsort(present)))
-    return np.expand_dims(values, order.index(None)) if None in order else values
+    values = dataset[tuple(key)].transpose(np.argsort(np.argsort(layout.order)))
+    return values if values.ndim == 3 else np.expand_dims(values, 0 if layout.frames is None else 1)

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from astra_ep.scans import roles
 from astra_ep.scans.hdf5 import datasets, links
-from astra_ep.scans.hdf5.datasets import pixel_size, scalar
+from astra_ep.scans.hdf5.datasets import scalar
 from astra_ep.scans.hdf5.members import groups, has_link, member
 from astra_ep.scans.messages import UnreadableError, listed
-from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Angles, Recording, Request
 from astra_ep.scans.stack import EXPOSURE, MAX_FRAMES, TIME, Stack, joined
 
 _DATASETS = {VIEWS: "data", FLAT: "data_white", DARK: "data_dark"}
@@ -59,18 +58,21 @@ def read_exchange(request: Request, file: Any, group: str) -> Recording:
     for role in stacks.keys() - {DARK}:
         stacks[role] = stacks[role].logged(EXPOSURE, _exposure(file, role))
     scan = datasets.for_role(request, stacks, group)
-    scan = replace(scan, findings=(*scan.findings, *findings))
+    scan.findings += findings
     if request.role != VIEWS:
         return scan
-    sizes = (pixel_size(file, *(f"{_INSTRUMENT}/{name}" for name in pair)) for pair in _PIXEL_SIZES)
-    scan = replace(scan, pixel_size=next(filter(None, sizes), None))
+    places = ([f"{_INSTRUMENT}/{name}" for name in pair] for pair in _PIXEL_SIZES)
+    scan.pixel_size = datasets.pixel_size(file, places)
     # The axes attribute names the dataset of the angles.
     axes = datasets.axis_names(main)
     named = axes[layout.frames :][:1] if layout.frames is not None else []
     for name in (*named, "theta"):
         if has_link(file, f"{group}/{name}"):
-            return datasets.with_angles(scan, request, file, f"{group}/{name}")
-    return _with_default_angles(scan, file)
+            scan.angles = datasets.angles_in(request, file, f"{group}/{name}")
+            return scan
+    scan.angles = _recorded_range(file, scan.projections.shape[0]) or ""
+    scan.half_turn = not scan.angles
+    return scan
 
 
 def _times(file: Any, fields: str, views: str) -> np.ndarray | None:
@@ -134,11 +136,10 @@ def _field(
     return datasets.stack_of(request, file, name, next(fitting, layouts[0]))
 
 
-def _with_default_angles(scan: Recording, file: Any) -> Recording:
+def _recorded_range(file: Any, count: int) -> Angles | None:
     for prefix in ("rotation_", ""):  # as tomoscan has named them
         start, step = (scalar(file, f"{_ROTATION}/{prefix}{name}") for name in ("start", "step"))
         if step and math.isfinite(start + step):
-            theta = start + step * np.arange(scan.projections.shape[0])
             taken = f"No theta: from {start:g} in steps of {step:g} degrees, as {_ROTATION} says"
-            return replace(scan, theta=theta, theta_unit="degrees", theta_findings=(taken,))
-    return replace(scan, half_turn=True)
+            return Angles(start + step * np.arange(count), "degrees", [taken])
+    return None

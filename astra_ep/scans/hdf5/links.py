@@ -42,18 +42,15 @@ class Source:
     needs: tuple[int, ...]
 
 
-def linked_files(path: Path) -> tuple[Path, ...]:
+def linked_files(path: Path) -> list[Path]:
     """Return every file that HDF5 may look for on behalf of this one, and on behalf of those."""
-    found, walked = dict.fromkeys([path]), set()
-    waiting = [path]
-    for current in waiting:
+    found, walked = [path], set()
+    for current in found:
         if os.path.isfile(current) and (real := current.resolve()) not in walked:
             walked.add(real)
             with suppress(*FAILURES), opened(current) as file:
-                fresh = [place for place in _named_files(file) if place not in found]
-                found.update(dict.fromkeys(fresh))
-                waiting += fresh
-    return tuple(found)
+                found += _named_files(file)
+    return list(dict.fromkeys(found))
 
 
 def why_absent(group: Any, name: str, depth: int = 0) -> str:
@@ -75,13 +72,12 @@ def why_absent(group: Any, name: str, depth: int = 0) -> str:
         return f"links to a file that is missing: {link.filename}"
     try:
         with opened(target) as file:
-            return (
-                f"links to {link.path} in {target}, which {why_absent(file, link.path, depth + 1)}"
-            )
+            cause = why_absent(file, link.path, depth + 1)
     except UnreadableError:
         raise
     except FAILURES as error:
         return f"links to a file that is damaged or cannot be opened: {target} ({error})"
+    return f"links to {link.path} in {target}, which {cause}"
 
 
 def holes(
@@ -95,10 +91,8 @@ def holes(
     for index in range(layout.get_nfilters()):
         code, *_ = layout.get_filter(index)
         if not h5py.h5z.filter_avail(code):
-            yield (
-                None,
-                f"is compressed by filter {code}; the common ones need hdf5plugin: {INSTALL}",
-            )
+            remedy = f"the common ones need hdf5plugin: {INSTALL}"
+            yield None, f"is compressed by filter {code}; {remedy}"
     needed = dataset.nbytes
     for name, offset, size in dataset.external or ():
         place, size = _located(name, dataset, _STORAGE_PREFIX), min(size, needed)
@@ -195,11 +189,7 @@ def _places(name: str, holder: Any, variable: str) -> list[Path]:
     """Return where HDF5 looks for a file that a member names, in its order."""
     parent, named = Path(holder.file.filename), Path(name)
     prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(parent.parent))
-    folders: list[str | Path] = [
-        *filter(None, prefixes.split(os.pathsep)),
-        parent.parent,
-        ".",
-        parent.resolve().parent,
-    ]
+    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
+    folders += [parent.parent, Path(), parent.resolve().parent]
     tail = named.name if named.is_absolute() else named
-    return [named] * named.is_absolute() + [Path(folder, tail) for folder in folders]
+    return [named] * named.is_absolute() + [folder / tail for folder in folders]

@@ -66,8 +66,9 @@ def walk(file: Any, top: str = "") -> Iterator[tuple[str, Any]]:
 def attribute(found: Any, name: str) -> str:
     """Return an attribute as text, with colons between the items of a list."""
     values = np.ravel(found.attrs.get(name, ""))
-    return ":".join(_text(value) for value in values)
+    return ":".join(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
 
 
-def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def units(file: Any, name: str) -> str:
+    """Return the units that a dataset states, if it is there."""
+    return "" if (found := member(file, name)) is None else attribute(found, "units")

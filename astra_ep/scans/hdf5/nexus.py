@@ -5,23 +5,16 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from astra_ep.scans.angles import named_unit
 from astra_ep.scans.hdf5 import datasets
-from astra_ep.scans.hdf5.datasets import pixel_size, scalar
-from astra_ep.scans.hdf5.members import (
-    attribute,
-    groups,
-    has_link,
-    is_group,
-    member,
-)
+from astra_ep.scans.hdf5.members import attribute, groups, has_link, is_group, member, units
 from astra_ep.scans.messages import UnreadableError, counted
-from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request, climbs, refuse_helix
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Angles, Recording, Request, climbs
 from astra_ep.scans.stack import EXPOSURE, MONITOR, TIME, Stack
 
 _KEYS = {VIEWS: 0, FLAT: 1, DARK: 2}
@@ -84,18 +77,18 @@ def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
         role: frames.take(np.flatnonzero(keys == k)) for role, k in _KEYS.items() if k in keys
     }
     scan = datasets.for_role(request, stacks, detector.keys)
-    mirrored, told = _flips(file, detector, request.as_stored)
-    scan = replace(scan, mirrored=mirrored)
+    scan.mirrored, told = _flips(file, detector, request.given.as_stored)
     if request.role == VIEWS:
         findings.append(_tally(detector, keys))
         for name in (f"{detector.entry}/sample/{axis}_translation" for axis in "yz"):
             if len(path := datasets.optional(file, name)) == len(keys) and climbs(path[keys == 0]):
-                refuse_helix(request, f"{name} moves on from view to view")
-        scan = _with_angles(scan, request, file, detector, keys == _KEYS[VIEWS])
+                request.refuse_helix(f"{name} moves on from view to view")
+        scan.angles = _angles(request, file, detector, keys == _KEYS[VIEWS])
         places = f"{detector.entry}/sample", detector.group  # at the object, if that is known
-        sizes = (pixel_size(file, f"{at}/y_pixel_size", f"{at}/x_pixel_size") for at in places)
-        scan = replace(scan, pixel_size=next(filter(None, sizes), None))
-    return replace(scan, findings=(*findings, *told, *scan.findings))
+        sizes = ([f"{at}/y_pixel_size", f"{at}/x_pixel_size"] for at in places)
+        scan.pixel_size = datasets.pixel_size(file, sizes)
+    scan.findings = findings + told + scan.findings
+    return scan
 
 
 def _with_doses(frames: Stack, file: Any, detector: Detector) -> Stack:
@@ -104,7 +97,7 @@ def _with_doses(frames: Stack, file: Any, detector: Detector) -> Stack:
     monitor = datasets.optional(file, name := f"{detector.entry}/control/data")
     if len(monitor) != frames.shape[0] or np.isnan(monitor).all():
         return frames
-    is_current = re.fullmatch("[kmunp]?(a|amp.*)", attribute(file[name], "units"), re.IGNORECASE)
+    is_current = re.fullmatch("[kmunp]?(a|amp.*)", units(file, name), re.IGNORECASE)
     exposures = frames.log.get(EXPOSURE, np.ones(1))
     summed = not is_current and np.ptp(np.nan_to_num(monitor)) > 0
     return frames.logged(MONITOR, monitor / np.where(summed & (exposures > 0), exposures, 1))
@@ -122,24 +115,20 @@ def _tally(detector: Detector, keys: np.ndarray) -> str:
     return f"{detector.data}: {used}" + f"; left out {unused}" * bool(unused)
 
 
-def _with_angles(
-    scan: Recording, request: Request, file: Any, detector: Detector, is_view: np.ndarray
-) -> Recording:
-    """Add the first list of angles that fits and varies, or the first reason why none does."""
+def _angles(request: Request, file: Any, detector: Detector, is_view: np.ndarray) -> Angles | str:
+    """Return the first list of angles that fits and varies, or the first reason why none does."""
     failed = []
     for name in _angle_candidates(file, detector):
-        found = datasets.with_angles(scan, request, file, name)
-        theta = found.theta
-        if theta is not None and len(theta) not in (len(is_view), is_view.sum()):
-            cause = f"{name} has {len(theta)} angles for {len(is_view)} frames"
-            found = replace(scan, no_theta=f"Cannot read theta from {request.path}: {cause}")
-        elif theta is not None:
-            theta = theta[is_view] if len(theta) == len(is_view) else theta
-            found = replace(found, theta=theta)
-            if len(np.unique(theta)) > 1:
+        if isinstance(found := datasets.angles_in(request, file, name), Angles):
+            if (count := len(found.values)) == len(is_view):
+                found = found._replace(values=found.values[is_view])
+            if len(found.values) != is_view.sum():
+                cause = f"{name} has {count} angles for {len(is_view)} frames"
+                found = f"Cannot read theta from {request.path}: {cause}"
+            elif len(np.unique(found.values)) > 1:
                 return found
         failed.append(found)
-    return failed[0] if failed else scan
+    return failed[0] if failed else ""
 
 
 def _angle_candidates(file: Any, detector: Detector) -> Iterator[str]:
@@ -167,10 +156,10 @@ def _flips(file: Any, detector: Detector, as_stored: bool) -> tuple[tuple[bool, 
         effects = effects[[2, 0, 1]]
     for name in file[transformations] if is_group(member(file, transformations)) else ():
         path = f"{transformations}/{name}"
-        angle = scalar(file, path)
+        angle = datasets.scalar(file, path)
         if math.isnan(angle) or attribute(file[path], "transformation_type") != "rotation":
             continue
-        if named_unit(attribute(file[path], "units")) == "radians":
+        if named_unit(units(file, path)) == "radians":
             angle = math.degrees(angle)
         vector = np.ravel(file[path].attrs.get("vector", ()))
         axes = np.flatnonzero(vector[:3])
@@ -183,7 +172,7 @@ def _flips(file: Any, detector: Detector, as_stored: bool) -> tuple[tuple[bool, 
             )
         elif turn > 0.01:
             findings.append(f"{path} turns the detector by {angle:g} degrees, which is not undone")
-    flips |= [scalar(file, f"{detector.group}/{axis}_flipped") == 1 for axis in "yx"]
+    flips |= [datasets.scalar(file, f"{detector.group}/{axis}_flipped") == 1 for axis in "yx"]
     if flips.any():
         ways = " and ".join(np.array(["up-down", "left-right"])[flips])
         done = "ignored" if as_stored else "undone (see --as-stored)"

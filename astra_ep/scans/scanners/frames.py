@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
@@ -13,7 +13,7 @@ from astra_ep.scans.cone import Cone
 from astra_ep.scans.folder import read_frames
 from astra_ep.scans.images import PICTURES, is_frame
 from astra_ep.scans.messages import UnreadableError, counted, listed
-from astra_ep.scans.recording import Recording, Request, refuse_helix
+from astra_ep.scans.recording import Angles, Recording, Request
 from astra_ep.scans.stack import MAX_FRAMES, Stack, level
 from astra_ep.scans.tilt_files import read_angles
 
@@ -65,7 +65,7 @@ class Description:
 def described_scan(request: Request, stated: Description) -> Recording:
     """Return the scan. Each frame's angle follows from its number, so gaps shift nothing."""
     if stated.helix:
-        refuse_helix(request, f"it has {stated.helix}")
+        request.refuse_helix(f"it has {stated.helix}")
     home, named = request.path.parent, PureWindowsPath(stated.folder)
     folders = home / named.as_posix(), home / named.name, home  # the scan may have been moved
     files = [path for path in next(filter(Path.is_dir, folders)).iterdir() if is_frame(path)]
@@ -83,33 +83,22 @@ def described_scan(request: Request, stated: Description) -> Recording:
     stack = scan.projections
     if stack.shape[0] != len(paths):
         raise UnreadableError(f"its {len(paths)} files hold {stack.shape[0]} frames, not one each")
-    findings = [f"{stated.scanner} scan", *scan.findings, *_size_findings(stack, stated)]
-    findings += [stated.remark] * bool(stated.remark)
+    scan.findings = [f"{stated.scanner} scan", *scan.findings, *_size_findings(stack, stated)]
+    scan.findings += [stated.remark] * bool(stated.remark)
     # Some SkyScan models count their NAME_arc.tif among the files.
     arc = any(path.stem.endswith("_arc") for path in files) and places[-1] == stated.count - 2
     if missing := stated.count - arc - len(places):
-        findings.append(f"{missing} of the {stated.count} stated frames are missing")
+        scan.findings.append(f"{missing} of the {stated.count} stated frames are missing")
     if others := sorted(path.name for path in set(files) - set(paths)):
-        findings.append(f"Left out {counted(len(others), 'other file')}: {listed(others)}")
-    flats = None
-    if stated.open_beam and stated.open_beam > 0 and not _rescaled(stack, stated.open_beam):
-        findings.append(f"The stated open beam, {stated.open_beam:g}, is the flat (see --flat)")
-        flats = level(stated.open_beam, stack)
-    tables = [path for name in stated.tables if (path := home / name).is_file()]
-    theta, told = _angles(stated, places, tables)
-    return replace(
-        scan,
-        flats=flats,
-        theta=theta,
-        theta_unit="degrees",
-        theta_findings=(f"{told} (see --angles)",),
-        places=places,
-        tables=tuple(tables),
-        pixel_size=None,
-        cone=stated.cone,
-        findings=tuple(findings),
-        files=(*files, *tables),
-    )
+        scan.findings.append(f"Left out {counted(len(others), 'other file')}: {listed(others)}")
+    if (beam := stated.open_beam) and beam > 0 and not _rescaled(stack, beam):
+        scan.findings.append(f"The stated open beam, {beam:g}, is the flat (see --flat)")
+        scan.flats = level(beam, stack)
+    scan.tables = [path for name in stated.tables if (path := home / name).is_file()]
+    theta, told = _angles(stated, places, scan.tables)
+    scan.angles, scan.places = Angles(theta, "degrees", [f"{told} (see --angles)"]), places
+    scan.cone, scan.pixel_size, scan.files = stated.cone, None, files + scan.tables
+    return scan
 
 
 def _rescaled(stack: Stack, open_beam: float) -> bool:

@@ -7,6 +7,7 @@ import math
 import re
 from pathlib import Path
 
+from astra_ep.scans import keywords
 from astra_ep.scans.messages import UnreadableError, quoted
 from astra_ep.scans.text import read_text
 
@@ -34,11 +35,7 @@ class Header:
         """Return a number, which may have a decimal comma, or None if it is absent."""
         if not (text := self.text(section, key)):
             return None
-        try:
-            value = float(text.replace(",", "."))
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
+        if not math.isfinite(value := keywords.number(text.replace(",", "."))):
             raise UnreadableError(f"{key} in [{section}] must be a number; got {text!a}")
         return value
 

@@ -14,14 +14,7 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.lengths import PixelSize, recorded_size
 from astra_ep.scans.messages import UnreadableError, damaged
-from astra_ep.scans.recording import (
-    FLAT,
-    VIEWS,
-    Recording,
-    Request,
-    climbs,
-    refuse_helix,
-)
+from astra_ep.scans.recording import FLAT, VIEWS, Angles, Recording, Request, climbs
 from astra_ep.scans.stack import EXPOSURE, MAX_FRAMES, TIME, Stack
 
 _TYPES: dict[int, np.dtype] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
@@ -44,31 +37,21 @@ def read_txrm(request: Request) -> Recording:
         flats = _flats(file, request.path, frames)
         if request.role != VIEWS:
             return Recording(flats if flats and count > 1 and request.role == FLAT else frames)
-        if (heights := _optional(file, "ImageInfo/YPosition", count)) is not None and climbs(
-            heights
-        ):
-            refuse_helix(request, "its YPosition moves on from view to view")
-        theta = _values(file, "ImageInfo/Angles", "<f4", count)
+        heights = _optional(file, "ImageInfo/YPosition", count)
+        if heights is not None and climbs(heights):
+            request.refuse_helix("its YPosition moves on from view to view")
+        angles = Angles(_values(file, "ImageInfo/Angles", "<f4", count), "degrees")
         side = float(_values(file, "ImageInfo/PixelSize", "<f4", 1)[0])
         pixel = recorded_size(side, side, "um")
-        cone = _cone(file, pixel)
-        shifts = None if request.as_stored else _shifts(file, count)
-    findings = ["Zeiss scan" + " with a parallel beam" * (cone is None)]
-    if shifts is not None:
-        findings.append(
-            f"The views are moved by their recorded shifts, of up to {abs(shifts).max():.3g} "
+        scan = Recording(frames, flats, angles=angles, pixel_size=pixel, cone=_cone(file, pixel))
+        scan.shifts = None if request.given.as_stored else _shifts(file, count)
+    scan.findings.append("Zeiss scan" + " with a parallel beam" * (scan.cone is None))
+    if scan.shifts is not None:
+        scan.findings.append(
+            f"The views are moved by their recorded shifts, of up to {abs(scan.shifts).max():.3g} "
             "pixels (see --as-stored)"
         )
-    return Recording(
-        frames,
-        flats,
-        theta=theta,
-        theta_unit="degrees",
-        pixel_size=pixel,
-        cone=cone,
-        shifts=shifts,
-        findings=tuple(findings),
-    )
+    return scan
 
 
 def _opened(path: Path) -> Any:
@@ -123,16 +106,10 @@ def _flats(file: Any, path: Path, frames: Stack) -> Stack | None:
     kind = _type(file, stated) if file.exists(stated) else (*kinds, frames.dtype)[0]
     exposures = _optional(file, f"{top}/ImageInfo/ExpTimes", len(names))
     exposures = _optional(file, f"{top}/ExpTime", 1) if exposures is None else exposures
-    ours, theirs = (
-        _dates(file, f"{top}/ImageInfo", len(names)),
-        _dates(file, "ImageInfo", frames.shape[0]),
-    )
+    count = frames.shape[0]
+    ours, theirs = _dates(file, f"{top}/ImageInfo", len(names)), _dates(file, "ImageInfo", count)
     # Without dates they are taken to be evenly spread, as the scanner takes them.
-    times = (
-        np.searchsorted(theirs, ours)
-        if ours and theirs
-        else np.linspace(0, frames.shape[0], len(names))
-    )
+    times = np.searchsorted(theirs, ours) if ours and theirs else np.linspace(0, count, len(names))
     stack = _stack(path, shape, kind, names.__getitem__)
     return stack.logged(EXPOSURE, exposures).logged(TIME, times - 0.5)
 
