@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import logging
 import sys
+import threading
+from collections.abc import Callable, Hashable
 
 import astra
+import cachetools
 
 from astra_ep import checks
 from astra_ep.checks import checked_value
-from astra_ep.geometry import cache, layout
 from astra_ep.geometry.probing import matrix_by_probing
 from astra_ep.geometry.projector import Geometry, Projector, mismatch
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
@@ -21,6 +23,7 @@ from astra_ep.runtime.memory import default_budget
 from astra_ep.runtime.threads import ThreadPool
 
 _SMALL, _FEW_FANS = 2**24, 90  # rays times pixels a side, and views
+_CACHE_BYTES, _MOST_CACHED = 2**29, 8
 _log = logging.getLogger(__name__)
 
 
@@ -68,7 +71,7 @@ def cached_operator(projector: Projector, budget: int, threads: int | None) -> O
         assert views is not None
         return Projection(views, threads, ndim=2)
 
-    return cache.get((projector.fingerprint(), budget), build)
+    return cached((projector.fingerprint(), budget), build)
 
 
 def _worth_storing(views: Views) -> bool:
@@ -78,9 +81,25 @@ def _worth_storing(views: Views) -> bool:
     return few or width < LEAST_FOURIER
 
 
+def _size(operator: Operator) -> int:
+    """Count a larger matrix as filling the cache exactly, so that it is kept, but alone."""
+    return min(max(getattr(operator, "nbytes", 0), _CACHE_BYTES // _MOST_CACHED - 1), _CACHE_BYTES)
+
+
+_cache: cachetools.LRUCache[Hashable, Operator] = cachetools.LRUCache(_CACHE_BYTES, _size)
+
+
+@cachetools.cached(_cache, lambda key, build: key, condition=threading.Condition())
+def cached(key: Hashable, build: Callable[[], Operator]) -> Operator:
+    """Return the operator for `key`. Threads that ask for the same key share one build."""
+    if _cache.currsize == _CACHE_BYTES:
+        clear_cache()  # before the build, so that two large matrices are not held at once
+    return build()
+
+
 def clear_cache() -> None:
     """Release the matrices that are kept for later calls with the same geometry."""
-    cache.get.cache_clear()
+    cached.cache_clear()
 
 
 def stored_matrix(
@@ -90,7 +109,7 @@ def stored_matrix(
     if projector.kernel == "sparse_matrix":  # the caller has already paid for a stored matrix
         matrix = astra.matrix.get(projector.proj_geom["MatrixID"])
         return StoredOperator.from_matrix(matrix, projector.image_shape, projector.sinogram_shape)
-    most, pool = layout.most_entries(projector, memory_bytes), ThreadPool(threads)
+    most, pool = projector.most_entries(memory_bytes), ThreadPool(threads)
     # Rounding can move a single thin ray across a pixel edge, so each of those is checked.
     thin = projector.kernel in ("line", "line_fanflat")
     image, rays = projector.probe_image(), projector.probe_rays(sys.maxsize if thin else 2048)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from astra_ep.geometry import layout
 from astra_ep.geometry.projector import Projector, mismatch
 from astra_ep.operators import StoredOperator
 from astra_ep.runtime.threads import ThreadPool
@@ -40,7 +39,7 @@ def matrix_by_probing(projector: Projector, most: int, pool: ThreadPool) -> Stor
         small = counts.sum() + chunk.stop * probe.size <= _KEPT_ENTRIES
         kept[chunk] = start, matrices if small else None
 
-    operator = layout.allocate(projector, counts)
+    operator = projector.allocate(counts)
     cursors = operator.starts[:-1].copy()
     for chunk in chunks:
         spacing, known = kept.pop(chunk)  # the same combs again give the same counts

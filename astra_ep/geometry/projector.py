@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ import numpy as np
 from astra_ep import checks
 from astra_ep.checks import checked_value
 from astra_ep.geometry import supersampling
+from astra_ep.operators import StoredOperator
 
 Geometry = dict[str, Any]
 
@@ -79,6 +81,10 @@ class Projector:
     def sinogram_shape(self) -> tuple[int, int]:
         """Views and detectors."""
         return len(self.proj_geom[self._views_key]), int(self.proj_geom["DetectorCount"])
+
+    @property
+    def ray_count(self) -> int:
+        return math.prod(self.sinogram_shape)
 
     @property
     def _views_key(self) -> str:
@@ -169,14 +175,29 @@ class Projector:
             found = astra.data2d.get(target).ravel()
             return found.reshape(-1, count).mean(1) if direction == "FP" and count > 1 else found
 
+    def most_entries(self, memory_bytes: int) -> int:
+        """Return how many entries of its matrix fit in `memory_bytes`."""
+        starts = 8 * (math.prod(self.image_shape) + 1)
+        return (memory_bytes - starts) // (self._ray_type.itemsize + 4)
+
+    def allocate(self, counts: np.ndarray) -> StoredOperator:
+        """Return a matrix with so many entries for each pixel, which are still to be filled in."""
+        starts = np.append(0, counts).cumsum(dtype=np.int64)
+        rays, values = np.empty(starts[-1], self._ray_type), np.empty(starts[-1], np.float32)
+        return StoredOperator(starts, rays, values, self.image_shape, self.sinogram_shape)
+
+    @property
+    def _ray_type(self) -> np.dtype:
+        return np.dtype(np.uint16 if self.ray_count <= 2**16 else np.uint32)
+
     def probe_image(self) -> np.ndarray:
         """Return fixed white noise, whose projection shows any change in a ray's weights."""
         return np.random.default_rng(0).random(np.prod(self.image_shape), np.float32) - 0.5
 
     def probe_rays(self, count: int) -> np.ndarray:
         """Return a fixed random choice of at most `count` rays."""
-        rays = int(np.prod(self.sinogram_shape))
-        return np.random.default_rng(0).choice(rays, min(count, rays), replace=False)
+        count = min(count, self.ray_count)
+        return np.random.default_rng(0).choice(self.ray_count, count, replace=False)
 
 
 def window(vol_geom: Geometry, axis: str) -> tuple[float, float]:
@@ -212,7 +233,7 @@ def identify(projector_id: int) -> Projector:
         return default
     image, rays = default.probe_image(), default.probe_rays(512)
     if not (expected := default.apply("FP", projector_id, image, rays)).any():
-        rays = np.arange(np.prod(default.sinogram_shape))  # most rays miss the grid
+        rays = np.arange(default.ray_count)  # most rays miss the grid
         expected = default.apply("FP", projector_id, image, rays)
     errors = {}
     for kernel in kernels:

@@ -13,14 +13,13 @@ from astra_tools import live_objects, project
 from scipy import sparse
 
 from astra_ep.geometry import (
-    cache,
     clear_cache,
     operator_for,
     parallel_matrix,
     probing,
     random_ray_matrix,
 )
-from astra_ep.geometry.building import cached_operator
+from astra_ep.geometry.building import cached, cached_operator
 from astra_ep.geometry.projector import KERNELS, Projector, identify
 from astra_ep.geometry.tracing import TRACED_KERNELS, traced_matrix
 from astra_ep.runtime.threads import ThreadPool
@@ -176,7 +175,7 @@ def test_cache_builds_once_for_many_threads_and_stays_bounded():
     built, together = [], threading.Barrier(4)
 
     def get(key, mib=150):
-        return cache.get(key, lambda: built.append(key) or SimpleNamespace(nbytes=mib * 2**20))
+        return cached(key, lambda: built.append(key) or SimpleNamespace(nbytes=mib * 2**20))
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda _: (together.wait(), get("a")), range(4)))
@@ -193,9 +192,9 @@ def test_a_large_matrix_is_released_before_the_next_is_built():
     class Large:
         nbytes = 2**31
 
-    first = weakref.ref(cache.get("first", Large))
+    first = weakref.ref(cached("first", Large))
     assert first() is not None
-    assert cache.get("second", lambda: first() is None)
+    assert cached("second", lambda: first() is None)
 
 
 @pytest.mark.parametrize(
