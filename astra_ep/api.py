@@ -85,8 +85,6 @@ def reconstruct(
     volume = problem.volume()
     for warning in volume.iterate(problem.iterations, lambda finished: None):
         warnings.warn(warning, stacklevel=2)
-    if volume.masked:
-        raise ValueError("mask: it is empty; expected at least one voxel that is not 0")
     return problem.described(volume.result)
 
 

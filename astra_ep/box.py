@@ -127,7 +127,11 @@ class BoxSolver:
         assert views is not None
         *flat, lost = checked_rays(data, operator, options)
         rays = Rays(*(x.astype(np.float32, copy=False).reshape(views.data_shape) for x in flat))
-        arrays = _on_voxels(options, operator.image_shape)
+        arrays = {
+            name: checks.shaped(name, value, operator.image_shape)
+            for name in checks.ON_VOXELS
+            if (value := getattr(options, name)) is not None
+        }
         rough = rough_image(rays, operator, options, arrays.get("mask"))
         text = "what lies outside came from a filtered back projection"
         if not rough.detailed:
@@ -154,21 +158,18 @@ class BoxSolver:
             np.take_along_axis(each, columns[None], 2).reshape(operator.data_shape)
             for each in (target, weights)
         )
-
-        own: dict[str, Any] = {
-            name: tuple(_within(x, window) for x in each)
-            if isinstance(each, tuple)
-            else _within(each, window)
-            for name, each in arrays.items()
-        }
-        own |= {
-            "weights": weights,
-            "ray_mask": None,
-            "noise_model": "gaussian",
-            "calibrate": "none",
-            "extend_grid": False,
-        }
-        return target, operator, replace(options, outline=False, noiseless_trial=False, **own)
+        options = replace(
+            options,
+            weights=weights,
+            ray_mask=None,
+            noise_model="gaussian",
+            calibrate="none",
+            extend_grid=False,
+            outline=False,
+            noiseless_trial=False,
+            **{name: _within(each, window) for name, each in arrays.items()},
+        )
+        return target, operator, options
 
 
 def _sides(window: Box) -> tuple[int, ...]:
@@ -176,25 +177,9 @@ def _sides(window: Box) -> tuple[int, ...]:
 
 
 def _within(values: Any, box: Box) -> Any:
+    if isinstance(values, tuple):
+        return tuple(_within(each, box) for each in values)
     return values[..., box[0], box[1]] if np.ndim(values) else values
-
-
-def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Return an array of this shape, given as that, flat, or as one plane for all."""
-    array = np.ma.filled(np.asanyarray(values, np.float32), np.nan)
-    for fitting in (shape, shape[-2:]):
-        if array.shape in (fitting, (math.prod(fitting),)):
-            return np.broadcast_to(array.reshape(fitting), shape)
-    raise ValueError(f"{name}: expected shape {shape}, got {array.shape}")
-
-
-def _on_voxels(options: Options, shape: tuple[int, ...]) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in ("mask", "initial")}
-    arrays: Any = {n: _shaped(n, each, shape) for n, each in given.items() if each is not None}
-    for name in ("bounds", "reference"):
-        if pair := getattr(options, name):
-            arrays[name] = tuple(_shaped(name, x, shape) if np.ndim(x) else x for x in pair)
-    return arrays
 
 
 def _facing(views: Beam, window: Box) -> tuple[Beam, np.ndarray]:

@@ -12,6 +12,8 @@ import numpy as np
 
 Check = Callable[[Any], Any]
 
+#: The options that may be arrays, of the image's shape and of the data's.
+ON_VOXELS, ON_RAYS = ("bounds", "mask", "initial", "reference"), ("ray_mask", "weights")
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 
 
@@ -118,6 +120,18 @@ def array(value: Any) -> np.ndarray:
     return values
 
 
+def shaped(name: str, values: Any, shape: tuple[int, ...]) -> Any:
+    """Return an option's array, or pair of arrays and numbers, in this shape or as one plane."""
+    if isinstance(values, tuple):
+        return tuple(shaped(name, each, shape) if np.ndim(each) else each for each in values)
+    allowed = dict.fromkeys((shape, shape[-2:]))
+    for fitting in allowed:
+        if np.shape(values) in (fitting, (math.prod(fitting),)):
+            return np.reshape(values, fitting)
+    needed = " or ".join(map(str, allowed))
+    raise ValueError(f"{name} has shape {np.shape(values)}; it needs {needed}.")
+
+
 def _limit(value: Any) -> float | np.ndarray | None:
     if value is None:
         return None
@@ -129,7 +143,8 @@ def _limit(value: Any) -> float | np.ndarray | None:
 
 def bounds(value: Any) -> tuple[Any, Any]:
     """Accept (minimum, maximum), each None, a number or an array."""
-    if not isinstance(value, (tuple, list, np.ndarray)) or _length(value) != 2:
+    listed = isinstance(value, (tuple, list)) or (isinstance(value, np.ndarray) and value.ndim)
+    if not listed or len(value) != 2:
         raise UnsuitableError("a pair (minimum, maximum), each None, a number or an array")
     low, high = map(_limit, value)
     if (low is not None and np.any(low == np.inf)) or (
@@ -141,10 +156,6 @@ def bounds(value: Any) -> tuple[Any, Any]:
         if comparable and np.any(low > high):
             raise UnsuitableError("a minimum that is nowhere greater than the maximum (min <= max)")
     return low, high
-
-
-def _length(value: Any) -> int:
-    return 0 if isinstance(value, np.ndarray) and value.ndim == 0 else len(value)
 
 
 def levels(value: Any) -> tuple[float, ...]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.binning import binned_data, binned_views
 from astra_ep.box import BoxSolver
+from astra_ep.checks import ON_RAYS, ON_VOXELS
 from astra_ep.display import printable
 from astra_ep.ep.defaults.volumes import needs_slices
 from astra_ep.operators import Operator
@@ -19,6 +19,7 @@ from astra_ep.operators.orbit import density
 from astra_ep.operators.projection import Projection
 from astra_ep.problem import Problem
 from astra_ep.recipe import Recipe
+from astra_ep.rough import binned_data, binned_views
 from astra_ep.runtime.threads import ThreadPool, usable_cores
 from astra_ep.volumes import tasks
 from astra_ep.volumes.run import VolumeRun
@@ -27,10 +28,8 @@ from astra_ep.volumes.survey import thin_slab
 
 _SLICES, _VOXELS = 8, 2**17  # of the copy; the latter for each thread, up to `_THREADS`
 _THREADS, _DENSE_VIEWS, _FEW_VIEWS = 16, 72, 12
-_PATIENCE, _USUAL = (
-    10,
-    30,
-)  # seconds, after which a run is taken to need so many iterations, or more
+_PATIENCE = 10  # seconds, after which a run is cut short
+_USUAL = 30  # iterations that such a run is taken to need, or more
 _RESULT_BYTES = 20  # a voxel, with the correlations
 
 
@@ -69,9 +68,8 @@ def estimate_of(problem: Problem) -> Estimate:
     recipe, operator = problem.recipe, problem.operator
     shape = tuple(s.stop - s.start for s in recipe.box) or operator.image_shape
     seconds = _seconds(problem.data, operator, recipe, problem.iterations)
-    peak = recipe.task_bytes(operator.image_shape, operator.ray_count) + getattr(
-        operator, "nbytes", 0
-    )
+    matrix = getattr(operator, "nbytes", 0)
+    peak = recipe.task_bytes(operator.image_shape, operator.ray_count) + matrix
     return Estimate(seconds, peak / 2**30, _gib(shape), shape, 1, ())
 
 
@@ -91,15 +89,11 @@ def _of_volume(problem: Problem) -> Estimate:
 
 def _of_slabs(volume: VolumeRun, slabs: list[Slab], iterations: int) -> float:
     """Return the time of some slabs, or single slices, by the one with data nearest the middle."""
-    source, at_once = volume.source, volume.at_once(slabs)
+    source, at_once, profile = volume.source, volume.at_once(slabs), volume.plan.profile
     job = volume.job.with_options(threads=(volume.job.recipe.threads or 1) // at_once)
     for slab in sorted(slabs, key=lambda slab: abs(min(slab.kept) - source.count / 2)):
         among, start = range(min(slab.kept), max(slab.kept) + 1), perf_counter()
-        thin = (
-            slab
-            if slab.alone
-            else thin_slab(source, job.recipe, among, _SLICES, volume.plan.profile)
-        )
+        thin = slab if slab.alone else thin_slab(source, job.recipe, among, _SLICES, profile)
         (task,) = source.tasks([thin])
         reading = 0 if slab.alone else perf_counter() - start
         if not tasks.idle(job, task) and np.nan_to_num(task.data).any():
@@ -107,9 +101,8 @@ def _of_slabs(volume: VolumeRun, slabs: list[Slab], iterations: int) -> float:
             solving = _seconds(task.data, operator, recipe, iterations)
             repeats = sum(len(each.slices) for each in slabs) / len(thin.slices)
             survey = solving / 2 * (len(slabs) > 1 and not slab.alone)
-            return survey + repeats * (
-                reading + solving / at_once / min(volume.workers, len(slabs))
-            )
+            side_by_side = at_once * min(volume.workers, len(slabs))
+            return survey + repeats * (reading + solving / side_by_side)
     return 0.0
 
 
@@ -137,7 +130,7 @@ def _seconds(data: np.ndarray, operator: Operator, recipe: Recipe, iterations: i
     )
     bounds = [each if np.isscalar(each) else None for each in recipe.options.bounds or (None,) * 2]
     flaws = recipe.options.calibrate if isinstance(recipe.options.calibrate, str) else "none"
-    arrays = dict.fromkeys((*tasks.ON_VOXELS, *tasks.ON_RAYS)) | {"bounds": bounds}
+    arrays = dict.fromkeys((*ON_VOXELS, *ON_RAYS)) | {"bounds": bounds}
     data = binned_data(frames[:, some], factor, 1).ravel()
     seconds = _run(data, small, recipe.changed(calibrate=flaws, **arrays), iterations)
     with ThreadPool(recipe.threads).active():

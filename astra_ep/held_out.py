@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from astra_ep import checks
-from astra_ep.ep.defaults import make_solver
 from astra_ep.ep.model import RAYS
 from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.ep.solver import Solver
 from astra_ep.operators import Operator
-from astra_ep.options import Options
+from astra_ep.recipe import Recipe
 
 _EVERY = 6  # one view in so many is held out
 _LEAST_KEPT = 2
@@ -28,19 +25,18 @@ _SHADOW = 0.05  # of the data's top: fainter rays pass beside the object, and te
 def check_held_out(
     sinogram: Any,
     operator: Operator,
-    algorithm: str,
-    options: Options,
-    iterations: int = 0,
-    views: Any = None,
-    warn: Callable[[Warning], None] = warnings.warn,
+    recipe: Recipe,
+    iterations: int,
+    views: Any,
+    warn: Callable[[Warning], None],
 ) -> ErrorBarCheck:
     """Reconstruct without some views, and predict them.
 
     The run from all views only says what the held-out ones should have read without their flaws.
     """
-    if options.error_bars == "none":
+    if recipe.options.error_bars == "none":
         raise ValueError("error_bars: there are none to check, as it is 'none'; omit it")
-    whole = make_solver(sinogram, operator, algorithm, options, warn)
+    whole = recipe.solver(sinogram, operator, warn)
     axis = operator.axes.index("view") if "view" in operator.axes else 0
     if not whole.model.measurement.sinogram.signal:
         raise ValueError("sinogram: it is all zeros, so there is nothing to predict")
@@ -48,28 +44,21 @@ def check_held_out(
     result = whole.run(iterations)
     measured = whole.state.measurement
     target, trusted = measured.rays.target, measured.rays.weights.ravel() > measured.weights / 2
-    given, held = (
-        measured.sinogram.weights * trusted,
-        _held_views(views, measured.rays.weights, axis),
-    )
+    given = measured.sinogram.weights * trusted
+    held = _held_views(views, measured.rays.weights, axis)
     del whole, measured
 
     kept = np.ones(operator.data_shape, bool)
-    if options.ray_mask is not None:
-        kept &= (
-            np.reshape(options.ray_mask, (-1, *kept.shape[-2:]) if kept.ndim == 3 else kept.shape)
-            != 0
-        )
+    if (mask := recipe.options.ray_mask) is not None:
+        kept &= checks.shaped("ray_mask", mask, kept.shape) != 0
     np.moveaxis(kept, axis, 0)[held] = False
-    rest = replace(options, ray_mask=kept, callback=None)
-    solver = make_solver(sinogram, operator, algorithm, rest, lambda _: None)
+    solver = recipe.changed(ray_mask=kept, callback=None).solver(sinogram, operator, lambda _: None)
     partial, (learned, last) = solver.run(iterations), (solver.state.measurement, solver.state.last)
     assert last is not None
     predicted = learned.sinogram.operator.forward(last.estimate.mean)
     weights = (given * learned.law.factors(predicted, learned.sinogram)).reshape(target.shape)
-    predicted, of_image = (
-        x.reshape(target.shape) for x in (predicted, _projected_variance(solver))
-    )
+    predicted = predicted.reshape(target.shape)
+    of_image = _projected_variance(solver).reshape(target.shape)
     for along in (k for k, name in enumerate(operator.axes) if name in ("row", "column")):
         of_image = ndimage.gaussian_filter1d(of_image, _POOLING, along)
 

@@ -38,7 +38,7 @@ from astra_ep.volumes.projections import Projections
 from astra_ep.volumes.solver import VolumeSolver
 from astra_ep.volumes.stack_result import StackResult
 from astra_ep.volumes.store import fingerprint
-from astra_ep.volumes.survey import spread_slices, thin_slab
+from astra_ep.volumes.survey import teachers_for, thin_slab
 
 # These change how a run goes, but not what it gives.
 _INCIDENTAL = ("progress", "threads", "memory_budget", "callback")
@@ -92,18 +92,17 @@ class Problem:
                 name = "share_parameters" if client is None else "client"
                 raise ValueError(f"{name}: it needs a 3D geometry, but got one problem; omit it")
             return
-        if client is not None and not hasattr(client, "nthreads"):
-            raise TypeError(f"client: expected a distributed.Client, got {checks.describe(client)}")
         if client is not None and self.recipe.options.callback:
             raise ValueError("callback: it cannot follow a volume on a cluster; omit it, or client")
         self.data = scan or _shaped(sinogram, self.views.data_shape)
-        self._teachers = self._teachers_for(share_parameters, self.views.shape[0])
+        names = self._layout.get("names", range(self.views.shape[0]))
+        self._teachers = teachers_for(share_parameters, names, scan.central_slice if scan else None)
 
     def volume(self) -> VolumeSolver:
         """Return the driver of a volume."""
         assert self.views is not None
-        arguments = self.data, self.views, self.recipe, False, self.client, self._teachers
-        return VolumeSolver(*arguments, **self._layout)
+        source = Projections(self.data, self.views, self.recipe.options, **self._layout)
+        return VolumeSolver(source, self.recipe, self.client, self._teachers)
 
     def projections(self) -> Projections:
         """Return the data as a volume's, without hidden slices. A slice is one voxel thick."""
@@ -123,31 +122,25 @@ class Problem:
             raise ValueError("box: held-out views need the whole object; check without it")
         data, operator, recipe, names = self.data, self.operator, self.recipe, []
         if self.scan:
-            volume, options = self.volume(), recipe.options
-            apart = volume.source.separable and (
-                options.couple_slices is False or needs_slices(options)
-            )
-            among, most = range(volume.source.count), 1 if apart else _CHECKED_SLICES
-            (task,) = volume.source.tasks(
-                [thin_slab(volume.source, volume.job.recipe, among, most)]
-            )
+            volume = self.volume()
+            source, options = volume.source, recipe.options
+            apart = source.separable and (options.couple_slices is False or needs_slices(options))
+            most = 1 if apart else _CHECKED_SLICES
+            slab = thin_slab(source, volume.job.recipe, range(source.count), most)
+            (task,) = source.tasks([slab])
             data, (recipe, operator) = task.data, volume.job.problem(task)
-            names = [volume.source.names[index] for index in task.slab.kept]
-        arguments = data, operator, recipe.algorithm, recipe.options, self.iterations
-        return check_held_out(*arguments, views, warn), names
+            names = [source.names[index] for index in task.slab.kept]
+        return check_held_out(data, operator, recipe, self.iterations, views, warn), names
 
     @property
     def settings(self) -> dict[str, Any]:
         """All that shapes the result, apart from the data, as JSON can hold it."""
-        own = {"version": astra_ep.__version__, "algorithm": self.recipe.algorithm}
-        given = {
-            name: _recorded(each) for name, each in self._given.items() if name not in _INCIDENTAL
-        }
         return {
-            **own,
+            "version": astra_ep.__version__,
+            "algorithm": self.recipe.algorithm,
             "iterations": self.iterations,
             **(self.scan.settings if self.scan else {}),
-            **given,
+            **{key: _recorded(each) for key, each in self._given.items() if key not in _INCIDENTAL},
         }
 
     @property
@@ -172,21 +165,6 @@ class Problem:
             _about=self.about | result._about,
             _inputs=tuple(self.scan.source.snapshot),
         )
-
-    def _teachers_for(self, share: Any, count: int) -> list[int]:
-        """Return the places of the slices on one of which the shared parameters are learned."""
-        names, central = (
-            self._layout.get("names", range(count)),
-            self.scan.central_slice if self.scan else None,
-        )
-        if share is None or isinstance(share, (bool, np.bool_)):
-            return [] if not share else spread_slices(count) if central is None else [central]
-        if not (isinstance(share, numbers.Integral) and share in names):
-            raise OptionError(
-                f"share_parameters (--share-parameters) must be True or a selected slice, such as "
-                f"{names[count // 2]}; got {checks.describe(share)}."
-            )
-        return [names.index(share)]
 
     def _operator(self, operator: Any, shape: Any, box: Any) -> Operator:
         if operator is None:
@@ -303,6 +281,4 @@ def _from_projector(operator: Any, recipe: Recipe, box: Any) -> Operator:
     if views := views_of_projector(int(projector_id)):
         return VolumeOperator(views)
     projector = identify(int(projector_id))
-    recipe = recipe.boxed(box, projector.image_shape)
-    recipe.check_size(projector.image_shape, math.prod(projector.sinogram_shape))
-    return recipe.operator(projector)
+    return recipe.boxed(box, projector.image_shape).operator(projector)

@@ -11,12 +11,11 @@ import numpy as np
 
 from astra_ep.box import Box, BoxSolver, checked_box, window_of, working_shape
 from astra_ep.ep import defaults
-from astra_ep.ep.defaults import screening, sizes
+from astra_ep.ep.defaults import sizes
 from astra_ep.ep.solver import Solver
 from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import Projector
 from astra_ep.geometry.views import Views
-from astra_ep.measurement.calibration.known import Known
 from astra_ep.operators import Operator
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
@@ -46,11 +45,6 @@ class Recipe:
     @property
     def memory_bytes(self) -> int:
         return self.options.memory_bytes
-
-    @property
-    def flaws(self) -> Known:
-        """What the option ``calibrate`` stands for."""
-        return screening.wish_of(self.options)
 
     def boxed(self, box: Any, shape: tuple[int, ...], padding: tuple[int, ...] = (0, 0)) -> Recipe:
         """Return it for the user's `box`, if there is one, of a grid less its padding."""
@@ -95,10 +89,11 @@ class Recipe:
         return BoxSolver(sinogram, operator, self.algorithm, self.options, self.box, warn)
 
     def operator(self, projector: Projector) -> Operator:
-        """Return that of a slice. A box projects the whole too seldom to store its matrix."""
+        """Return that of a slice, unless the slice is too large to be worth building it."""
+        self.check_size(projector.image_shape, projector.ray_count)
         narrowed = self.box and window_of(self.box, projector.image_shape)
         if narrowed and (views := Views.of_slice(projector)):
-            return Projection(views, self.threads, ndim=2)
+            return Projection(views, self.threads, ndim=2)  # too seldom used to store a matrix
         return cached_operator(projector, self.memory_bytes, self.threads)
 
     def _working(self, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,12 +6,12 @@ Both come from a run on a coarse grid. With dense views, FBP or FDK adds the ima
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from astra_ep.binning import binned_data, binned_views, pooled
 from astra_ep.ep import defaults
 from astra_ep.ep.defaults.screening import wish_of
 from astra_ep.measurement import Rays
@@ -100,7 +100,7 @@ def _coarse_run(
     kept = {name: getattr(options, name) for name in ("robust", "seed", "threads", "memory_budget")}
     plain = Options(
         bounds=(None if low is None else np.min(low), None if high is None else np.max(high)),
-        mask=None if mask is None else pooled(mask.astype("f4"), (depth, factor, factor)).ravel(),
+        mask=None if mask is None else _pooled(mask.astype("f4"), (depth, factor, factor)).ravel(),
         calibrate=Known({}, wish.sought - {"rings"}, wish.asked),
         noiseless_trial=False,
         error_bars="none",
@@ -132,3 +132,33 @@ def _corrected(rays: Rays, calibration: Any, turns: Translations) -> Rays:
     flaws = Known(calibration).flaws(float(rays.target.max()))
     held = Calibration(Watch(frozenset(), False, turns), given=flaws)
     return held.correct(Rays(rays.target, weights))
+
+
+def binned_views(views: Beam, factor: int, depth: int) -> Beam:
+    """Merge `factor` columns, and pixels a side, and `depth` rows and slices. Leftovers count."""
+    vectors, voxels = views.binned((depth, factor)).vectors, np.array([depth, factor, factor])
+    vectors[:, int(not views.divergent) : 2] -= (voxels - 1) / 2
+    slices, rows, columns = (-(-np.array(views.shape) // voxels)).tolist()
+    return replace(
+        views,
+        shape=(slices, rows, columns),
+        vectors=vectors / voxels,
+        detector=(-(-views.detector[0] // depth), -(-views.detector[1] // factor)),
+        voxel=voxels * views.voxel,
+        rays_a_side=1,
+    )
+
+
+def _pooled(values: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    """Return the sums over blocks of this shape."""
+    for axis, factor in enumerate(factors):
+        if factor > 1:
+            values = np.add.reduceat(values, range(0, values.shape[axis], factor), axis)
+    return values
+
+
+def binned_data(data: np.ndarray, factor: int, depth: int) -> np.ndarray:
+    """Return the data of `binned_views`, with NaN where no ray is finite."""
+    known, factors = np.isfinite(data), (depth, 1, factor)
+    with np.errstate(invalid="ignore"):
+        return _pooled(np.where(known, data, 0), factors) / _pooled(known.astype("f4"), factors)

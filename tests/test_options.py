@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from astra_ep.options import DEFINITIONS, Options, check_algorithm, help_text, respelled
-from astra_ep.plugin.names import AS_IN_SIRT, IGNORED, OUTPUTS
+from astra_ep.plugin.settings import AS_IN_SIRT, IGNORED, OUTPUTS
 
 PAGE = Path(__file__).parents[1] / "docs" / "options.md"
 

@@ -56,6 +56,17 @@ def test_a_scan_takes_an_algorithm_and_shared_parameters():
     assert any("learned on slice 2" in note for note in result.notes)
 
 
+def test_a_given_calibration_serves_the_runs_on_a_few_slices_too():
+    rings = np.random.default_rng(0).normal(0, 0.5, (4, 24))
+    np.save("s.npy", np.random.default_rng(1).normal(TOMO + rings, 0.1))
+    scan = astra_ep.read_scan("s.npy", **GIVEN, every=3)
+    given = {"calibrate": {"rings": rings}, "couple_slices": False}
+    result = astra_ep.reconstruct(scan, share_parameters=True, **given)
+    assert relative_error(0.5 * result.mean, TRUTH) < 0.15
+    assert astra_ep.check_error_bars(scan, **given).result.calibration["rings"].shape == (1, 24)
+    assert astra_ep.estimate(scan, **given).seconds > 0
+
+
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [

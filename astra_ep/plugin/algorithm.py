@@ -11,7 +11,7 @@ import astra
 from astra_ep import checks
 from astra_ep.checks import checked_value
 from astra_ep.plugin.binding import Binding
-from astra_ep.plugin.names import own_options
+from astra_ep.plugin.settings import own_options
 from astra_ep.result import Result
 
 _IDS = ("ProjectorId", "ProjectionDataId", "ReconstructionDataId")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -13,17 +12,14 @@ import numpy as np
 from astra_ep import checks
 from astra_ep.checks import checked_value
 from astra_ep.geometry import supersampling
-from astra_ep.geometry.building import cached_operator
 from astra_ep.geometry.projector import Projector, identify
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator
 from astra_ep.operators import Operator
 from astra_ep.options import Options
-from astra_ep.plugin.canvas import Canvas, checksum
-from astra_ep.plugin.data import Data
-from astra_ep.plugin.image import ImageWork
+from astra_ep.plugin.data import Canvas, Data, checksum
 from astra_ep.plugin.settings import Settings, overridden
-from astra_ep.plugin.volume import VolumeWork
+from astra_ep.plugin.work import ImageWork, VolumeWork
 from astra_ep.priors import Levels, SoftLevels
 from astra_ep.recipe import Recipe
 from astra_ep.result import Result
@@ -102,8 +98,7 @@ class Binding:
         """
         options, volume = self._settings.options(), np.nan_to_num(self._volume.array())
         if options.mask is not None:
-            mask = options.mask.reshape(-1, *volume.shape[-2:]) != 0
-            volume = np.where(mask, volume, 0)
+            volume = np.where(checks.shaped("mask", options.mask, volume.shape) != 0, volume, 0)
         operator, data = self._operator(self._settings, options), self._sinogram.array().ravel()
         residual = (data - operator.forward(volume.ravel()))[np.isfinite(data)]
         return float(np.sqrt(np.square(residual, dtype=float).sum()))
@@ -124,10 +119,7 @@ class Binding:
             )
         if rays and not self._is_matrix():
             projector = projector.supersampled(rays)
-        Recipe(self._algorithm, options).check_size(
-            projector.image_shape, math.prod(projector.sinogram_shape)
-        )
-        return cached_operator(projector, options.memory_bytes, options.threads)
+        return Recipe(self._algorithm, options).operator(projector)
 
     def _is_matrix(self) -> bool:
         return isinstance(self._projector, Projector) and self._projector.kernel == "sparse_matrix"

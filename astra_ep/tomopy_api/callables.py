@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ import numpy as np
 from astra_ep.checks import OptionError
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.tomopy_api.chunks import call_of, first_slice, place_in_std
-from astra_ep.tomopy_api.keywords import Request, checked_centers
-from astra_ep.tomopy_api.volume import fill
+from astra_ep.tomopy_api.request import Request
 
 
 def ep_int(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
@@ -67,13 +65,7 @@ def _fill(
         if first_slice(volume, call.recon):
             return  # slices help each other across chunks, so the first call does them all
         tomo, center, volume, calls = call.tomo, call.center, call.recon, 1
-    count, views, columns = tomo.shape
-    request = Request.parse(algorithm, theta, (views, columns), volume.shape[1:], kwargs)
-    if volume.shape != (count, *request.shape):
-        raise ValueError(
-            "init_recon must have the shape (slices, num_gridx, num_gridy), here "
-            f"{(count, *request.shape)}; got {volume.shape}."
-        )
+    request = Request(algorithm, theta, center, tomo.shape, volume.shape[1:], kwargs)
     if request.std is not None and kwargs.get("accelerated"):
         raise OptionError(
             "std cannot be filled with accelerated=True, which makes TomoPy run in other "
@@ -83,13 +75,9 @@ def _fill(
         total, first = len(call.recon), first_slice(volume, call.recon)
     else:
         total, first = place_in_std(request.std, volume, center)
-    request.check_std(total)
-    centers, recipe = checked_centers(center, count, columns), request.recipe
-    if request.ignored:
-        warnings.warn(request.ignored, stacklevel=3)
-    threads, progress = recipe.threads or max(1, usable_cores() // calls), recipe.options.progress
-    request = replace(request, recipe=recipe.changed(threads=threads, progress=bool(progress)))
-    std = None if request.std is None else request.std[first : first + count]
-    report = fill(request, tomo, columns, centers, volume, volume, std, first=first)
-    for warning in report.warnings():
+    request.check_shapes(volume, total)
+    recipe = request.recipe
+    threads = recipe.threads or max(1, usable_cores() // calls)
+    request.recipe = recipe.changed(threads=threads, progress=bool(recipe.options.progress))
+    for warning in request.fill(tomo, volume, volume, first).warnings():
         warnings.warn(warning, stacklevel=3)

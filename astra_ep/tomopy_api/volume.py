@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from astra_ep import checks
-from astra_ep.checks import OptionError, checked_value
-from astra_ep.tomopy_api.keywords import Request, checked_centers
-from astra_ep.volumes.projections import Projections, Rows, parallel_views
-from astra_ep.volumes.report import Report
-from astra_ep.volumes.run import Sink, VolumeRun
-from astra_ep.volumes.slices import Slice
-from astra_ep.volumes.survey import spread_slices
+from astra_ep.checks import checked_value
+from astra_ep.tomopy_api.request import Request
 
 _CHUNK = 8
 
@@ -91,59 +85,19 @@ def recon(
     count, views = tomo.shape[:2] if sinogram_order else tomo.shape[1::-1]
     columns = tomo.shape[2]
     algorithm = "EP_DIFF" if algorithm is None else algorithm
-    request = Request.parse(algorithm, theta, (views, columns), (columns,) * 2, kwargs)
-    std, shape = request.std, (count, *request.shape)
+    request = Request(algorithm, theta, center, (count, views, columns), (columns,) * 2, kwargs)
+    request.check_shapes(init_recon, count)
     if threads := _count("ncore", ncore):
-        request = replace(request, recipe=request.recipe.changed(threads=threads))
-    chunk = _count("nchunk", nchunk) or _CHUNK
-    if client is not None and not hasattr(client, "nthreads"):
-        raise OptionError(f"client must be a distributed.Client; got {checks.describe(client)}.")
-    centers, teachers = checked_centers(center, count, columns), _teachers(share_parameters, count)
-    if init_recon is not None and np.shape(init_recon) != shape:
-        raise ValueError(f"init_recon must have the shape {shape}; got {np.shape(init_recon)}.")
-    request.check_std(count)
-    if request.ignored:
-        warnings.warn(request.ignored, stacklevel=2)
-    mean, data = np.empty(shape, np.float32), _Sinograms(tomo, bool(sinogram_order), chunk)
-    if std is None and return_std:
-        std = np.empty(shape, np.float32)
-    report = fill(request, data, columns, centers, init_recon, mean, std, client, teachers)
+        request.recipe = request.recipe.changed(threads=threads)
+    data = _Sinograms(tomo, bool(sinogram_order), _count("nchunk", nchunk) or _CHUNK)
+    mean = np.empty(request.shape, np.float32)
+    if request.std is None and return_std:
+        request.std = np.empty_like(mean)
+    report = request.fill(data, init_recon, mean, client=client, share=share_parameters)
     report.check()
     for warning in report.warnings():
         warnings.warn(warning, stacklevel=2)
-    return (mean, std) if return_std else mean
-
-
-def fill(
-    request: Request,
-    data: Rows,
-    columns: int,
-    centers: Sequence[float],
-    start: Any,
-    mean: np.ndarray,
-    std: np.ndarray | None,
-    client: Any = None,
-    teachers: Sequence[int] = (),
-    first: int = 0,
-) -> Report:
-    """Reconstruct sinograms into arrays. Messages count the slices from `first`."""
-    recipe, names = request.recipe, range(first, first + len(mean))
-    if start is not None and any(np.min(plane) != np.max(plane) for plane in start):
-        recipe = recipe.changed(initial=np.array(start))  # a copy, as it may be `mean`
-    views, report = parallel_views(request.theta, len(mean), columns, request.shape), Report(names)
-
-    def place(finished: Slice) -> None:
-        mean[finished.index] = finished.mean
-        if std is not None:
-            std[finished.index] = finished.std
-        report.add(finished)
-
-    source = Projections(data, views, recipe.options, centers, names=names)
-    VolumeRun(source, recipe, client, teachers).run(Sink(place), request.iterations)
-    report.check_mask()
-    if request.calibration is not None:
-        request.calibration.update(report.calibration)
-    return report
+    return (mean, request.std) if return_std else mean
 
 
 @dataclass(frozen=True)
@@ -168,11 +122,3 @@ class _Sinograms:
 def _count(name: str, value: Any) -> int:
     """Return 0 for None, since both leave the choice to TomoPy."""
     return 0 if value is None else checked_value(name, checks.integer(0), value)
-
-
-def _teachers(share: Any, count: int) -> list[int]:
-    if share is None or isinstance(share, (bool, np.bool_)):
-        return spread_slices(count) if share else []
-    wanted = f"True, False or a slice from 0 to {count - 1}"
-    check = checks.number(wanted, lambda index: index.is_integer() and 0 <= index < count)
-    return [int(checked_value("share_parameters", check, share))]

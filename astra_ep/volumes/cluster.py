@@ -13,6 +13,7 @@ from collections.abc import Generator, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from astra_ep.checks import OptionError, describe
 from astra_ep.runtime.code import CODE
 from astra_ep.runtime.extras import import_extra
 from astra_ep.runtime.memory import default_budget
@@ -31,6 +32,8 @@ class _Batch(NamedTuple):
 
 def capacity(client: Any) -> tuple[int, int, int]:
     """Return the number of workers, the threads of the smallest, and its default budget."""
+    if not hasattr(client, "nthreads"):
+        raise OptionError(f"client must be a distributed.Client; got {describe(client)}.")
     workers = _workers(client)
     budgets = client.run(default_budget).values()
     return len(workers), min(workers.values()), min(budgets, default=default_budget())

@@ -49,9 +49,9 @@ def make_plan(source: Projections, recipe: Recipe, workers: int, stated: bool) -
     everything, thinnest = range(source.count), _thinnest(source, recipe)
     wish, fitting = recipe.options.couple_slices, fits(source, recipe, thinnest)
     worth = fitting and (not source.aligned or fits(source, recipe, everything[:_WORTH_JOINING]))
-    obstacle = needs_slices(recipe.options) or "only very thin slabs fit memory_budget" * (
-        not worth
-    )
+    obstacle = needs_slices(recipe.options)
+    if not (obstacle or worth):
+        obstacle = "only very thin slabs fit memory_budget"
     unasked = wish is None and obstacle and (source.count > 1 or not source.aligned)
     if source.separable and (wish is False or (source.count == 1 and source.aligned) or unasked):
         recipe.changed(**source.arrays(0, 0)).check_size(*source.size(everything, alone=True))

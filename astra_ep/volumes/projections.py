@@ -10,15 +10,15 @@ from typing import Any, Protocol
 import astra
 import numpy as np
 
+from astra_ep.checks import ON_RAYS, ON_VOXELS, shaped
 from astra_ep.geometry.views import Views
 from astra_ep.measurement import Rays
 from astra_ep.measurement.resampling import LOBES, Warp
 from astra_ep.options import Options
 from astra_ep.volumes.ends import ends_note, hidden_slices
 from astra_ep.volumes.slabs import HIDDEN, Slab
-from astra_ep.volumes.tasks import ON_RAYS, ON_VOXELS, Task, usable_rays
+from astra_ep.volumes.tasks import Task, usable_rays
 
-_PAIRS = "bounds", "reference"
 _BLOCK_ROWS, _BLOCK_RAYS = 16, 2**25
 
 
@@ -74,9 +74,7 @@ class Projections:
         self.crop = tuple(slice(pad, side - pad) for pad, side in zip(padding, plane, strict=True))
         self.names = names or range(self.count)
         self._arrays = {
-            name: tuple(_checked(name, each, views.shape) for each in value)
-            if name in _PAIRS
-            else _checked(name, value, views.shape if name in ON_VOXELS else views.data_shape)
+            name: shaped(name, value, views.shape if name in ON_VOXELS else views.data_shape)
             for name in (*ON_VOXELS, *ON_RAYS)
             if (value := getattr(options, name)) is not None
         }
@@ -113,14 +111,8 @@ class Projections:
 
     def arrays(self, slices: Any, rows: Any) -> dict[str, Any]:
         """Return the options' parts at these indices of the slices and of the detector's rows."""
-
-        def part(values: Any, index: Any) -> Any:
-            return values[index] if np.ndim(values) == 3 else values
-
         return {
-            name: tuple(part(each, slices) for each in value)
-            if name in _PAIRS
-            else part(value, slices if name in ON_VOXELS else rows)
+            name: _part(value, slices if name in ON_VOXELS else rows)
             for name, value in self._arrays.items()
         }
 
@@ -172,7 +164,9 @@ class Projections:
             del options["initial"]  # TomoPy's constant fill shows nothing
         views = self.views if slab.alone else self.views.part(slab.slices, rows)
         if self.centers is not None:
-            views = _shifted(views, views.detector[1] / 2 - self.centers[first])
+            vectors = views.vectors.copy()
+            vectors[:, 1] += (views.detector[1] / 2 - self.centers[first]) * vectors[:, 2]
+            views = replace(views, vectors=vectors)
         places = () if self.own_rows is None else self.own_rows[slab.slices] - rows.start
         return Task(slab, data, views, rows, options, tuple(places))
 
@@ -190,16 +184,8 @@ class Projections:
         return lifted[own], (weights[own] > 0.5) | np.isnan(lifted[own])
 
 
-def _shifted(views: Views, columns: float) -> Views:
-    vectors = views.vectors.copy()
-    vectors[:, 1] += columns * vectors[:, 2]
-    return replace(views, vectors=vectors)
-
-
-def _checked(name: str, values: Any, shape: tuple[int, ...]) -> Any:
-    if np.shape(values) in (shape, shape[1:]) or (name in _PAIRS and not np.ndim(values)):
-        return values
-    for fitting in (shape, shape[1:]):
-        if np.shape(values) == (np.prod(fitting),):
-            return np.reshape(values, fitting)
-    raise ValueError(f"{name} has shape {np.shape(values)}; it needs {shape} or {shape[1:]}.")
+def _part(values: Any, index: Any) -> Any:
+    """Return some planes of an option. A single plane, or a number, serves all."""
+    if isinstance(values, tuple):
+        return tuple(_part(each, index) for each in values)
+    return values[index] if np.ndim(values) == 3 else values

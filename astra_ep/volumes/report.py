@@ -22,6 +22,10 @@ class NoImageError(ValueError):
     """No slice of a volume could be reconstructed."""
 
 
+class EmptyMaskError(NoImageError):
+    """The mask leaves no voxel to reconstruct."""
+
+
 class Report:
     """Gathers the slices' troubles into one warning for each kind.
 
@@ -59,7 +63,7 @@ class Report:
     def check_mask(self) -> None:
         """Raise if all slices are masked."""
         if self._masked == self.statuses.total():
-            raise NoImageError("mask: it is empty; expected at least one voxel that is not 0")
+            raise EmptyMaskError("mask: it is empty; expected at least one voxel that is not 0")
 
     def check(self) -> None:
         """Raise if no slice has an image."""

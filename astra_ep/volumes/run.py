@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from astra_ep.checks import ON_RAYS, ON_VOXELS
 from astra_ep.recipe import Recipe
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.volumes import tasks
@@ -19,7 +20,7 @@ from astra_ep.volumes.projections import Projections
 from astra_ep.volumes.slabs import Slab
 from astra_ep.volumes.slices import FAILED, Slice, is_whole, stitched
 from astra_ep.volumes.survey import Survey, survey_flaws, survey_parameters
-from astra_ep.volumes.tasks import ON_RAYS, ON_VOXELS, Job, Solve, Solved, Task
+from astra_ep.volumes.tasks import Job, Solve, Solved, Task
 
 
 class Sink:
@@ -111,9 +112,10 @@ class VolumeRun:
             disable=lone or (None if progress is None else not progress),
             delay=0 if progress else sink.quiet_seconds,
         ) as bar:
-            for group in (slabs, singles):  # a slab that fails adds to the singles
+            for group in filter(None, (slabs, singles)):  # a slab that fails adds to the singles
                 group.sort(key=lambda slab: slab.slices.start)
-                with closing(self._solved(job, group, solve or tasks.solve)) as stream:
+                unread, at_once = self.source.tasks(group, job.lifts), self.at_once(group)
+                with closing(self._stream(job, unread, solve or tasks.solve, at_once)) as stream:
                     for slab, parts in stream:
                         if parts[0].status == FAILED and self.source.separable and not slab.alone:
                             again = [Slab.single(*each) for each in slab.kept.items()]
@@ -124,19 +126,9 @@ class VolumeRun:
                             sink.put(slab, _noted(parts.pop(0), failures.get(slab)))
                         bar.update(len(slab.owned))
 
-    def _solved(
-        self, job: Job, slabs: Sequence[Slab], solve: Solve
-    ) -> Generator[Solved, None, None]:
-        """Slabs run one after another, and single slices side by side as far as they fit."""
-        if not slabs:
-            return
-        yield from self._stream(
-            job, self.source.tasks(slabs, job.lifts), solve, self.at_once(slabs)
-        )
-
     def at_once(self, slabs: Sequence[Slab]) -> int:
         """Return how many of some slabs, or of some single slices, a worker takes at a time."""
-        if not slabs[0].alone:
+        if not slabs[0].alone:  # slabs run one after another
             return 1
         # Half of the budget is for their matrix, and for solvers that wait.
         recipe = self.job.recipe

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from astra_ep.geometry.views import Views
 from astra_ep.outputs.packing import packed
 from astra_ep.recipe import Recipe
-from astra_ep.volumes.projections import Projections, Rows
+from astra_ep.volumes.projections import Projections
 from astra_ep.volumes.report import Report, named
 from astra_ep.volumes.run import Sink, VolumeRun
 from astra_ep.volumes.slabs import Slab
@@ -25,26 +24,21 @@ _AT_REST = 0.8  # a waiting solver's memory, over its peak
 
 
 class VolumeSolver(VolumeRun):
-    """Data of the views' shape, which must not change, and a recipe to run on them.
+    """It keeps each slice for the `result`. The data must not change.
 
     With `by_slice`, a callback gets slices one by one, and else the whole volume. Between runs,
     as many solvers wait as the budget holds. On the cluster of a `client`, each run starts afresh.
-    The `layout` is that of `Projections`.
     """
 
     def __init__(
         self,
-        data: Rows,
-        views: Views,
+        source: Projections,
         recipe: Recipe,
-        by_slice: bool,
         client: Any = None,
         teachers: Sequence[int] = (),
-        **layout: Any,
+        by_slice: bool = False,
     ) -> None:
-        super().__init__(
-            Projections(data, views, recipe.options, **layout), recipe, client, teachers
-        )
+        super().__init__(source, recipe, client, teachers)
         self._by_slice, self._lock, self._told_of_replays = by_slice, threading.Lock(), False
         self._runs: dict[Slab, tuple[range, TaskRun]] = {}
         self._held: dict[Slab, float] = {}  # the bytes of what waits
@@ -75,8 +69,7 @@ class VolumeSolver(VolumeRun):
         self.__dict__.pop("result", None)
         self._slices = {k: replace(each, errors=None) for k, each in self._slices.items()}
         self.run(Sink(take, in_full=True), iterations, None if self._client else self._solve)
-        if not self.masked:
-            report.check()
+        report.check()
         found = report.warnings()
         replayed = {k for slab, (_, run) in self._runs.items() if run.replayed for k in slab.kept}
         if replayed and not self._told_of_replays:
@@ -89,25 +82,17 @@ class VolumeSolver(VolumeRun):
             )
         return found
 
-    @property
-    def masked(self) -> bool:
-        """Whether the last run found no voxel inside the mask."""
-        return all(each.masked for each in self._slices.values())
-
     @functools.cached_property
     def result(self) -> StackResult:
         """What the runs so far have found."""
         runs = sorted(self._runs.items(), key=lambda item: item[0].slices.start)
         parts = [(slab, rows, run.result) for slab, (rows, run) in runs if run.result]
-        volumes = {}
-        if (
-            len(parts) == 1
-            and parts[0][2].mean.shape == self.shape
-            and min(parts[0][0].shares) == 1
-        ):
-            volumes = parts[0][2].volumes  # the slices are views of these
-        volume = assembled(self.shape, self._slices, volumes)
-        return detailed(volume, parts, self.source.views.data_shape) if parts else volume
+        if not parts:
+            return assembled(self.shape, self._slices, {})
+        slab, _, result = parts[0]
+        whole = len(parts) == 1 and result.mean.shape == self.shape and min(slab.shares) == 1
+        volume = assembled(self.shape, self._slices, result.volumes if whole else {})  # no copy
+        return detailed(volume, parts, self.source.views.data_shape)
 
     def _solve(self, job: Job, task: Task) -> list[Slice]:
         if (start := self._starts.get(task.slab, ...)) is not ...:
@@ -117,11 +102,9 @@ class VolumeSolver(VolumeRun):
         found = run.advance(job if self._by_slice else replace(job, show=self._show), task)
         if run.result is not None:
             self._keep(job, task, run)
-        return (
-            found
-            if run.result and run.result._sampler
-            else [replace(s, errors=None) for s in found]
-        )
+        if run.result and run.result._sampler:
+            return found
+        return [replace(each, errors=None) for each in found]
 
     def _keep(self, job: Job, task: Task, run: TaskRun) -> None:
         """Let a task's solver wait if it fits. Correlations that hold an engine are as large."""

@@ -7,12 +7,15 @@ leaning axis differs among them, so each slab goes on to look for these two itse
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from astra_ep import checks
+from astra_ep.ep.defaults.screening import wish_of
 from astra_ep.measurement import Rays
 from astra_ep.measurement.calibration.alignment import row_shifts
 from astra_ep.measurement.calibration.known import Known
@@ -56,11 +59,11 @@ class Survey(NamedTuple):
             job = replace(job.with_options(parameters=self.parameters), notes=(*job.notes, note))
         if self.calibration is None:
             return job
-        asked, notes = job.recipe.flaws.asked, (self.note,) * bool(self.note)
+        asked, notes = wish_of(job.recipe.options).asked, (self.note,) * bool(self.note)
         values = Known.of(self.calibration).values
+        known = Known(values, frozenset(self.sought), asked, frozenset(self.told))
         return replace(
-            job,
-            known=Known(values, frozenset(self.sought), asked, frozenset(self.told)),
+            job.with_options(calibrate=known),
             lifts=None if self.lifts is None else np.asarray(self.lifts),
             notes=(*job.notes, *notes),
             warned=(*job.warned, *notes * (not asked)),
@@ -69,7 +72,7 @@ class Survey(NamedTuple):
 
 def survey_flaws(source: Projections, job: Job, plan: Plan, run: Runner) -> Survey:
     """Return the calibration that the user gave or, for several slabs, the one that is found."""
-    wish, several = job.recipe.flaws, len(plan.slabs) > 1
+    wish, several = wish_of(job.recipe.options), len(plan.slabs) > 1
     if wish.values:
         wish.check(source.views.data_shape)
         shifts = wish.values.get("shifts", np.zeros((1, 2)))
@@ -139,10 +142,18 @@ def _glance(job: Job, task: Task) -> list[Slice]:
     return found[:1]
 
 
-def spread_slices(count: int) -> list[int]:
-    """Return a few evenly spread slices, among which to pick one for the shared parameters."""
-    chosen = min(count, _CANDIDATES)
-    return [(2 * k + 1) * count // (2 * chosen) for k in range(chosen)]
+def teachers_for(share: Any, names: Sequence[int], central: int | None = None) -> list[int]:
+    """Return the places of the slices on one of which ``share_parameters`` learns them."""
+    count, chosen = len(names), min(len(names), _CANDIDATES)
+    if share is None or isinstance(share, (bool, np.bool_)):
+        spread = [(2 * k + 1) * count // (2 * chosen) for k in range(chosen)]
+        return [] if not share else spread if central is None else [central]
+    if not (isinstance(share, numbers.Real) and share in names):
+        raise checks.OptionError(
+            "share_parameters (--share-parameters) must be True or a selected slice, from "
+            f"{names[0]} to {names[-1]}, such as {names[count // 2]}; got {checks.describe(share)}."
+        )
+    return [names.index(share)]
 
 
 def survey_parameters(

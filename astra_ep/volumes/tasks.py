@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.checks import ON_RAYS
 from astra_ep.ep import status
 from astra_ep.ep.status import ConvergenceWarning
 from astra_ep.geometry.views import Views
@@ -26,9 +27,6 @@ from astra_ep.result import Result
 from astra_ep.volumes import slices
 from astra_ep.volumes.slabs import Slab
 from astra_ep.volumes.slices import Slice
-
-#: The options that may be arrays, of which each task has its own part.
-ON_VOXELS, ON_RAYS = ("bounds", "mask", "initial", "reference"), ("ray_mask", "weights")
 
 _STATUSES = {
     status.CONVERGED: slices.CONVERGED,
@@ -67,7 +65,7 @@ class Job:
     """What all tasks of a volume have in common. It travels to Dask's workers.
 
     Zero `iterations` run to convergence. Each slice is cut to `crop`, and gets the `notes` and the
-    warnings in `warned`. `known` is the calibration of a detector of this `height`, beside the
+    warnings in `warned`. The recipe's calibration is of a detector of this `height`, beside the
     `lifts` that were undone in reading. Slices get their errors and probabilities only if they are
     wanted `in_full`. Setting `stop` ends the tasks in progress.
     """
@@ -78,7 +76,6 @@ class Job:
     iterations: int = 0
     notes: tuple[str, ...] = ()
     warned: tuple[str, ...] = ()
-    known: Known | None = None
     lifts: np.ndarray | None = None
     in_full: bool = False
     show: Callable[[Callable[..., Any], Task, Any, np.ndarray], None] = show_slices
@@ -91,12 +88,12 @@ class Job:
     def problem(self, task: Task) -> tuple[Recipe, Operator]:
         """Return a task's recipe and operator, unless it is too large to be worth building that."""
         recipe = self.recipe.changed(**task.options)
-        if self.known:
-            recipe = recipe.changed(calibrate=self.known.for_rows(task.rows, self.height))
+        if isinstance(known := recipe.options.calibrate, Known):
+            recipe = recipe.changed(calibrate=known.for_rows(task.rows, self.height))
+        if task.slab.alone:
+            return recipe, recipe.operator(task.views.slice_projector())
         recipe.check_size(task.shape, task.data.size)
-        if not task.slab.alone:
-            return recipe, VolumeOperator(task.views)
-        return recipe, recipe.operator(task.views.slice_projector())
+        return recipe, VolumeOperator(task.views)
 
     @property
     def kept(self) -> tuple[slice, ...]:
