@@ -65,6 +65,8 @@ def test_a_given_calibration_serves_the_runs_on_a_few_slices_too():
     assert relative_error(0.5 * result.mean, TRUTH) < 0.15
     assert astra_ep.check_error_bars(scan, **given).result.calibration["rings"].shape == (1, 24)
     assert astra_ep.estimate(scan, **given).seconds > 0
+    with pytest.raises(ValueError, match=r"rings.* shape \(4, 24\)"):
+        astra_ep.estimate(scan, calibrate={"rings": np.zeros((6, 24))})
 
 
 @pytest.mark.parametrize(

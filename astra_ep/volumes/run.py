@@ -11,6 +11,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from astra_ep.checks import ON_RAYS, ON_VOXELS
+from astra_ep.ep.defaults.screening import wish_of
 from astra_ep.recipe import Recipe
 from astra_ep.runtime.threads import usable_cores
 from astra_ep.volumes import tasks
@@ -61,6 +62,7 @@ class VolumeRun:
     def __init__(
         self, source: Projections, recipe: Recipe, client: Any = None, teachers: Sequence[int] = ()
     ) -> None:
+        wish_of(recipe.options).check(source.views.data_shape)
         self.source, self._client, self._teachers = source, client, teachers
         self._stated = recipe.options.memory_budget is not None
         self.workers, threads, budget = (

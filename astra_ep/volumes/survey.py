@@ -74,7 +74,6 @@ def survey_flaws(source: Projections, job: Job, plan: Plan, run: Runner) -> Surv
     """Return the calibration that the user gave or, for several slabs, the one that is found."""
     wish, several = wish_of(job.recipe.options), len(plan.slabs) > 1
     if wish.values:
-        wish.check(source.views.data_shape)
         shifts = wish.values.get("shifts", np.zeros((1, 2)))
         if source.aligned and several and shifts[:, 0].any():
             return Survey({**wish.values, "shifts": shifts * [0, 1]}, lifts=shifts[:, 0])
