@@ -171,8 +171,16 @@ class Options:
         "ErrorBars",
         checks.choice(ERROR_BARS),
         "'calibrated' to predict the true error, 'posterior' for EP's own variances, or 'none' "
-        "to skip their cost.",
+        "to skip most of their cost.",
         "'calibrated'; 'posterior' under the preset",
+    )
+    blur: float | None = _option(
+        "Blur",
+        _positive,
+        "Standard deviation, in pixels, of a blur that the detector or a filter may have left in "
+        "the data and their noise. Error bars then reach from each soft edge to a sharp one, and "
+        "flaws need more evidence.",
+        "what even the sharpest edges show; that of Paganin's filter, if it is applied",
     )
     grey_levels: tuple[float, ...] | None = _option(
         "GreyLevels", checks.levels, "The values that a pixel can take, for EP_BIN.", "learned"
@@ -229,7 +237,7 @@ class Options:
         "Tolerance",
         _positive,
         "Movement in an iteration, in standard deviations, at which the run has converged.",
-        "0.15; 0.2 from dense views, or 0.3 above half a million voxels; 0.1 over a wedge, and for "
+        "0.15; 0.2 from dense views; 0.3 above half a million voxels; 0.1 over a wedge, and for "
         "other priors on a slice",
     )
     max_iterations: int | None = _option(

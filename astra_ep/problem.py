@@ -71,6 +71,8 @@ class Problem:
             raise OptionError(f"{name} describes a scan; give it to read_scan.")
         if keywords.get("reference") is not None:
             keywords["reference"] = _reference(keywords["reference"], scan)
+        if scan and scan.blur and keywords.get("blur") is None:
+            keywords["blur"] = scan.blur
         self.recipe = Recipe(check_algorithm(algorithm), Options(**keywords))
         self.iterations = checked_value("iterations", checks.integer(0), iterations)
         self.data, self.client, self._layout = sinogram, client, scan.layout if scan else {}

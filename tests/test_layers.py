@@ -24,7 +24,7 @@ LAYERS = [
     },
     {"scans"},
     {"volumes"},
-    {"options", "defaults", "recipe", "box", "rough", "binning"},
+    {"options", "defaults", "recipe", "box", "rough"},
     {"geometry"},
     {"ep", "result", "parts", "outputs", "plots", "loop"},
     {"uncertainty"},

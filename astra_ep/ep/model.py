@@ -80,7 +80,7 @@ class LastIterate:
     estimate: Marginal  # the image, and EP's own variance
     spread: Spread  # the error that the priors expect
     free_energy: float
-    wandering: tuple[np.ndarray, np.ndarray] | None = None  # see `stopping.wandering`
+    moved: np.ndarray  # the estimate since the iteration before, over the length of the step
 
 
 class Trail(NamedTuple):

@@ -21,7 +21,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     state = contest.state
     model, measurement, last = state.model, state.measurement, state.last
     assert last is not None
-    grid, mean = model.grid, last.estimate.mean
+    grid = model.grid
     outcome, trouble = diagnosis.judge(state)
     if outcome in (status.COLLAPSED, status.DIVERGED) or not trouble:
         cause = diagnosis.cause_of_misfit(state)
@@ -39,20 +39,20 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
     if outcome == status.CONVERGED and not contest.finished:
         outcome = status.ITERATION_LIMIT
 
-    ending, probabilities = _ending(state, contest.doubts), None
-    if outcome == status.CONVERGED and model.refinement and (refined := model.refinement(state)):
-        mean, probabilities = refined.mean, refined.probabilities
+    ending = _ending(state, contest.doubts)
+    refined = model.refinement(state) if outcome == status.CONVERGED and model.refinement else None
+    if refined and refined.variance is not None:
+        ending = ending._replace(spread=Spread(refined.variance))
+    mean, spread, errors, probabilities, more = error_bars.report(ending, corrects=not refined)
+    notes += more
+    if refined:
+        mean = refined.mean
+        probabilities = probabilities if refined.probabilities is None else refined.probabilities
         notes.append(refined.note)
-        if refined.variance is not None:
-            ending = ending._replace(spread=Spread(refined.variance))
-    errors = error_bars.report(ending)
-    notes += errors.notes if errors else ()
-    if probabilities is None and errors:
-        probabilities = errors.probabilities
     if probabilities is None:
-        spread = Marginal(mean, errors.std**2 if errors else last.spread.variance)
-        probabilities = state.pixel_prior.prior.probabilities(last.cavity, spread)
-    std = grid.image(errors.std) if errors else np.full(grid.shape, np.nan, mean.dtype)
+        marginal = Marginal(mean, last.spread.variance if spread is None else spread**2)
+        probabilities = state.pixel_prior.prior.probabilities(last.cavity, marginal)
+    std = np.full(grid.shape, np.nan, mean.dtype) if spread is None else grid.image(spread)
     result = Result(
         mean=grid.image(mean),
         std=std,
@@ -65,7 +65,7 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
         notes=tuple(map(str, notes)),
         calibration={**model.calibration, **measurement.calibration()},
         ray_weights=measurement.ray_weights(),
-        _sampler=errors.sampler if errors else None,
+        _sampler=errors,
         **_label_images(grid, probabilities),
         **_change(model, mean, std),
     )
@@ -110,10 +110,11 @@ def _ending(state: State, doubts: tuple[np.ndarray, ...]) -> Ending:
         data_dof=posterior.dof(RAYS),
         bound_share=posterior.terms[PIXELS].site.precision * posterior.pixels.variance,
         change=state.change,
+        moved=last.moved,
+        bounds=model.bounds,
         levels=tuple(state.pixel_prior.parameters().get("grey_levels", ())),
         levels_learned="grey_levels" not in model.tuning.fixed,
         doubts=doubts,
-        wandering=last.wandering,
         centre=model.reference if model.centred else None,
     )
 

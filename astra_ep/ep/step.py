@@ -1,7 +1,7 @@
 """One iteration of EP, as a function from one immutable state to the next."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -50,6 +50,7 @@ def step(state: State) -> State:
     error_model = next((update.error_model for update in updates if update.error_model), None)
     volume = (model.grid.size * np.log(2 * np.pi) - posterior.log_determinant) / 2
     evidence = state.measurement.log_evidence(projected) + sum(u.log_evidence for u in updates)
+    trail = state.trail or Trail(estimate.mean, 1.0)
     last = LastIterate(
         posterior=posterior,
         projected=projected,
@@ -57,13 +58,11 @@ def step(state: State) -> State:
         estimate=estimate,
         spread=Spread.of(estimate, error_model),
         free_energy=-float(evidence + volume),
+        moved=(estimate.mean - trail.mean) / trail.step_length,
     )
     change = stopping.change(state, last, measurement)
     scheduled = not all(prior.settled for prior in (state.pixel_prior, *state.priors))
     scheduled |= not measurement.settled
-    settled = change <= model.tolerance and not scheduled
-    if settled:
-        last = replace(last, wandering=stopping.wandering(state, last))
     return State(
         model=model,
         measurement=measurement,
@@ -75,7 +74,7 @@ def step(state: State) -> State:
         last=last,
         trail=Trail(estimate.mean, min(update.step_length for update in updates)),
         change=change,
-        settled=settled,
+        settled=change <= model.tolerance and not scheduled,
     )
 
 

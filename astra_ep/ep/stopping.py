@@ -5,6 +5,7 @@ import numpy as np
 from astra_ep.ep.model import LastIterate, State
 from astra_ep.measurement import Measurement
 from astra_ep.operators.orbit import density
+from astra_ep.runtime.sampling import sample_of
 
 _RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
 _FARTHEST = 4.0  # standard deviations
@@ -22,17 +23,17 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
 
     The first two are root mean squares over the judged pixels, in units of their standard
     deviation. No pixel counts for more than a few: where the model fails, as at a sample's holder
-    that leaves the grid, a handful may wander for ever. `wandering` gives them wider error bars.
+    that leaves the grid, a handful may wander for ever. They get wider error bars.
     """
     if before.trail is None:
         return np.inf
-    mean, judged = now.estimate.mean, before.model.judged
+    judged = before.model.judged
 
     def average(values: np.ndarray) -> float:
         return float((values if judged is None else values[judged]).mean())
 
-    def distance(other: np.ndarray, unit: float) -> float:
-        squares = np.square((mean - other) / np.float32(unit))
+    def distance(apart: np.ndarray) -> float:
+        squares = np.square(apart / np.float32(std))
         return average(squares.clip(max=_FARTHEST**2, out=squares)) ** 0.5
 
     least = _RESOLVED * measurement.sinogram.grey_scale
@@ -40,19 +41,8 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
     drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))
     if before.iteration + 1 >= _FITTED[0] and drift < _FITTED[1]:
         std *= _excess_misfit(now, measurement)
-    moved = distance(before.trail.mean, std * before.trail.step_length)
-    gap = distance(now.posterior.pixels.mean, std)
-    return float(max(moved, gap, drift))
-
-
-def wandering(before: State, now: LastIterate) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pixels that still move far beyond their own spread, and the squares of that."""
-    if before.trail is None:
-        return np.zeros(0, int), np.zeros(0)
-    squares = np.square(now.estimate.mean - before.trail.mean)
-    squares /= _FARTHEST
-    pixels = np.flatnonzero(squares > now.spread.variance)
-    return pixels, _FARTHEST * squares[pixels] / before.trail.step_length**2
+    gap = distance(now.estimate.mean - now.posterior.pixels.mean)
+    return float(max(distance(now.moved), gap, drift))
 
 
 def _excess_misfit(now: LastIterate, measurement: Measurement) -> float:
@@ -64,6 +54,6 @@ def _excess_misfit(now: LastIterate, measurement: Measurement) -> float:
     if not density(operator.views):
         return 1.0
     lines = (each.reshape(-1, target.shape[-1]) for each in (target, now.projected, weights))
-    target, projected, weights = (each[:: len(each) // _LINES | 1] for each in lines)
+    target, projected, weights = (each[sample_of(len(each), _LINES)] for each in lines)
     residual = (target - projected) * np.sqrt(weights)
     return max(float(residual.std() / (np.diff(residual).std() / 2**0.5 + 1e-30)), 1.0)

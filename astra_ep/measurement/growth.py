@@ -9,6 +9,7 @@ from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.noise import NoiseLaw
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
+from astra_ep.runtime.sampling import sample_of
 
 _EDGES = np.array([0.02, 0.1, 0.3, 0.55, 0.8])  # of the bins, over a high value of the signal
 _LEAST_RAYS, _SAMPLE = 200, 2**17  # in a bin, and in all
@@ -27,7 +28,7 @@ class EvenUnlessShown(NoiseLaw):
     first: int = 3
 
     def learned(self, rays: Rays, projected: np.ndarray, iteration: int) -> NoiseLaw:
-        some = slice(None, None, projected.size // _SAMPLE | 1)
+        some = sample_of(projected.size, _SAMPLE)
         target, weights, signal = (each.ravel()[some] for each in (*rays, projected))
         target, weights, signal = (each[weights > 0] for each in (target, weights, signal))
         if iteration < self.first or len(signal) < 2 * _LEAST_RAYS:

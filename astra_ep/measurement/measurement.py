@@ -14,6 +14,7 @@ from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators import Term
 from astra_ep.operators.filtered import Filtered
+from astra_ep.runtime.sampling import sample_of
 
 _SAMPLE = 2**20  # rays
 _UNFIT, _STALLED = 1.7, 0.985  # a misfit over the noise's bound, and over the least one so far
@@ -153,7 +154,7 @@ class Measurement:
 
     def log_evidence(self, projected: np.ndarray) -> float:
         """Return the rays' share of the log marginal likelihood."""
-        some = self.rays.weights.ravel()[:: self.weights.size // _SAMPLE | 1]
+        some = self.rays.weights.ravel()[sample_of(self.weights.size, _SAMPLE)]
         logs = np.log(some[some > 0] / (2 * np.pi * self.noise_std**2)).sum(dtype=float)
         squares = self.sinogram.ray_count * (self.misfit(projected) / self.noise_std) ** 2
         return float(logs * self.weights.size / len(some) - squares) / 2

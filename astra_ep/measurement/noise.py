@@ -138,8 +138,8 @@ class LearnedNoise:
         return max(float(np.clip(seen**0.7 * old**0.3, old / 2, 1.5 * old)), self.floor)
 
 
-class DenseNoise(LearnedNoise):
-    """Dense views leave no room to take an object for noise, and what they disagree on is that."""
+class FreeNoise(LearnedNoise):
+    """For dense views, which cannot take an object for noise, and coarse grids, which have to."""
 
     bounded = False
 

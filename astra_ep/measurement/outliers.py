@@ -6,6 +6,7 @@ import numpy as np
 
 from astra_ep.measurement.flaws import Fit, Flaw, Rays
 from astra_ep.notes import Note
+from astra_ep.runtime.sampling import sample_of
 
 _SIGMAS = 5.0  # of the residual, beyond which a ray loses weight
 _TAIL = 2.5  # times the 95th percentile: sharp edges give the residual a heavy tail
@@ -27,7 +28,7 @@ class Outliers(Flaw):
 
     def learn(self, rays: Rays, fit: Fit) -> "Outliers":
         misfit = abs(rays.target - fit.projected) * np.sqrt(rays.weights)
-        some = slice(None, None, misfit.size // _SAMPLE | 1)
+        some = sample_of(misfit.size, _SAMPLE)
         shadowed = misfit.ravel()[some][fit.sinogram.values[some] != 0]
         tail = float(np.quantile(shadowed, 0.95)) if shadowed.size else 0.0
         # Among many views, a ray must miss by more before its streak stands out of the noise.

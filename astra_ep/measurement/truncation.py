@@ -6,6 +6,7 @@ import numpy as np
 
 from astra_ep.measurement.scatter import scatter
 from astra_ep.measurement.sinogram import Sinogram
+from astra_ep.runtime.sampling import sample_of
 
 _LEAST_COLUMNS, _EDGE_COLUMNS, _SAMPLE = 16, 3, 2**20
 _SHADOWED = 0.15  # of the strongest attenuation: a detector's end that reads this is in shadow
@@ -41,7 +42,7 @@ def find_truncation(sinogram: Sinogram) -> Truncation | None:
     if values is None or lengths is None:
         return None
     edges = np.stack([values[:, :_EDGE_COLUMNS], values[:, : -1 - _EDGE_COLUMNS : -1]], axis=1)
-    some = values[:: values.size // _SAMPLE | 1]
+    some = values[sample_of(values.size, _SAMPLE)]
     threshold = max(_SHADOWED * np.quantile(abs(some), 0.99), 2 * np.median(abs(np.diff(some))))
     # The median over three columns ignores a single bad one.
     shadowed = np.minimum(np.median(edges, axis=-1), edges[..., 0]) > threshold
@@ -66,7 +67,7 @@ def beyond_grid(recorded: np.ndarray, sinogram: Sinogram) -> Truncation | None:
     beside = (lengths == 0) & lengths.any(1, keepdims=True) & np.isfinite(values)
     if not beside.any():
         return None
-    top = np.quantile(abs(sinogram.values[:: len(sinogram.values) // 2**16 | 1]), 0.99)
+    top = np.quantile(abs(sinogram.values[sample_of(len(sinogram.values))]), 0.99)
     shadowed = beside & (np.nan_to_num(values) > max(_SHADOWED / 2 * top, 5 * scatter(values)))
     share = (shadowed[:, 1:] & shadowed[:, :-1]).any(1).sum() / lengths.any(1).sum()
     if share < _LEAST_SHARE / 3:  # a square grid is at its narrowest in few views

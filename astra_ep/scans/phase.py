@@ -56,6 +56,11 @@ class Paganin:
         """The rows on either side that a filtered one depends on."""
         return math.ceil(_REACH * self.lengths[0])
 
+    @property
+    def blur(self) -> float:
+        """Its kernel's standard deviation in columns, by which it may blur other materials."""
+        return math.sqrt(2) * self.lengths[1]
+
     def apply(self, integrals: np.ndarray) -> np.ndarray:
         """Filter (rows, views, columns) line integrals. Gaps are bridged, and stay gaps.
 
@@ -72,10 +77,7 @@ class Paganin:
         return -np.log(np.where(known & (passed > 0), passed, np.nan))
 
     def __str__(self) -> str:
-        return (
-            f"Paganin's filter, over {self.lengths[1]:.3g} pixels. An edge between other materials "
-            "may be blurred by as much, which the error bars do not count"
-        )
+        return f"Paganin's filter, over {self.lengths[1]:.3g} pixels"
 
 
 def shows_fringes(sinograms: np.ndarray) -> bool:

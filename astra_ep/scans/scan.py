@@ -92,6 +92,11 @@ class Scan:
         """The unit of the result's values, or None if they are per voxel."""
         return self.voxel_size and self.voxel_size.inverse_unit
 
+    @property
+    def blur(self) -> float | None:
+        """The option of that name, if a filter has been applied."""
+        return self._phase.blur / self.factor if self._phase else None
+
     @functools.cached_property
     def geometry(self) -> Views:
         """The rays through the padded grid, but for the `layout`."""

@@ -8,7 +8,7 @@ precision, ``P`` the posterior's, and ``f`` the weighted residual projected back
     shift of the region's sum = lost * t'f / precision,  with the variance lost^2 / precision
 
 Near the region ``G`` is taken for a convolution, and the prior for a weight on each edge. That
-takes six bytes a voxel, and no projector.
+takes eight bytes a voxel, and no projector.
 """
 
 from dataclasses import dataclass
@@ -49,17 +49,19 @@ class Contrast:
     """The posterior around any region, as volumes in units of the pixel noise.
 
     ``codes`` are the logarithms of the rays' diagonal, the bounds' precision and the edges'
-    weights along each axis, where 0 stands for none. ``near`` is the rays' point response.
+    weights along each axis, where 0 stands for none. ``near`` is the rays' point response, and
+    ``moved`` what the image that is reported has beyond the posterior's mean.
     """
 
     codes: np.ndarray
     pull: np.ndarray
+    moved: np.ndarray
     near: np.ndarray
     unit: float
     grey: float
 
     @classmethod
-    def of(cls, ending: Ending, evidence: Evidence) -> "Contrast":
+    def of(cls, ending: Ending, evidence: Evidence, reported: np.ndarray) -> "Contrast":
         """Keep what it takes of a run on a slice or a volume."""
         grid, unit, (_, pixels, *priors) = (
             ending.engine.grid,
@@ -92,7 +94,10 @@ class Contrast:
 
         current_pool().map(fill, range(len(mask)))
         near = as_volume(spectra.near_response(evidence.response, mask.shape))
-        return cls(codes, pull, near, unit, evidence.grey_scale / unit)
+        moved = as_volume(
+            grid.box(np.asarray((reported - ending.estimate.mean) / unit, np.float16))
+        )
+        return cls(codes, pull, moved, near, unit, evidence.grey_scale / unit)
 
     def of_region(self, inside: np.ndarray, plain: bool) -> Correction:
         """Return the correction of a boolean volume; if ``plain``, as if it showed no feature."""
@@ -129,7 +134,8 @@ class Contrast:
             max(boxes.dot(region, lost), 0) * self.unit,
             precision + (_RANGE * self.grey) ** -2,
         )
-        return Correction(share * pull / total, share**2 / total, precision / self.unit**2)
+        moved = boxes.dot(region, self.moved[window].astype(np.float32)) * self.unit
+        return Correction(share * pull / total - moved, share**2 / total, precision / self.unit**2)
 
 
 def _coded(values: np.ndarray) -> np.ndarray:

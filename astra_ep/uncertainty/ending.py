@@ -41,8 +41,9 @@ class Ending(NamedTuple):
     data_dof: float
     bound_share: np.ndarray  # of each pixel's precision, that the pixel prior gives
     change: float  # as the stopping test measures it
+    moved: np.ndarray  # each pixel, in a whole step
+    bounds: tuple[np.ndarray, np.ndarray | None]
     levels: tuple[float, ...]  # the grey levels, if the prior has any
     levels_learned: bool = False
     doubts: tuple[np.ndarray, ...] = ()  # images by which an undecided model would differ
     centre: tuple[np.ndarray, np.ndarray] | None = None  # the prior's, and its standard deviation
-    wandering: tuple[np.ndarray, np.ndarray] | None = None  # pixels, and their squared movement

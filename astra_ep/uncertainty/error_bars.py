@@ -1,4 +1,4 @@
-"""The kinds of error bar that the option ``error_bars`` names."""
+"""From the last iteration to the image that is reported, and its error bars."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from astra_ep.notes import Note
-from astra_ep.operators import Grid
 from astra_ep.runtime.threads import current_pool
-from astra_ep.uncertainty.blur import blur_of, sharpening
+from astra_ep.uncertainty.blur import blur_doubt
 from astra_ep.uncertainty.contrast import Contrast
 from astra_ep.uncertainty.ending import Ending, Spread
 from astra_ep.uncertainty.labels import level_probabilities
@@ -20,79 +19,104 @@ from astra_ep.uncertainty.learned.prediction import predict
 from astra_ep.uncertainty.sampler import Errors, PosteriorSampler, Sampler
 
 NOISELESS_BELOW = 3e-4  # the noise over the data's root mean square, where the training ends
+_WANDERS, _CALM = 3.0, 0.5  # standard deviations, in one step: of a pixel, and of the image
+_TOLD = 1e-3  # of the pixels
 
 
 class Report(NamedTuple):
-    """Each pixel's standard deviation, and the errors' joint distribution."""
+    """The image, each pixel's standard deviation, and the errors' joint distribution."""
 
-    std: np.ndarray
-    sampler: Errors
+    mean: np.ndarray
+    std: np.ndarray | None = None
+    sampler: Errors | None = None
     probabilities: np.ndarray | None = None  # of the grey levels, if not the prior's own
     notes: tuple[Note, ...] = ()
 
 
-class ErrorBars:
-    """None at all, which saves their cost."""
-
-    def report(self, ending: Ending) -> Report | None:
-        """Return the error bars of a run that ends here."""
-        return None
-
-
-class PosteriorErrorBars(ErrorBars):
-    """EP's own marginals, which are honest as far as the prior suits the object."""
-
-    def report(self, ending: Ending) -> Report:
-        return _of_posterior(ending, Spread(ending.estimate.variance), 0.0)
-
-
 @dataclass(frozen=True)
-class CalibratedErrorBars(ErrorBars):
-    """A prediction of the true error, by a network if that was ``trained`` with these priors.
+class ErrorBars:
+    """Of a ``kind``: none, EP's own marginals, or a prediction of the true error.
 
-    Each of ``added`` maps the image to more variance, and all pixels share an ``offset``.
+    A network predicts that error's mean and spread, if it was ``trained`` with these priors. The
+    mean is taken off the image whatever the kind. Each of ``added`` maps the image to more
+    variance, and all pixels share an ``offset``. The data may have a ``blur``, in pixels, or more
+    if that is ``sought``.
     """
 
+    kind: str
     added: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
     offset: float = 0.0
     trained: bool = False
-    doubts_blur: bool = False
+    blur: float = 0.0
+    sought: bool = False
 
     def unmodelled(self, ending: Ending) -> np.ndarray | float:
         """Return the variance that no prior knows of, as from what lies outside the field."""
         added = sum(add(ending.estimate.mean) for add in self.added)
-        if ending.wandering and len(ending.wandering[0]):
+        if len(pixels := _wandering(ending)):
             added = added + np.zeros_like(ending.estimate.mean)
-            added[ending.wandering[0]] += ending.wandering[1]
+            added[pixels] += ending.moved[pixels] ** 2
         return added + np.square(ending.centre[1]) if ending.centre else added
 
-    def report(self, ending: Ending) -> Report:
+    def report(self, ending: Ending, corrects: bool = True) -> Report:
+        """Return the image and the error bars of a run that ends here."""
         mean, measurement, grid = ending.estimate.mean, ending.measurement, ending.engine.grid
         noisy = measurement.noise_std >= NOISELESS_BELOW * measurement.sinogram.signal
+        known, calibrated = self.trained and noisy, self.kind == "calibrated"
+        corrects &= known and is_corrected(ending.spread.unresolved, ending.levels)
+        if corrects or (known and calibrated):
+            evidence = Evidence.of(ending)
+            std, doubt, sampler, shift = predict(
+                Scene.of(evidence, self.unmodelled(ending)), packaged_weights()
+            )
+            mean = np.clip(mean + shift, *ending.bounds, out=shift) if corrects else mean
+        if self.kind == "none":
+            return Report(mean)
+        if not calibrated:
+            return Report(mean, *_of_posterior(ending, Spread(ending.estimate.variance), 0.0))
         doubts = [*ending.doubts, *[np.full_like(mean, self.offset)] * bool(self.offset)]
-        if not (self.trained and noisy):
+        notes, chances = _widenings(ending), None
+        if known:
+            chances = level_probabilities(ending.levels, mean, doubt) if ending.levels else None
+            contrast = Contrast.of(ending, evidence, mean)
+            errors = Errors(sampler, None, contrast, _level_doubt(ending, sampler))
+            if blurred := blur_doubt(grid.box(mean), evidence.residual, self.blur, self.sought):
+                sharper, note = grid.values(blurred[0]), blurred[1]
+                doubts.append(np.sign(sharper) * np.sqrt((sharper**2 - std**2).clip(0)))
+                notes.append(note)
+        else:
+            std, errors = _of_posterior(ending, ending.spread, self.unmodelled(ending))
             unknown = "these priors" if noisy else "data with so little noise"
             text = f"they are not calibrated for {unknown}, and rest on the posterior"
-            report = _of_posterior(ending, ending.spread, self.unmodelled(ending))
-            return _sharing(report._replace(notes=(Note("error_bars", text),)), doubts, grid)
-        evidence = Evidence.of(ending)
-        std, doubt, sampler = predict(
-            Scene.of(evidence, self.unmodelled(ending)), packaged_weights()
-        )
-        chances = level_probabilities(ending.levels, mean, doubt) if ending.levels else None
-        errors = Errors(sampler, None, Contrast.of(ending, evidence), _level_doubt(ending, sampler))
-        report = Report(std, errors, chances)
-        blur = blur_of(grid.box(mean)) if self.doubts_blur else 0.0
-        if (sharper := sharpening(grid.box(mean), blur, evidence.residual)) is not None:
-            sharper = grid.values(sharper)
-            doubts.append(np.sign(sharper) * np.sqrt((sharper**2 - std**2).clip(0)))
-            text = (
-                f"even the sharpest edges are blurred by {blur:.1f} pixels. That may be the "
-                "detector's doing, so the error bars reach to sharp ones; calibrate='none' takes "
-                "them for the object's"
-            )
-            report = report._replace(notes=(Note("blur", text),))
-        return _sharing(report, doubts, grid)
+            notes.append(Note("error_bars", text))
+        if doubts:  # all pixels share them, as one
+            shared = np.sign(sum(doubts)) * np.sqrt(sum(each**2 for each in doubts))
+            errors = replace(errors, shared=grid.image(shared.astype(np.float32)))
+            std = np.hypot(std, shared).astype(std.dtype)
+        return Report(mean, std, errors, chances, tuple(notes))
+
+
+def is_corrected(unresolved: np.ndarray | float, levels: tuple[float, ...]) -> bool:
+    """Return whether the prior is the adaptive one, without grey levels, which it would blur."""
+    return bool(np.ndim(unresolved)) and not levels
+
+
+def _wandering(ending: Ending) -> np.ndarray:
+    """Return the pixels that still move far beyond their own spread, though the rest are calm."""
+    if ending.change > _CALM:
+        return np.zeros(0, int)
+    return np.flatnonzero(np.square(ending.moved) > _WANDERS**2 * ending.spread.variance)
+
+
+def _widenings(ending: Ending) -> list[Note]:
+    share = len(_wandering(ending)) / len(ending.moved)
+    causes = {
+        f"{share:.1%} of the pixels that still move": share > _TOLD,
+        "a flaw that the data neither fix nor rule out": bool(ending.doubts),
+    }
+    return [
+        Note("error_bars", f"they are widened for {why}") for why, holds in causes.items() if holds
+    ]
 
 
 def _level_doubt(ending: Ending, sampler: Sampler) -> float:
@@ -104,18 +128,9 @@ def _level_doubt(ending: Ending, sampler: Sampler) -> float:
     return float(max(sampler.variance_along(full / max(full.sum(), 1)), 0) ** 0.5 / (top - below))
 
 
-def _sharing(report: Report, doubts: list[np.ndarray], grid: Grid) -> Report:
-    """Add some errors that all pixels share, as one."""
-    if not doubts:
-        return report
-    shared = np.sign(sum(doubts)) * np.sqrt(sum(each**2 for each in doubts))
-    errors = replace(report.sampler, shared=grid.image(shared.astype(np.float32)))
-    return report._replace(
-        std=np.hypot(report.std, shared).astype(report.std.dtype), sampler=errors
-    )
-
-
-def _of_posterior(ending: Ending, spread: Spread, added: np.ndarray | float) -> Report:
+def _of_posterior(
+    ending: Ending, spread: Spread, added: np.ndarray | float
+) -> tuple[np.ndarray, Errors]:
     """Carry a spread over from an iteration's variances to the engine's final ones."""
     engine, posterior = ending.engine, ending.posterior
     final = engine.final_variance(posterior)
@@ -123,4 +138,4 @@ def _of_posterior(ending: Ending, spread: Spread, added: np.ndarray | float) -> 
     sampler = PosteriorSampler(
         engine, posterior, current_pool(), correlated, spread.unresolved, final
     )
-    return Report(np.sqrt(correlated + spread.unresolved), Errors(sampler))
+    return np.sqrt(correlated + spread.unresolved), Errors(sampler)

@@ -47,13 +47,16 @@ class Case:
     name: str
 
 
-def random_case(rng: Rng, shape: Shape, recast: Recast = np.asarray, style: str = "") -> Case:
+def random_case(
+    rng: Rng, shape: Shape, recast: Recast = np.asarray, style: str = "", simulated: float = 0.1
+) -> Case:
     """Scan a random object, as `recast` leaves it.
 
-    A scan of the `style` "full" has about a view a column, and a "poor" one very few views or a
-    narrow arc.
+    A scan of the `style` "full" has about a view a column, a "poor" one very few views or a narrow
+    arc, and a "wedge" some gap. ``simulated`` is the chance of data that the model fits exactly,
+    but for noise.
     """
-    exact = rng.random() < 0.1  # data that the model fits exactly, as in many a simulation
+    exact = rng.random() < simulated
     truth, clean, operator, name = (_slice if len(shape) == 2 else _volume)(
         rng, shape, exact, recast, style
     )
@@ -105,6 +108,10 @@ def _angles(rng: Rng, width: int, kind: str, style: str) -> tuple[np.ndarray, st
             180 * (1 + (kind == "tilted")) if few or kind == "tilted" else int(rng.uniform(20, 75))
         )
         angles = rng.uniform(0, np.pi) + np.radians(np.arange(views) * arc / views)
+        return angles, f"{kind}, {views} views over {arc}"
+    if style == "wedge":
+        views, arc = int(log_uniform(rng, 12, 80)), int(rng.uniform(50, 150)) + 30 * (kind == "fan")
+        angles = rng.choice([0, rng.uniform(0, np.pi)]) + np.radians(np.arange(views) * arc / views)
         return angles, f"{kind}, {views} views over {arc}"
     if style == "full":
         views, arc = int(width * log_uniform(rng, 0.5, 1.6)), 180 if kind == "parallel" else 360
@@ -207,7 +214,7 @@ def _noisy(rng: Rng, clean: np.ndarray, level: float) -> tuple[np.ndarray, np.nd
         scatter = ndimage.gaussian_filter(scatter, (blur, 0, blur))
         scatter, weights = scatter * np.sqrt(variance) / scatter.std(), 1 / variance
     elif kind == "scanner":  # what real ones add: blur, rings, hardening and an offset
-        blur = rng.uniform(0.3, 0.7)
+        blur = rng.uniform(0.3, 0.7) if rng.random() < 0.8 else log_uniform(rng, 0.7, 2.5)
         scatter = ndimage.gaussian_filter(scatter, (blur, 0, blur))
         scatter /= scatter.std()
         scatter += rng.uniform(0, 0.3) * rng.normal(size=clean[:, :1].shape) + rng.normal(0, 0.1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scan_samples import half_turn, relative_error
+from scipy import fft
 from volume_tools import ball, ball_chords, parallel
 
 import astra_ep
@@ -34,6 +35,37 @@ def test_the_filter_gives_the_attenuation_whatever_rows_are_read(monkeypatch):
     result, truth = astra_ep.reconstruct(scan), MU / 2 * ball(SHAPE, (3, 0, 0), 8)
     assert np.mean((abs(result.mean - truth) < 1.96 * result.std)[truth > 0]) > 0.85
     assert any("Paganin" in note for note in result.notes)
+
+
+def inclusion_scanned(ratio_inside):
+    """A rod with a denser ball, whose fringes are those of another material, and much noise."""
+    shape, length = (16, 64, 64), 3.0
+    views, spread = parallel(shape, 60), (2 * np.sin(np.pi * np.arange(64) / 128)) ** 2
+    rod, core = (ball_chords(views, (0, 0, 0), radius).swapaxes(0, 1) for radius in (26, 6))
+    spread = length**2 * (spread + (2 * np.sin(np.pi * np.arange(16) / 32))[:, None] ** 2)
+    waves = (fft.dctn(each, axes=(1, 2)) for each in (rod, core))
+    waves = next(waves) * (1 + spread) + next(waves) * (1 + ratio_inside * spread)
+    passed = 1 - 0.001 * fft.idctn(waves, axes=(1, 2))
+    np.save("rod.npy", np.random.default_rng(0).normal(passed, 0.008))
+    ratio = (length * 2e-6) ** 2 * 4 * np.pi / (1.24e-9 / 20 * 0.02)
+    given = GIVEN | {"angles": 0.1 + half_turn(60), "center": 32, "phase": ratio}
+    truth = 0.0005 * (ball(shape, (0, 0, 0), 26) + ball(shape, (0, 0, 0), 6))
+    return astra_ep.read_scan("rod.npy", **given, **BEAM), truth, ball(shape, (0, 0, 0), 9) > 0.5
+
+
+def test_the_error_bars_span_what_the_filter_blurs_of_another_material():
+    scan, truth, near = inclusion_scanned(0.1)
+    told, untold = (astra_ep.reconstruct(scan, **each) for each in ({}, {"blur": 1e-3}))
+    covered = [np.mean((abs(x.mean - truth) < 1.96 * x.std)[near]) for x in (told, untold)]
+    assert covered[0] > 0.85 and covered[1] < 0.7
+
+
+def test_noise_that_the_filter_has_smoothed_passes_for_no_flaw():
+    scan, truth, _ = inclusion_scanned(1)
+    result = astra_ep.reconstruct(scan)
+    error, std = (result.mean - truth)[truth > 0], result.std[truth > 0]
+    assert not result.calibration and np.mean(abs(error) < 1.96 * std) > 0.9
+    assert np.linalg.norm(std) < 2.5 * np.linalg.norm(error)
 
 
 def test_a_cone_filters_as_a_shorter_parallel_beam():

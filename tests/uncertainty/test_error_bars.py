@@ -30,6 +30,28 @@ def test_error_bars_cover_the_error(default):
     assert 0.6 < rms(std) / rms(miss) < 1.6
 
 
+def test_the_correction_improves_even_materials_and_keeps_their_mass_and_bounds():
+    gains = []
+    for seed in range(4):
+        sinogram, matrix, truth = scan(grey_clusters(3 * SIZE, 4, seed), 3, views=12, noise=0.005)
+        seen = []
+        found = run(sinogram, matrix, bounds=(0, 1), callback=lambda _, x, to=seen: to.append(x))
+        gains.append(rms(seen[-1] - truth) / rms(found.mean - truth))
+        assert found.mean.sum() == pytest.approx(seen[-1].sum(), rel=2e-3)
+        assert found.mean.min() >= 0 and found.mean.max() <= 1
+        assert np.array_equal(
+            found.mean, run(sinogram, matrix, bounds=(0, 1), error_bars="none").mean
+        )
+    assert np.mean(gains) > 1.02
+
+
+@pytest.mark.parametrize("keywords", [{"pair_prior": "laplacian"}, {"algorithm": "EP_BIN"}])
+def test_other_priors_are_not_corrected(keywords):
+    seen = []
+    found = run(callback=lambda _, image: seen.append(image), **keywords)
+    assert np.array_equal(found.mean, seen[-1])
+
+
 def shapes(seed):
     return grey_clusters(144, 4, seed)
 

@@ -9,12 +9,14 @@ import pytest
 from flaw_tools import chords, flat_operator, frames, noisy, solid_operator
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from astra_ep.ep.defaults import make_solver
 from astra_ep.options import Options
+from astra_ep.uncertainty.error_bars import Report
 from astra_ep.uncertainty.learned import bands, prediction
 from astra_ep.uncertainty.learned.evidence import Evidence
-from astra_ep.uncertainty.learned.features import Scene
+from astra_ep.uncertainty.learned.features import LOCAL, STEPS, Scene
 from astra_ep.uncertainty.learned.network import packaged_weights
 
 ROOT = Path(__file__).parents[2]
@@ -25,8 +27,9 @@ def evidence_of(data, operator):
     solver, kept = make_solver(data, operator, options=Options(threads=1)), []
 
     class Keeper:
-        def report(self, ending):
+        def report(self, ending, corrects):
             kept.append(Evidence.of(ending))
+            return Report(ending.estimate.mean)
 
     solver.error_bars = Keeper()
     solver.run(3)
@@ -109,6 +112,18 @@ def test_windows_give_what_the_whole_does(evidence, ndim, monkeypatch):
     monkeypatch.setattr(prediction, "_windows", lambda shape: [scene.whole])
     whole = prediction.predict(scene, packaged_weights())
     np.testing.assert_allclose(parts.std, whole.std, rtol=1e-4)
+    assert abs(parts.shift - whole.shift).max() < 0.05 * abs(whole.shift).max()
+
+
+@settings(max_examples=20, deadline=None)
+@given(st.tuples(st.integers(1, 4), st.integers(1, 6), st.integers(1, 6)), st.integers(0, 99))
+def test_whatever_their_gains_the_faces_only_move_matter_within_the_mask(shape, seed):
+    rng = np.random.default_rng(seed)
+    base = rng.uniform(0.5, 1, shape) * (rng.random(shape) < 0.8)
+    shift = prediction.shift_of([0, *rng.uniform(-1, 1, (3, *shape))], base)
+    pieces, count = ndimage.label(base)
+    assert ndimage.sum_labels(shift, pieces, range(count + 1)) == pytest.approx(0, abs=1e-12)
+    assert not shift[base == 0].any() and abs(shift).max() <= 12
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -121,7 +136,7 @@ def test_noise_at_its_ceiling_raises_the_labels_doubt(evidence, ndim):
 def test_added_variance_is_the_least_that_a_pixel_gets_and_is_broad(evidence):
     found = evidence[2]
     added = np.where(np.arange(len(found.mean)) < 470, 25.0, 0)
-    std, _, sampler = prediction.predict(Scene.of(found, added), packaged_weights())
+    std, _, sampler, _ = prediction.predict(Scene.of(found, added), packaged_weights())
     assert std[:470].min() > 5 - 1e-5 and np.median(std[470:]) < 0.5
     patch = np.zeros((45, 47))
     patch[2:6, 20:24] = 1 / 16
@@ -136,21 +151,37 @@ def test_training_scores_the_network_that_runs(evidence, ndim, capped, monkeypat
 
     found, rng = evidence[ndim]._replace(noise_is_capped=capped), np.random.default_rng(0)
     truth = np.float32(found.mean + 0.05 + rng.normal(0, 0.01, found.mean.shape))
-    lesson = trainable.Lesson.of(gather.Example(found, 0, truth.reshape(found.mask.shape), ""))
+    lesson = gather.Lesson.of(found, 0, truth.reshape(found.mask.shape))
+    lesson = gather.Lesson(*(torch.from_numpy(each).float() for each in lesson))
     weights = {name: torch.from_numpy(each) for name, each in packaged_weights().items()}
-    std = prediction.predict(Scene.of(found, 0), packaged_weights()).std
+    std, _, _, shift = prediction.predict(Scene.of(found, 0), packaged_weights())
     inside = truth > 0.02
-    ratio = np.linalg.norm(std[inside]) / np.linalg.norm((found.mean - truth)[inside])
+    ratio = np.linalg.norm(std[inside]) / np.linalg.norm((found.mean + shift - truth)[inside])
     scored = trainable.scores(weights, lesson, rng).ratio
     assert float(scored) == pytest.approx(np.log(ratio), abs=0.005)
+
+
+def test_a_mirrored_lesson_has_the_steps_of_the_mirrored_image(evidence, monkeypatch):
+    torch = pytest.importorskip("torch", reason="training needs PyTorch, from the train extra")
+    monkeypatch.syspath_prepend(ROOT)
+    from examples.training.errors import gather, trainable
+
+    found = evidence[3]
+    boxes = torch.from_numpy(gather.Lesson.of(found, 0, 0 * found.mask).boxes).float()
+    for seed in range(6):
+        turned = trainable.mirrored(boxes[None].clone(), np.random.default_rng(seed))[0].numpy()
+        for axis, steps in enumerate(turned[STEPS : STEPS + 3]):
+            clear = abs(steps) > 0.2
+            rises = np.roll(turned[LOCAL], -1, axis) > turned[LOCAL]
+            assert clear.any() and np.array_equal(steps[clear] > 0, rises[clear])
 
 
 def test_the_training_command_writes_weights_that_run_and_resumes(evidence, tmp_path):
     pytest.importorskip("torch", reason="training needs PyTorch, from the train extra")
     output = tmp_path / "weights.npz"
-    flags = "--scans", tmp_path, "--count", "3", "--updates"
+    flags = "--scans", tmp_path, "--count", "3", "--slices", "2", "--updates"
     command = [sys.executable, "-m", "examples.training.errors.train", output, *flags]
-    for updates, first in (("2", "1,"), ("3", "3,")):
+    for updates, first in (("2", "1 "), ("3", "3 ")):
         done = subprocess.run([*command, updates], cwd=ROOT, capture_output=True, text=True)
         assert done.stdout.startswith(first), done.stderr
     weights = {name: np.float32(each) for name, each in np.load(output).items()}

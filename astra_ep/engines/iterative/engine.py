@@ -17,12 +17,13 @@ from astra_ep.gaussians import Marginal
 from astra_ep.operators import Differences, Grid, Identity, Operator, Term
 from astra_ep.operators.orbit import density
 from astra_ep.operators.response import PointResponse
+from astra_ep.runtime.sampling import sample_of
 
 _FIRST_GRAM_SCALE = 0.4
 _LOOSE_NEIGHBOURS = 0.7  # the share of a prior's diagonal that holds when neighbours move too
 _SAMPLES = 4
 _POOLING = 2.0  # pixels over which samples correct the variances
-_WATCHED, _SAME = 2**16, 0.03  # rays, and the change in their weights up to which a diagonal holds
+_SAME = 0.03  # the change in the rays' weights up to which a diagonal holds
 _PROBE = Effort(4, 0.05)
 _CLOSE = 0.6  # views a column, from which one true step an iteration is enough
 _AMPLE = 0.3  # of the usual coverage
@@ -226,4 +227,4 @@ class IterativeEngine(Engine):
 
 
 def _watched(precision: np.ndarray) -> np.ndarray:
-    return precision[:: len(precision) // _WATCHED | 1].astype(np.float32)
+    return precision[sample_of(len(precision))].astype(np.float32)

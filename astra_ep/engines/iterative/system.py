@@ -11,10 +11,11 @@ from astra_ep.engines.iterative.descent import Direction, Effort, conjugate_grad
 from astra_ep.operators import Grid, Identity, Term
 from astra_ep.operators.filtered import Filtered, unfiltered
 from astra_ep.operators.local import LocalOperator
+from astra_ep.runtime.sampling import sample_of
 
 _LEAST_SYMBOL = 0.2  # the scaling is too uneven to trust the transform with a larger gain
 # A step that leaves more is not trusted: the bounds would wind up on its error, and diverge.
-_UNFIT, _SAMPLE = 1.3, 2**16
+_UNFIT = 1.3
 SURROGATE = Effort(16, 0.04)  # for each true step
 
 
@@ -159,7 +160,7 @@ class System:
 
     def _misfit(self, projected: np.ndarray) -> float:
         """Return the mean squared residual of a sample of the rays, over their variance."""
-        some = slice(None, None, len(projected) // _SAMPLE | 1)
+        some = sample_of(len(projected))
         precision, pull = self._precision[some], self._shift[some]
         left = pull - precision * self.filtered(projected)[some]
         return float(np.mean(left[precision > 0] ** 2 / precision[precision > 0]))

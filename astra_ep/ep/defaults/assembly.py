@@ -26,7 +26,7 @@ from astra_ep.priors.centred import Centred
 from astra_ep.priors.sparse_gradients import SparseGradients
 from astra_ep.priors.staged import Staged
 from astra_ep.runtime.threads import ThreadPool
-from astra_ep.uncertainty.error_bars import CalibratedErrorBars, ErrorBars, PosteriorErrorBars
+from astra_ep.uncertainty.error_bars import ErrorBars
 from astra_ep.uncertainty.field_of_view import (
     blind_variance,
     blindness,
@@ -72,8 +72,7 @@ def make_solver(
         model = make_model(inputs, algorithm, options)
         refinement = _refinement(model, inputs, options)
         model = replace(model, judged=_judged(inputs, frame, blind), refinement=refinement)
-        if isinstance(error_bars, CalibratedErrorBars):
-            error_bars = replace(error_bars, trained=_has_default_priors(model, options))
+        error_bars = replace(error_bars, trained=_has_default_priors(model, options))
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
@@ -163,8 +162,8 @@ def _with_error_bars(
         text = "few rays cross some voxels, or none, so their values are guesses"
         text += ", with error bars to match unless error_bars='posterior'" * calibrated
         inputs = replace(inputs, notes=(*inputs.notes, Note("coverage", text)))
-    if not calibrated:
-        return inputs, PosteriorErrorBars() if name == "posterior" else ErrorBars()
+    if not (calibrated or options.preset is None):
+        return inputs, ErrorBars(name)
     added, grid, sinogram = [], inputs.grid, inputs.sinogram
     if truncation:
         added.append(functools.partial(unseen_variance, grid, sinogram))
@@ -173,12 +172,12 @@ def _with_error_bars(
         added.append(functools.partial(blind_variance, blind, sinogram.grey_scale))
     if share := depth_doubt(sinogram.operator.views):
         added.append(functools.partial(depth_variance, grid, share))
+    if share and calibrated:
         text = "all rays run nearly one way, so error bars are widened for the depth of layers"
         inputs = replace(inputs, notes=(*inputs.notes, Note("depth", text)))
     offset = interior_offset(sinogram, truncation) if truncation else 0.0
-    return inputs, CalibratedErrorBars(
-        tuple(added), offset, doubts_blur=options.calibrate != "none"
-    )
+    blur, sought = options.blur or 0.0, options.calibrate != "none"
+    return inputs, ErrorBars(name, tuple(added), offset, blur=blur, sought=sought)
 
 
 def _truncation_note(truncation: Truncation, widened: bool) -> Note:

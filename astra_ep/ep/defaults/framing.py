@@ -17,6 +17,7 @@ from astra_ep.operators import Operator
 from astra_ep.operators.beam import LEVEL, Beam
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
+from astra_ep.runtime.sampling import sample_of
 
 _NEARLY = 0.25  # of a ray, by which a voxel's shadow may fall short of a bin
 _LEAST_COLUMNS, _SILENT = 8, 0.02  # once binned; and the share of zeros that marks a simulation
@@ -114,7 +115,7 @@ def _pads(views: Beam, data: np.ndarray, inputs: Inputs) -> tuple[tuple[int, int
     shadow[..., 1:] &= shadow[..., :-1]
     if not shadow.any():
         return none
-    rows, chosen, columns = (each[:: len(each) // 2**16 | 1] for each in np.nonzero(shadow))
+    rows, chosen, columns = (each[sample_of(len(each))] for each in np.nonzero(shadow))
     beam, first, across, up = views.vectors[some][chosen].swapaxes(0, 1)
     point = first + rows[:, None] * up + columns[:, None] * across
     ray = (point - beam if views.divergent else beam) * views.voxel

@@ -37,6 +37,7 @@ class Inputs:
     rough: np.ndarray | None = None  # an image from a far coarser grid
     reference: Reference | None = None
     centred: bool = False  # whether the prior is on the difference from it
+    is_coarse: bool = False
 
     @property
     def top(self) -> np.ndarray:
@@ -70,11 +71,11 @@ class Inputs:
             return None
         sinogram = Sinogram(operator, values, weights, summed(self.sinogram.lengths))
         bounds = _widest(self.lower, members, np.min), _widest(self.top, members, np.max)
-        law = (
-            "gaussian" if self.noise_model == "transmission" else self.noise_model
-        )  # it is not of sums
+        law = self.noise_model.replace("transmission", "gaussian")  # that law is not of sums
         calibration = self.calibration and self.calibration.coarser(Translations(operator, grid))
-        return Inputs(grid, sinogram, *bounds, calibration=calibration, noise_model=law)
+        return Inputs(
+            grid, sinogram, *bounds, calibration=calibration, noise_model=law, is_coarse=True
+        )
 
 
 def _widest(bound: np.ndarray, members: np.ndarray, pick: Callable[..., Any]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 from astra_ep.engines import Engine, choose_engine
 from astra_ep.ep.defaults import naming
@@ -13,7 +14,7 @@ from astra_ep.ep.start import CoarseStart, GuessStart, inverse_start
 from astra_ep.measurement import Flaw, Measurement
 from astra_ep.measurement.bad_views import BadViews
 from astra_ep.measurement.growth import EvenUnlessShown
-from astra_ep.measurement.noise import DenseNoise, LearnedNoise, NoNoise, StatedNoise, noise_law
+from astra_ep.measurement.noise import FreeNoise, LearnedNoise, NoNoise, StatedNoise, noise_law
 from astra_ep.notes import Note
 from astra_ep.operators.orbit import density
 from astra_ep.options import Options
@@ -23,6 +24,7 @@ from astra_ep.priors.terms import Tuning
 
 PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
 TOLERANCE, _LOOSE, _DENSE, _ON_COARSE, _COSTLY = 0.1, 0.15, 0.2, 0.25, 0.3
+_FOR_A_START = 0.6  # on generated volumes, a coarse run that settles further is no better a start
 LARGE = 500_000  # voxels, beyond which a second run costs too much, and so does a last 0.1 dB
 # On generated dense scans, this strength keeps more of faint features, at the same mean error.
 _GENTLE = 0.85
@@ -65,10 +67,13 @@ def make_model(
     said = options.noise_model, options.weights, options.preset, stated
     dense = bool(density(sinogram.operator.views))
     strength = options.strength * (_GENTLE if dense and adaptive else 1)
+    if strength != options.strength:
+        text = f"from dense views the prior acts at {_GENTLE} of it, which keeps more faint detail"
+        notes.append(Note("strength", text))
     unstarted = inputs.initial is None and not engine_kind.exact
     inverted = unstarted and not options.coarse_start and dense
-    if dense and type(rule) is LearnedNoise:
-        rule = DenseNoise(floor)
+    if (dense or inputs.is_coarse) and type(rule) is LearnedNoise:
+        rule = FreeNoise(floor)
     enough = inverted or inputs.grid.ndim == 3  # rays, to tell a law from the model's misfit
     if enough and inputs.noise_model == "gaussian" and all(each is None for each in said):
         law = EvenUnlessShown(2) if inverted else EvenUnlessShown()
@@ -138,9 +143,11 @@ def _tolerance(inputs: Inputs, adaptive: bool, dense: bool) -> float:
     """Return the change from which further iterations gained little on generated scans."""
     if not (adaptive or inputs.grid.ndim == 3):
         return TOLERANCE
-    if dense:
-        return _COSTLY if inputs.grid.size > LARGE else _DENSE
-    return TOLERANCE if adaptive and inputs.has_wedge else _LOOSE
+    if not dense and adaptive and inputs.has_wedge:
+        return TOLERANCE
+    if inputs.grid.size > LARGE:
+        return _COSTLY
+    return _DENSE if dense else _LOOSE
 
 
 def _starts_coarse(inputs: Inputs, options: Options, suited: bool) -> bool:
@@ -165,5 +172,7 @@ def coarse_model(coarse: Inputs, options: Options) -> tuple[Model, Options]:
 
 
 def _halved(inputs: Inputs, options: Options) -> Model | None:
-    coarse = inputs.coarser()
-    return coarse_model(coarse, options)[0] if coarse else None
+    if (coarse := inputs.coarser()) is None:
+        return None
+    model = coarse_model(coarse, options)[0]
+    return model if inputs.has_wedge else replace(model, tolerance=_FOR_A_START)

@@ -8,7 +8,7 @@ from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.measurement import Rays
 from astra_ep.measurement.bad_views import stray_views
 from astra_ep.measurement.calibration import NAMES, Calibration
-from astra_ep.measurement.calibration.air import NO_AIR, find_air
+from astra_ep.measurement.calibration.air import NO_AIR, colour_of, find_air
 from astra_ep.measurement.calibration.drift import Drift
 from astra_ep.measurement.calibration.known import Known
 from astra_ep.measurement.calibration.rings import Rings
@@ -70,7 +70,7 @@ def screened(inputs: Inputs, options: Options) -> Inputs:
     small = recorded.shape[1] < _LEAST_VIEWS or recorded.shape[2] < _LEAST_COLUMNS
     if (mistake or small) and not wish.asked:
         wish = replace(wish, sought=frozenset())
-    inputs = _with_calibration(inputs, recorded, wish)
+    inputs = _with_calibration(inputs, recorded, wish, options.blur or 0.0)
     return replace(inputs, truncation=None) if mistake else inputs
 
 
@@ -78,12 +78,12 @@ def _trusts_data(options: Options) -> bool:
     return bool(options.preset) or options.noise_std == 0
 
 
-def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inputs:
+def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known, blur: float) -> Inputs:
     sinogram, sought = inputs.sinogram, wish.sought
     rays = Rays(*(each.reshape(recorded.shape) for each in (sinogram.values, sinogram.weights)))
     translations = Translations(sinogram.operator, inputs.grid)
     rings = Rings.shown_by(rays, wish.asked, translations) if "rings" in sought else None
-    air = find_air(recorded) if "drift" in sought else NO_AIR
+    air = find_air(recorded, blur) if "drift" in sought else NO_AIR
     level = air.level * (air.evident or (wish.asked and air.plateau))
     offsets = wish.values.get("drift", np.full(recorded.shape[1], air.level * air.plateau))
     if offsets.any():  # a background would pass for a shadow
@@ -107,6 +107,7 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known) -> Inpu
         air=air,
         whole=whole,
         ring_size=rings.size if rings else 0.0,
+        colour=colour_of(blur),
     )
     given = wish.flaws(float(sinogram.values.max())) if wish.values else {}
     flaws = {"drift": Drift(np.zeros(len(offsets)), level, supported=True)} if level else {}

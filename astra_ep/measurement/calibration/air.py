@@ -28,7 +28,12 @@ class Air(NamedTuple):
 NO_AIR = Air(0.0)
 
 
-def find_air(recorded: np.ndarray) -> Air:
+def colour_of(blur: float) -> float:
+    """Return by how much a blur of the noise may raise that of a broad sum, over one ray's."""
+    return max(2.5 * blur, 1.0)
+
+
+def find_air(recorded: np.ndarray, blur: float = 0.0) -> Air:
     """Judge (rows, views, columns) data, in which NaN marks the rays that are left out."""
     step = -(-len(recorded) // int(np.clip(_MOST_RAYS // recorded[0].size, 2, _MOST_ROWS)))
     values = recorded[step // 2 :: step]
@@ -37,7 +42,8 @@ def find_air(recorded: np.ndarray) -> Air:
         return NO_AIR
     values = values[:, live].astype(float)
     lowest = np.nanquantile([values[..., 0], values[..., -1]], 0.3, axis=(0, 1))[:, None]
-    noise, top = scatter(values), np.nanquantile(values - lowest, 0.999)
+    noise, top = scatter(values) * np.hypot(1, blur), np.nanquantile(values - lowest, 0.999)
+    summed = (noise * colour_of(blur)) ** 2  # the variance that each ray adds to a sum
     above = ndimage.uniform_filter1d(np.nan_to_num(values - lowest), 3, mode="nearest")
     air = _from_the_ends(above < 2.5 * noise + _FAINT * top) & np.isfinite(values)
     if np.mean(seen := air.any((0, 2))) < 0.6:
@@ -46,7 +52,7 @@ def find_air(recorded: np.ndarray) -> Air:
     levels = values.mean((0, 2), where=air)
     level, rest = float(levels.mean()), np.where(air, values - levels[:, None], 0)
     # Pixels have offsets of their own, which no count of views averages out.
-    error = np.sqrt(np.square(rest.sum(1)).sum() + noise**2 * air.sum()) / air.sum()
+    error = np.sqrt(np.square(rest.sum(1)).sum() + summed * air.sum()) / air.sum()
     steady = level < _HIGH * top or np.ptp(np.quantile(levels, [0.05, 0.95])) < _STEADY * level
     least = np.mean(above < -6 * noise - 0.02 * abs(top)) < 0.01
     tilt, tilt_error = _tilt(values, rest, air, error)
@@ -55,7 +61,7 @@ def find_air(recorded: np.ndarray) -> Air:
     plateau = bool(steady and least and tilt < flat + 2 * tilt_error)
     large = abs(level) > max(_SIGMAS * error, _FAINT * top, 0.1 * noise)
     evident = bool(plateau and large and tilt < 2 * flat)
-    chance = noise**2 / np.median(air.sum((0, 2)))
+    chance = summed / np.median(air.sum((0, 2)))
     if plateau and levels.var() > max(9 * chance, (_FAINT * top) ** 2):
         return Air(
             level, True, evident, np.interp(np.arange(recorded.shape[1]), live[seen], levels)

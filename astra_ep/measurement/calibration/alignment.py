@@ -9,6 +9,7 @@ from scipy import fft, linalg, ndimage
 from astra_ep.measurement.calibration.base import Residual
 from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.resampling import filled, shifted
+from astra_ep.runtime.sampling import sample_of
 
 _REACH = 0.3  # of the detector, the largest shift that is sought
 _ROUNDS = 6
@@ -34,7 +35,7 @@ class Centroids(NamedTuple):
         used = residual.weights > 0
         ramp = np.arange(used.shape[2], dtype=residual.values.dtype) * used
         ramp -= used * (ramp.sum((0, 2)) / used.sum((0, 2)).clip(1))[:, None].astype(ramp.dtype)
-        typical = np.median(residual.weights[used][:: used.size // 2**16 | 1])
+        typical = np.median(residual.weights[used][sample_of(used.size)])
         trusted = ramp * np.minimum(10 * residual.weights / typical, 1)  # but for outliers
         mass = (residual.projected * used).sum((0, 2), dtype=float)
         live = mass > 0.1 * np.median(mass[residual.live]) + 1e-300

@@ -20,6 +20,7 @@ from astra_ep.measurement.flaws import Fit, Flaw, Forgiveness, Rays
 from astra_ep.measurement.outliers import outlier_limit
 from astra_ep.measurement.resampling import Warp
 from astra_ep.notes import Note
+from astra_ep.runtime.sampling import sample_of
 
 NAMES = ("rings", "drift", "scatter", "hardening", "axis", "shifts")
 
@@ -140,7 +141,7 @@ class Calibration(Flaw):
         target, weights = self._corrected(rays)
         projected = fit.projected.reshape(target.shape)
         values = target - projected
-        misfit, sample = abs(values) * np.sqrt(weights), slice(None, None, values.size // 2**16 | 1)
+        misfit, sample = abs(values) * np.sqrt(weights), sample_of(values.size)
         used = weights.ravel()[sample] > 0
         limit = outlier_limit(misfit.ravel()[sample][used]) or 1.0
         trust = (limit / np.maximum(misfit, limit)) ** 2
@@ -152,7 +153,7 @@ class Calibration(Flaw):
             values,
             weights * trust,
             projected,
-            float(std) / max(fit.residual_share, 0.05) ** 0.5 + 1e-30,
+            self.watch.colour * float(std) / max(fit.residual_share, 0.05) ** 0.5 + 1e-30,
             float(top),
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from astra_ep.measurement.calibration.base import Instrument, Pattern, Residual, stands_out
 from astra_ep.measurement.flaws import Rays
+from astra_ep.runtime.sampling import sample_of
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
 _AIR = 0.05  # of the top, and the least share of the rays
@@ -47,7 +48,7 @@ class Drift(Instrument):
     def lowered(self, residual: Residual) -> "Drift":
         """Return it with the highest level that the emptiest rays do not clearly read below."""
         used = residual.weights > 0
-        some = slice(None, None, used.size // 2**16 | 1)
+        some = sample_of(used.size)
         projected, left = (each[used][some] for each in (residual.projected, residual.values))
         emptiest = projected <= max(np.quantile(projected, _AIR), _FAINT * residual.top)
         readings, first = (projected + left)[emptiest] + self.level, self.level + self.excess

@@ -10,6 +10,7 @@ from numpy.polynomial import polynomial
 from astra_ep.measurement.calibration.base import Residual
 from astra_ep.measurement.calibration.response import LEAST_AMOUNT, Response, shown
 from astra_ep.measurement.flaws import Fit, Rays
+from astra_ep.runtime.sampling import sample_of
 
 _REACH = 1.1  # of the top, beyond which the curve goes on straight
 _KNOTS = np.linspace(0, _REACH, 56)
@@ -38,7 +39,7 @@ class Hardening(Response):
     @classmethod
     def none_for(cls, residual: Residual) -> "Hardening":
         """Return the identity, for the data that left this residual."""
-        sample = slice(None, None, residual.values.size // 2**16 | 1)
+        sample = sample_of(residual.values.size)
         projected, left, weights = (
             each.ravel()[sample] for each in (residual.projected, residual.values, residual.weights)
         )

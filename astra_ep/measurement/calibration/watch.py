@@ -50,6 +50,7 @@ class Watch:
     air: Air = NO_AIR
     whole: bool = True  # whether the object stays on the detector
     ring_size: float = 0.0
+    colour: float = 1.0  # see `air.colour_of`
     calm: int = 0
     leaps: int = _LEAPS
     refits: int = _REFITS

@@ -18,6 +18,7 @@ class Evidence(NamedTuple):
     correlated: np.ndarray  # as in `Spread`
     unresolved: np.ndarray | float
     bound_share: np.ndarray
+    moved: np.ndarray
     force: np.ndarray  # the weighted residual, projected back
     gram: np.ndarray  # the rays' precision of each pixel, were all others known
     mask: np.ndarray
@@ -52,6 +53,7 @@ class Evidence(NamedTuple):
             correlated=ending.spread.correlated,
             unresolved=ending.spread.unresolved,
             bound_share=ending.bound_share,
+            moved=ending.moved,
             force=operator.adjoint(precision * residual),
             gram=gram,
             mask=grid.mask,

@@ -1,4 +1,4 @@
-"""The network's input. It is free of units, and the same for an image that is mirrored."""
+"""The network's input. It is free of units."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,17 @@ import numpy as np
 from scipy import fft, ndimage
 
 from astra_ep.operators import Grid
+from astra_ep.runtime.sampling import sample_of
 from astra_ep.uncertainty.learned import spectra
 from astra_ep.uncertainty.learned.evidence import FLAWS, Evidence
 
-LOCAL, OVERALL = 16, 45
-DETAIL, MASK = 5, 11  # their places among the local features
+LOCAL, OVERALL = 19, 45
+DETAIL, PULL, MASK, MOVED, STEPS = 5, 6, 11, 15, 16  # their places among the local features
 _LEAST_VARIANCE = 0.02  # of the typical one
 _SAMPLE = 2**17  # rays
+_HERE = np.s_[1:-1, 1:-1, 1:-1]
+_AHEAD = np.s_[2:, 1:-1, 1:-1], np.s_[1:-1, 2:, 1:-1], np.s_[1:-1, 1:-1, 2:]
+_BEHIND = np.s_[:-2, 1:-1, 1:-1], np.s_[1:-1, :-2, 1:-1], np.s_[1:-1, 1:-1, :-2]
 
 Window = tuple[slice, slice]  # of slices and rows
 
@@ -28,6 +32,7 @@ class Scene(NamedTuple):
     mask: np.ndarray
     starts: np.ndarray  # the number of each row's first pixel, and of all
     image: np.ndarray
+    base: np.ndarray  # the standard deviation that the network scales; 0 outside the mask
     invented: np.ndarray  # the part of the image that no ray has measured
     near: np.ndarray  # the point response
     unit: float  # a typical error, as the priors expect it
@@ -38,7 +43,7 @@ class Scene(NamedTuple):
     def of(cls, evidence: Evidence, added: np.ndarray | float) -> "Scene":
         """Work out what takes the whole image."""
         mask = evidence.mask.reshape(-1, *evidence.mask.shape[-2:])
-        some = slice(None, None, len(evidence.mean) // _SAMPLE | 1)
+        some = sample_of(len(evidence.mean), _SAMPLE)
         emphasis = np.sqrt(abs(evidence.mean[some]) + 1e-6 * evidence.grey_scale)
 
         def typical(values: np.ndarray | float) -> float:
@@ -47,6 +52,8 @@ class Scene(NamedTuple):
 
         unit = (typical(evidence.correlated) + typical(evidence.unresolved)) ** 0.5
         image = Grid(mask).image(_part(evidence.mean, slice(None), unit))
+        base = _part(evidence.correlated + evidence.unresolved, slice(None), unit**2)
+        base = Grid(mask).image(np.sqrt(base + np.float32(_LEAST_VARIANCE)))
         near = spectra.near_response(evidence.response, mask.shape)
         near = near.reshape(-1, *near.shape[-2:])
         missing = spectra.unmeasured(near, mask.shape)
@@ -81,7 +88,7 @@ class Scene(NamedTuple):
         ]
         starts = np.r_[0, np.count_nonzero(mask, 2).cumsum()]
         sizes = unit, typical(evidence.gram), np.clip(np.array(overall, np.float32), -4, 4)
-        return cls(evidence, added, mask, starts, image, invented, near, *sizes)
+        return cls(evidence, added, mask, starts, image, base, invented, near, *sizes)
 
     @property
     def whole(self) -> Window:
@@ -94,21 +101,17 @@ class Scene(NamedTuple):
         ends = (self.starts[firsts + row] for row in (window[1].start, window[1].stop))
         return np.concatenate([np.arange(*span) for span in zip(*ends, strict=True)])
 
-    def base_variance(self, pixels: np.ndarray) -> np.ndarray:
-        """Return the variance that the network scales."""
-        correlated, unresolved = (_part(each, pixels, self.unit**2) for each in self.evidence[2:4])
-        return correlated + unresolved + np.float32(_LEAST_VARIANCE)
-
     def added_variance(self, pixels: np.ndarray) -> np.ndarray:
         """Return the variance that comes on top of the network's."""
         return _part(self.added, pixels, self.unit**2)
 
     def local(self, window: Window) -> np.ndarray:
-        """Return (LOCAL, slices, rows, columns) features."""
+        """Return (LOCAL, slices, rows, columns) features. The last are steps to the next pixels."""
         evidence, mask, pixels = self.evidence, self.mask[window], self.pixels(window)
         unit, grey = self.unit, np.float32(evidence.grey_scale / self.unit)
         mean, gram = self.image[window][mask], _part(evidence.gram, pixels, self.typical_gram)
-        slope, upright, detail = (each[mask] for each in _differences(self.image, window))
+        framed, bases = (_framed(each, window) for each in (self.image, self.base))
+        slope, detail = (each[mask] for each in _differences(framed))
 
         def log_ratio(variance: np.ndarray | float, least: float) -> np.ndarray:
             return np.log(_part(variance, pixels, unit**2) + np.float32(least)) / 2
@@ -132,11 +135,15 @@ class Scene(NamedTuple):
             _between(mean, np.divide(evidence.levels, unit)),
             log_ratio(self.added, 1),
             _squashed(slope * (20 / grey)) - 1,
-            _squashed(2 * upright),
+            _squashed(3 * _part(evidence.moved, pixels, unit) / self.base[window][mask]),
         )
         features = np.zeros((LOCAL, *mask.shape), np.float32)
-        for feature, values in zip(features, columns, strict=True):
+        for feature, values in zip(features[:STEPS], columns, strict=True):
             feature[mask] = values
+        for feature, ahead in zip(features[STEPS:], _AHEAD, strict=True):
+            scale = np.sqrt(bases[_HERE] * bases[ahead])
+            np.divide(framed[ahead] - framed[_HERE], scale, feature, where=scale > 0)
+            feature[:] = _squashed(feature)
         return np.clip(features, -5, 5, out=features)
 
 
@@ -156,19 +163,23 @@ def _between(mean: np.ndarray, levels: np.ndarray) -> np.ndarray | float:
     return 2 - 4 * abs(np.interp(mean, levels, np.arange(len(levels))) % 1 - 0.5)
 
 
-def _differences(image: np.ndarray, window: Window) -> tuple[np.ndarray, ...]:
-    """Return each pixel's steps within and across slices, and its height over its neighbours."""
+def _framed(image: np.ndarray, window: Window) -> np.ndarray:
+    """Return a window with one more pixel on each side. The image's ends are repeated."""
     z, y = (
         np.arange(span.start - 1, span.stop + 1).clip(0, n - 1)
         for span, n in zip(window, image.shape, strict=False)
     )
-    framed = np.pad(image[z[:, None], y], ((0, 0), (0, 0), (1, 1)), "edge")
-    here = framed[1:-1, 1:-1, 1:-1]
-    sides = framed[1:-1, 2:, 1:-1], framed[1:-1, :-2, 1:-1], framed[1:-1, 1:-1, 2:]
-    steps = [here - each for each in (*sides, framed[1:-1, 1:-1, :-2])]
-    above, below = here - framed[2:, 1:-1, 1:-1], here - framed[:-2, 1:-1, 1:-1]
-    slope = np.sqrt(sum(each * each for each in steps) / 2)
-    return slope, np.sqrt((above * above + below * below) / 2), sum(steps, above + below) / 4
+    return np.pad(image[z[:, None], y], ((0, 0), (0, 0), (1, 1)), "edge")
+
+
+def _differences(framed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's steps within its slice, and its height over its neighbours."""
+    above, below, *steps = (
+        framed[_HERE] - framed[side]
+        for sides in zip(_AHEAD, _BEHIND, strict=True)
+        for side in sides
+    )
+    return np.sqrt(sum(each * each for each in steps) / 2), sum(steps, above + below) / 4
 
 
 def _of_spectrum(power: np.ndarray, missing: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -15,7 +15,9 @@ from astra_ep.priors.learned import convolution
 from astra_ep.priors.learned.network import adapted
 
 POINT, PLANE, LINE = (1, 1, 1), (1, 3, 3), (3, 1, 1)
-OUTPUTS = 8  # two scales, of the error and of the labels' doubt, and the bands' loadings
+OUTPUTS = 16
+# The scales of the error and of the labels' doubt, the bands' loadings, and the shift's gains.
+SCALES, LOADINGS, GAINS = slice(2), slice(2, 8), slice(8, 16)
 HALO = 2  # slices and rows beyond a window that `outputs` needs
 _COARSEST = 6
 
@@ -87,6 +89,7 @@ class Network:
         ``capped`` says that the noise is at its ceiling, so the labels are at odds with the data.
         """
         hidden = self._block("fine", self._layers.add_doubled(fine, surroundings))
+        hidden = self._layer("point", hidden, onto=hidden)
         offset = self._mixed("exit", summary) + capped * self._weights["capped_bias"]
         return self._layer("exit", hidden, POINT, offset)
 

@@ -8,12 +8,12 @@ import numpy as np
 from astra_ep.runtime.threads import current_pool
 from astra_ep.uncertainty.learned import bands
 from astra_ep.uncertainty.learned.bands import BandSampler
-from astra_ep.uncertainty.learned.features import DETAIL, MASK, Scene, Window
-from astra_ep.uncertainty.learned.network import HALO, Layers, Network
+from astra_ep.uncertainty.learned.features import DETAIL, MASK, MOVED, PULL, STEPS, Scene, Window
+from astra_ep.uncertainty.learned.network import GAINS, HALO, LOADINGS, SCALES, Layers, Network
 
 LOGISTIC = 0.55  # the scale of a logistic distribution, over its standard deviation
 _WINDOW, _SLICES, _LEAST_ROWS = 2**15, 16, 16  # the first in voxels
-_WHOLE = 127  # what a loading of one is stored as
+_WHOLE = 127  # what a loading or a gain of one is stored as
 
 
 class Prediction(NamedTuple):
@@ -22,6 +22,7 @@ class Prediction(NamedTuple):
     std: np.ndarray
     doubt: np.ndarray  # the scale of the logistic distribution that gives the labels' probabilities
     sampler: BandSampler
+    shift: np.ndarray  # which takes the mean error off the image
 
 
 def attention_of(local: Any, layers: Any = Layers) -> Any:
@@ -31,7 +32,33 @@ def attention_of(local: Any, layers: Any = Layers) -> Any:
 
 def scales_of(outputs: Any, library: Any = np) -> Any:
     """Return the factors on the base deviation, and on that for the labels."""
-    return library.exp(5 * library.tanh(outputs[:2] / 5))
+    return library.exp(5 * library.tanh(outputs[SCALES] / 5))
+
+
+def gains_of(outputs: Any, local: Any, library: Any = np) -> Any:
+    """Return four gains between -1 and 1, for `shift_of`.
+
+    The first follows the run's last movement and the data's pull, so it can carry on what the
+    iterations began, and take back some of the prior's smoothing. The others are for the faces.
+    """
+    own = outputs[GAINS]
+    alone = own[:1] * local[MOVED] + own[1:2] * local[PULL]
+    return library.tanh(library.concatenate([alone, own[2:5] + own[5:] * local[STEPS:]]) / 2)
+
+
+def shift_of(gains: Any, base: Any, library: Any = np) -> Any:
+    """Return a volume's correction. Each gain counts for twice the ``base`` deviation at most.
+
+    The last three move matter across each pixel's faces. That sharpens or softens what the image
+    shows, and leaves the sum of a region nearly as it is.
+    """
+    gains = iter(gains)
+    shift = next(gains) * base
+    for axis, gain in enumerate(gains):
+        rest, first = ((slice(None),) * axis + (part,) for part in (slice(1, None), slice(1)))
+        flux = gain * library.sqrt(base * library.concatenate([base[rest], 0 * base[first]], axis))
+        shift = shift + (flux - library.roll(flux, 1, axis))
+    return 2 * shift
 
 
 def sum_deviation(output: Any, pixels: Any, exp: Callable[[Any], Any] = np.exp) -> Any:
@@ -46,6 +73,7 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
     surroundings, summary = _surroundings(scene, network, windows)
     std, shares = np.zeros(mask.shape, np.float32), np.zeros((bands.BANDS, *mask.shape), np.int8)
     doubt, seen = np.empty(scene.starts[-1], np.float32), mask.copy()
+    gains = np.zeros((4, *mask.shape), np.int8)
 
     def finish(window: Window) -> None:
         z, y = (
@@ -60,18 +88,19 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
         fine = network.embedded(local, scene.overall)
         outputs = network.outputs(fine, around, summary, scene.evidence.noise_is_capped)
         outputs, inside, pixels = outputs[own_part], mask[window], scene.pixels(window)
-        base, added = scene.base_variance(pixels), scene.added_variance(pixels)
+        base, added = np.square(scene.base[window][inside]), scene.added_variance(pixels)
         scale, factor = (each[inside] for each in scales_of(outputs))
         own = np.square(scale) * base
         std[window][inside] = found = np.sqrt(own + added)
         doubt[pixels] = LOGISTIC * factor * found
-        loadings = bands.loadings(outputs[2:], local[own_part][DETAIL])
+        loadings = bands.loadings(outputs[LOADINGS], local[own_part][DETAIL])
         if added.any():
             seen[window][inside], kept = added < base, np.ones(inside.shape, np.float32)
             kept[inside] = own / (own + added)
             loadings *= np.sqrt(kept)
             loadings[bands.BROADEST] = np.sqrt(loadings[bands.BROADEST] ** 2 + (1 - kept))
         shares[:, window[0], window[1]] = np.rint(_WHOLE * loadings)
+        gains[:, window[0], window[1]] = np.rint(_WHOLE * gains_of(outputs, local[own_part]))
 
     current_pool().map(finish, [window for window in windows if mask[window].any()])
     whole = network.of_whole(summary)
@@ -79,7 +108,8 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
     errors = bands.Bands(std, shares, bands.persistence(whole[1:]), scene.near.sum(0))
     sampler = BandSampler(shape, errors, seen, total, scene.unit)
     unit = scene.evidence.mean.dtype.type(scene.unit)
-    return Prediction(unit * std[mask], unit * doubt, sampler)
+    shift = shift_of((each / np.float32(_WHOLE) for each in gains), scene.base)
+    return Prediction(unit * std[mask], unit * doubt, sampler, unit * shift[mask])
 
 
 def _surroundings(scene: Scene, network: Network, windows: list[Window]) -> tuple[Any, Any]:

@@ -30,6 +30,8 @@ FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.6, (10, 192
 VOLUME_SHARE, STYLES = 0.4, {"": 0.76, "poor": 0.13, "full": 0.11}
 PLAIN_FULL = {2: FULL[2], 3: {(10, 160, 160): 0.3, (20, 112, 112): 0.4, (40, 72, 72): 0.3}}
 PLAIN_STYLES = {"": 0.35, "poor": 0.35, "full": 0.3}
+SMALL = {(64, 64): 0.4, (96, 96): 0.45, (128, 128): 0.15}
+SMALL_STYLES = {"wedge": 0.5, "": 0.42, "poor": 0.08}
 ALGORITHMS = {"EP_DIFF": 0.8, "EP_BIN": 0.12, "EP_INT": 0.05, "EP_SPARSE": 0.03}
 
 
@@ -67,9 +69,9 @@ def random_case(rng: Rng) -> Case:
         data, name = flawed(rng, data), f"{name}, flawed"
     if rng.random() < (0.4 if data.shape[-2] >= 64 else 0.05):
         options["strength"] = log_uniform(rng, 0.5, 1.3)
-    if style == "full" and rng.random() < 0.6:
+    if rng.random() < (0.6 if style == "full" else 0.25 * (ndim == 3)):
         options["tolerance"] = 0.3  # as larger scans have it
-    iterations = int(rng.integers(3, 12)) if rng.random() < 0.04 else 0
+    iterations = int(rng.integers(2, 10)) if rng.random() < 0.04 else 0
     return Case(scan.truth, data, scan.operator, algorithm, options, iterations, name)
 
 
@@ -82,9 +84,15 @@ def plain_case(rng: Rng) -> Case:
         return plain_body(rng, fine.shape) if rng.random() < 0.7 else in_levels(rng, fine, levels)
 
     shape = drawn(rng, (PLAIN_FULL if style == "full" else SHAPES)[ndim])
-    scan = scans.random_case(rng, shape, recast, style)
+    scan = scans.random_case(rng, shape, recast, style, simulated=0.3)
     options = scan.options | {"tolerance": 0.3 if style == "full" else None}
     return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", options, 0, f"{scan.name}, plain")
+
+
+def slice_case(rng: Rng) -> Case:
+    """Scan a small slice. That is quick, and it takes many to learn what a wedge hides."""
+    scan = scans.random_case(rng, drawn(rng, SMALL), style=drawn(rng, SMALL_STYLES))
+    return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
 
 
 def flawed(rng: Rng, data: np.ndarray) -> np.ndarray:

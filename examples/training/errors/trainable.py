@@ -5,37 +5,45 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 from astra_ep.uncertainty.learned import bands, network, spectra
-from astra_ep.uncertainty.learned.features import DETAIL, LOCAL, MASK, OVERALL, Scene
-from astra_ep.uncertainty.learned.network import LINE, PLANE, POINT, Network
-from astra_ep.uncertainty.learned.prediction import LOGISTIC, attention_of, scales_of, sum_deviation
+from astra_ep.uncertainty.learned.features import DETAIL, LOCAL, MASK, OVERALL, STEPS
+from astra_ep.uncertainty.learned.network import LINE, LOADINGS, PLANE, POINT, Network
+from astra_ep.uncertainty.learned.prediction import (
+    LOGISTIC,
+    attention_of,
+    gains_of,
+    scales_of,
+    shift_of,
+    sum_deviation,
+)
 
 from ..objects import Rng, log_uniform
-from ..prior import trainable
-from .gather import Example
+from .gather import Lesson
 
-FINE, COARSE, SUMMARY = 16, 24, 48  # channels
+FINE, COARSE, SUMMARY = 20, 24, 48  # channels
 AIR = 0.15  # the weight of a pixel whose true value is next to nothing
 
 Weights = dict[str, torch.Tensor]
 
 
 def random_weights(seed: int) -> Weights:
-    """Return weights to start from, which leave the priors' own error bars as they are."""
+    """Return weights to start from, which change neither the image nor its error bars."""
     layers = {  # outputs, inputs, size and a factor
         "entry": (FINE, LOCAL, POINT, 1),
         "half": (COARSE, FINE, POINT, 1),
         "pool": (COARSE, COARSE, POINT, 1),
         "lift": (COARSE, COARSE, POINT, 0.5),
         "half_exit": (FINE, COARSE, POINT, 0.5),
+        "point": (FINE, FINE, POINT, 0.5),
         "exit": (network.OUTPUTS, FINE, POINT, 0),
     }
     for name in ("half_down", "down", "up", "half_up", "fine"):
         width = FINE if name == "fine" else COARSE
         layers[f"{name}_first"] = width, width, PLANE, 1.2
         layers[f"{name}_second"] = width, width, PLANE, 0.4
-        layers[f"{name}_line"] = width, width, LINE, 0
+        layers[f"{name}_line"] = width, width, LINE, 0.2
     mixes = {
         "entry": (FINE, OVERALL, 0.2),
         "half": (COARSE, OVERALL, 0.3),
@@ -56,148 +64,128 @@ def random_weights(seed: int) -> Weights:
     for name, (outputs, inputs, size, factor) in layers.items():
         weights[name] = normal(outputs, inputs * math.prod(size), factor)
         weights[f"{name}_bias"] = torch.zeros(outputs)
-    weights["exit_bias"][2:] = torch.tensor([1.5, 1, 0, -1.3, -2.5, -1])
+    weights["exit_bias"][LOADINGS] = torch.tensor([1.5, 1, 0, -1.3, -2.5, -1])
     weights |= {
         "summary_bias": torch.zeros(SUMMARY),
         "capped_bias": torch.zeros(network.OUTPUTS),
         "whole_bias": torch.linspace(0, 2, 1 + bands.BANDS),
     }
-    own = (name for name in weights if name.endswith("bias") or name in ("entry", "exit"))
+    outer = "entry", "fine_first", "fine_second", "point", "exit", "exit_mix", "whole_mix"
+    own = (name for name in weights if name.endswith("bias") or name in outer)
     return weights | {f"{name}_thin": torch.zeros_like(weights[name]) for name in own}
+
+
+def thin_offsets(weights: Weights) -> Weights:
+    """Return a lone slice's offsets to all the weights that it uses."""
+    used = (name for name in weights if "_thin" not in name and "_line" not in name)
+    return {f"{name}_thin": weights.get(f"{name}_thin", 0 * weights[name]) for name in used}
 
 
 class Layers:
     """The package's class of that name."""
 
-    convolve = staticmethod(trainable.convolve)
+    @staticmethod
+    def convolve(source, taps, bias, size, rectify, onto):
+        source, taps = source.relu() if rectify else source, taps.view(len(taps), -1, *size)
+        out = functional.conv3d(source[None], taps, padding=[n // 2 for n in size])[0]
+        return out + (bias.view(-1, 1, 1, 1) if onto is None else bias.view(-1, 1, 1, 1) + onto)
 
     @staticmethod
     def averaged(fine):
-        fine = fine.relu()
-        for axis in (1, 2, 3):
-            if fine.shape[axis] > 1:
-                if fine.shape[axis] % 2:
-                    fine = torch.cat([fine, fine.narrow(axis, -1, 1)], axis)
-                fine = sum(fine.unflatten(axis, (-1, 2)).unbind(axis + 1)) / 2
-        return fine
+        block = [min(n, 2) for n in fine.shape[1:]]
+        return functional.avg_pool3d(fine.relu()[None], block, ceil_mode=True)[0]
 
     @staticmethod
     def add_doubled(fine, half):
-        for axis in (3, 2, 1):
-            if fine.shape[axis] > 1:
-                half = torch.stack([half, half], axis + 1).flatten(axis, axis + 1)
-                half = half.narrow(axis, 0, fine.shape[axis])
-        return fine + half
+        channels, z, y, x = half.shape
+        depth = min(fine.shape[1], 2)
+        doubled = half[:, :, None, :, None, :, None].expand(channels, z, depth, y, 2, x, 2)
+        doubled = doubled.reshape(channels, depth * z, 2 * y, 2 * x)
+        return fine + doubled[tuple(map(slice, fine.shape))]
 
 
-class Lesson(NamedTuple):
-    """An example, ready to be scored. Its ``boxes`` are the features, then those named below."""
-
-    boxes: np.ndarray
-    overall: np.ndarray
-    capped: bool
-    margins: np.ndarray | None  # by which the image is on the true side of each cut between levels
-
-    @classmethod
-    def of(cls, example: Example) -> "Lesson":
-        """Add the error, the base and the added deviation, and the truth, in half precision."""
-        evidence = example.evidence
-        scene = Scene.of(evidence, example.added)
-        whole, truth = scene.whole, example.truth.reshape(scene.mask.shape)
-        boxes = np.zeros((4, *truth.shape), np.float32)
-        boxes[0], boxes[3] = (scene.image - truth / scene.unit) * scene.mask, truth
-        boxes[1] = 1
-        boxes[1, scene.mask] = np.sqrt(scene.base_variance(scene.pixels(whole)))
-        boxes[2, scene.mask] = np.sqrt(scene.added_variance(scene.pixels(whole)))
-        margins = None
-        if levels := evidence.levels:
-            cuts = np.convolve(levels, [0.5, 0.5], "valid")[:, None, None, None]
-            margins = np.float32((scene.image - cuts / scene.unit) * np.sign(truth - cuts))
-        boxes = np.concatenate([scene.local(whole), boxes.clip(-6e4, 6e4)]).astype(np.float16)
-        return cls(boxes, scene.overall, bool(evidence.noise_is_capped), margins)
-
-    @property
-    def thin(self) -> bool:
-        """Whether it is of one slice."""
-        return self.boxes.shape[1] == 1
-
-    def mirrored(self, rng: Rng) -> "Lesson":
-        """Return it flipped and transposed at random."""
-        axes, swap = tuple(1 + np.flatnonzero(rng.random(3) < 0.5)), rng.random() < 0.5
-
-        def turned(boxes):
-            return np.flip(boxes.swapaxes(2, 3) if swap else boxes, axes).copy()
-
-        return self._replace(
-            boxes=turned(self.boxes), margins=None if self.margins is None else turned(self.margins)
-        )
+def mirrored(boxes: torch.Tensor, rng: Rng) -> torch.Tensor:
+    """Return the boxes of some lessons, flipped and transposed at random."""
+    for axis in np.flatnonzero(rng.random(3) < 0.5).tolist():
+        boxes = boxes.flip(axis + 2)
+        boxes[:, STEPS + axis] = -boxes[:, STEPS + axis].roll(-1, axis + 1)
+    if rng.random() < 0.5:
+        boxes = boxes.transpose(3, 4).contiguous()
+        boxes[:, STEPS + 1 : STEPS + 3] = boxes[:, STEPS + 1 : STEPS + 3].flip(1)
+    return boxes
 
 
 class Scores(NamedTuple):
-    """Minus log likelihoods, but for the logarithm of the ratio of deviation to error."""
+    """Minus log likelihoods, and the logarithms of two ratios of root mean squares."""
 
     pixels: torch.Tensor
-    ratio: torch.Tensor
     regions: torch.Tensor
     total: torch.Tensor
     labels: torch.Tensor
+    ratio: torch.Tensor  # of the deviation to the error
+    left: torch.Tensor  # of the error after the correction to that before it
 
     @property
     def loss(self) -> torch.Tensor:
-        return (
-            self.pixels + self.ratio**2 + 0.4 * self.regions + 0.04 * self.total + 0.3 * self.labels
-        )
+        joint = 0.4 * self.regions + 0.04 * self.total + 0.3 * self.labels
+        return self.pixels + joint + self.ratio**2 / 2 + 10 * self.left
 
 
 def _run(weights: Weights, lesson: Lesson):
-    """Return the lesson's boxes, and the network's outputs for its pixels and for the whole."""
-    boxes, overall = torch.from_numpy(lesson.boxes).float(), torch.from_numpy(lesson.overall)
-    net, local = Network(weights, boxes.shape[1] == 1, Layers), boxes[:LOCAL]
+    """Return the corrected image's error, and the outputs for its pixels and for the whole."""
+    local, (error, base, _, _), overall = (
+        lesson.boxes[:LOCAL],
+        lesson.boxes[LOCAL:],
+        lesson.overall,
+    )
+    net = Network(weights, local.shape[1] == 1, Layers)
     fine = net.embedded(local, overall)
     blocks = net.blocks(fine, overall)
     surroundings, summary = net.surroundings(blocks, attention_of(local, Layers), overall)
-    return boxes, net.outputs(fine, surroundings, summary, lesson.capped), net.of_whole(summary)
+    outputs = net.outputs(fine, surroundings, summary, lesson.capped)
+    shift = shift_of(gains_of(outputs, local, torch).unbind(), base, torch)
+    return error + lesson.corrected * shift, outputs, net.of_whole(summary)
 
 
 def least_factors(weights: Weights, lesson: Lesson) -> tuple[float, ...]:
-    """Return the factors by which the error bars cover 90%, equal the error, and cover its sum."""
-    boxes, outputs, whole = _run(weights, lesson)
-    error, base, added, truth = boxes[LOCAL:]
-    seen = (boxes[MASK] > 0) & (added < base)
+    """Return the factors by which the error bars cover 90% of the errors, and their sum."""
+    error, outputs, whole = _run(weights, lesson)
+    _, base, added, truth = lesson.boxes[LOCAL:]
+    seen = added < base
     if not (inside := seen & (truth.abs() > 0.02)).any():
-        return np.nan, np.nan, np.nan
+        return np.nan, np.nan
     total = error[seen].sum().abs() / sum_deviation(whole[0], seen.sum(), torch.exp) / 1.96
     error, std = error[inside], torch.hypot(base * scales_of(outputs, torch)[0], added)[inside]
     covering = (error.abs() / std).quantile(0.9) / 1.96
-    return float(covering), float(error.norm() / std.norm()), float(total)
+    return float(covering), float(total)
 
 
 def scores(weights: Weights, lesson: Lesson, rng: Rng) -> Scores:
-    """Run the network on a lesson."""
-    boxes, outputs, whole = _run(weights, lesson)
-    local, (error, base, added, truth) = boxes[:LOCAL], boxes[LOCAL:]
+    """Run the network on a lesson. Nothing branches on its values, so `torch.vmap` can batch it."""
+    error, outputs, whole = _run(weights, lesson)
+    local, (before, base, added, truth) = lesson.boxes[:LOCAL], lesson.boxes[LOCAL:]
     scale, doubt = scales_of(outputs, torch)
-    own, mask, inside = base * scale, local[MASK], truth.abs() > 0.02
-    variance = own**2 + added**2
+    own, mask, inside, chosen = base * scale, local[MASK], truth.abs() > 0.02, 1.0 * (added < base)
+    variance = own**2 + added**2 + (1 - mask)
+
+    def log_ratio(squares, others, weights):
+        return torch.log((weights * squares).sum() / (weights * others).sum()) / 2
 
     emphasis = mask * (AIR + (1 - AIR) * inside)
     pixels = (emphasis * _surprise(error**2, variance)).sum() / emphasis.sum()
-    seen = mask * inside * (added < base) + 1e-6 * mask
-    ratio = torch.log((seen * variance).sum() / (seen * error**2).sum()) / 2
+    ratio = log_ratio(variance, error**2, chosen * inside + 1e-6 * mask)
+    left = log_ratio(error**2, before**2, chosen + 0.1 * mask)
 
     # The regions teach the correlations alone, and the labels their own scale.
-    deviations = own.detach() * bands.loadings(outputs[2:], local[DETAIL], torch)
-    chosen = mask * (added < base)
+    deviations = own.detach() * bands.loadings(outputs[LOADINGS], local[DETAIL], torch)
     total = sum_deviation(whole[0], chosen.sum() + 1, torch.exp) ** 2
     total = total.log() / 2 + 3 * torch.log1p((chosen * error).sum() ** 2 / total / 4)  # Student's
     following, chosen = bands.persistence(whole[1:], torch.exp), chosen * _phase(rng, local, truth)
     regions = _of_regions(rng, deviations * chosen, following, error * chosen, emphasis * chosen)
-    labels = torch.zeros(())
-    if lesson.margins is not None:
-        spread = LOGISTIC * variance.detach().sqrt() * doubt
-        surprise = torch.nn.functional.softplus(-torch.from_numpy(lesson.margins) / spread)
-        labels = 10 * (surprise.sum(0) * mask).sum() / mask.sum()
-    return Scores(pixels, ratio, regions, total, labels)
+    above = (truth - lesson.cuts.view(-1, 1, 1, 1)) / lesson.unit
+    margins = (above + error) * above.sign() / (LOGISTIC * variance.detach().sqrt() * doubt)
+    labels = 10 * (functional.softplus(-margins).sum(0) * mask).sum() / mask.sum()
+    return Scores(pixels, regions, total, labels, ratio, left)
 
 
 def _surprise(squares, variance):
@@ -210,7 +198,7 @@ def _phase(rng: Rng, local, truth):
     if rng.random() < 0.6:
         return 1
     values = truth if rng.random() < 0.5 else local[3]
-    level = float(values.min() + rng.uniform(0.15, 0.7) * (values.max() - values.min()))
+    level = values.min() + rng.uniform(0.15, 0.7) * (values.max() - values.min())
     return values > level if rng.random() < 0.6 else values < level
 
 
@@ -231,16 +219,18 @@ def _of_regions(rng: Rng, deviations, following, error, emphasis):
         apart.append(abs(np.arange(n) - np.arange(n)[:, None]))
     together = [tiling.T @ tiling for tiling in tilings]
 
+    def tensor(values):
+        return torch.from_numpy(np.float32(values))
+
     def summed(values):
-        across, down, along = map(torch.from_numpy, tilings)
         return torch.tensordot(across, down @ values @ along.T, 1)
 
+    across, down, along = map(tensor, tilings)
+
     def blurred(values, width):
-        down, along = (
-            torch.from_numpy(np.float32(spectra.gaussian(width, apart[k]) * together[k]))
-            for k in (1, 2)
-        )
-        return (down @ values @ along if width else values), float(down[0, 0] * along[0, 0])
+        rows, columns = (spectra.gaussian(width, apart[k]) * together[k] for k in (1, 2))
+        spread = tensor(rows) @ values @ tensor(columns) if width else values
+        return spread, float(rows[0, 0] * columns[0, 0])
 
     products = 0
     for values, edges, rho in zip(deviations, bands.band_edges(shape), following, strict=True):
@@ -249,7 +239,7 @@ def _of_regions(rng: Rng, deviations, following, error, emphasis):
             broad, less = blurred(values, edges[1])
             spread, peak = spread - broad, peak - less
         if shape[0] > 1:
-            upright = rho ** torch.from_numpy(apart[0]) * torch.from_numpy(together[0])
+            upright = rho ** tensor(apart[0]) * tensor(together[0])
             spread = torch.tensordot(upright, spread, 1)
         products = products + values * spread / peak
     weights = summed(emphasis)

@@ -32,12 +32,9 @@ from astra_ep.priors import Adaptive
 from ..objects import drawn
 from ..scans import SLICES, VOLUMES, random_case, signed
 from .episodes import Episode
-from .trainable import Weights, random_weights, with_thin
+from .trainable import Weights, optimisers_for, random_weights, with_thin
 
-STREAMS, EPISODES = (
-    2,
-    10,
-)  # processes, and their reconstructions of each kind in progress
+STREAMS, EPISODES = 2, 10  # processes, and their reconstructions of each kind in progress
 AHEAD = 2  # updates by which the weights of a gradient lag, so that no process waits
 KINDS = SLICES, VOLUMES  # each process takes one of each for an update
 
@@ -96,17 +93,7 @@ class Trainer:
     def __init__(self, seed: int, weights: Weights) -> None:
         self.seed, self.weights = seed, weights
         self.average: Weights = {name: value.clone() for name, value in weights.items()}
-        hidden = [name for name, value in weights.items() if value.ndim == 2 and name[:4] != "exit"]
-        self.optimisers = (
-            torch.optim.Muon(
-                [weights[name] for name in hidden],
-                weight_decay=0.03,
-                adjust_lr_fn="match_rms_adamw",
-            ),
-            torch.optim.Adam(
-                [value for name, value in weights.items() if name not in hidden], betas=(0.9, 0.99)
-            ),
-        )
+        self.optimisers = optimisers_for(weights, 0.03)
         self.epochs, self.count, self.norms = 0, 0, [1.0] * len(KINDS)
 
     def save(self, path: Path) -> None:

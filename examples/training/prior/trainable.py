@@ -52,6 +52,19 @@ def with_thin(weights: Weights) -> Weights:
     return {f"{name}_thin": torch.zeros_like(value) for name, value in own.items()} | weights
 
 
+def optimisers_for(weights: Weights, decay: float) -> list[torch.optim.Optimizer]:
+    """Return Muon for the hidden layers, and Adam for the biases and the outputs."""
+    hidden, others = [], []
+    for name, value in weights.items():
+        (hidden if value.ndim == 2 and not name.startswith(("exit", "whole")) else others).append(
+            value
+        )
+    return [
+        torch.optim.Muon(hidden, weight_decay=decay, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.Adam(others, betas=(0.9, 0.99)),
+    ]
+
+
 class Convolution(torch.autograd.Function):
     """The package's convolution and its derivatives: PyTorch's own is six times as slow here."""
 

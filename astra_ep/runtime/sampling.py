@@ -1,0 +1,6 @@
+"""Statistics of large arrays are taken on a sample."""
+
+
+def sample_of(count: int, enough: int = 2**16) -> slice:
+    """Return an even choice among so many items. Its stride is odd, so it meets every column."""
+    return slice(None, None, count // enough | 1)
