@@ -10,6 +10,7 @@ from scipy import ndimage
 from astra_ep.notes import Note
 from astra_ep.operators.grid import as_volume
 from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.threads import current_pool
 
 _SLICES, _LEAST_EDGES, _SAMPLE = 5, 30, 2**18
 _NEAR, _FAR = 7, 13  # pixels, within which an edge has ended, and within which nothing follows it
@@ -61,8 +62,8 @@ def blur_doubt(
     high, low = _extremes(image, window)
     apart = np.where(high - image < image - low, high, low) - image
     if stated:  # it may have spared some edges, as Paganin's filter does those of its material
-        reach = _TAIL * blur * np.sqrt(sum(_slope(image, axis) ** 2 for axis in range(image.ndim)))
-        apart = apart.clip(-reach, reach)
+        slope = np.sqrt(sum(_slope(image, axis) ** 2 for axis in range(image.ndim)))
+        apart = apart.clip(-_TAIL * blur * slope, _TAIL * blur * slope)
     return np.float32(_PARTIAL * share) * apart, Note("blur", text)
 
 
@@ -76,4 +77,6 @@ def _slope(image: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _extremes(image: np.ndarray, size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return ndimage.maximum_filter(image, size), ndimage.minimum_filter(image, size)
+    filters = ndimage.maximum_filter, ndimage.minimum_filter
+    high, low = current_pool().map(lambda each: each(image, size), filters)
+    return high, low

@@ -69,7 +69,7 @@ class ErrorBars:
             std, doubt, sampler, shift = predict(
                 Scene.of(evidence, self.unmodelled(ending)), packaged_weights()
             )
-            mean = np.clip(mean + shift, *ending.bounds, out=shift) if corrects else mean
+            mean = _shifted(mean, shift, ending.bounds) if corrects else mean
         if self.kind == "none":
             return Report(mean)
         if not calibrated:
@@ -99,6 +99,14 @@ class ErrorBars:
 def is_corrected(unresolved: np.ndarray | float, levels: tuple[float, ...]) -> bool:
     """Return whether the prior is the adaptive one, without grey levels, which it would blur."""
     return bool(np.ndim(unresolved)) and not levels
+
+
+def _shifted(
+    mean: np.ndarray, shift: np.ndarray, bounds: tuple[np.ndarray, np.ndarray | None]
+) -> np.ndarray:
+    """A pixel stays as it is where single precision would round it past a bound."""
+    found = np.clip(mean + shift, *bounds, out=shift)
+    return np.where(found == np.clip(found, *bounds), found, mean)
 
 
 def _wandering(ending: Ending) -> np.ndarray:

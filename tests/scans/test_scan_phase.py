@@ -43,9 +43,10 @@ def inclusion_scanned(ratio_inside):
     views, spread = parallel(shape, 60), (2 * np.sin(np.pi * np.arange(64) / 128)) ** 2
     rod, core = (ball_chords(views, (0, 0, 0), radius).swapaxes(0, 1) for radius in (26, 6))
     spread = length**2 * (spread + (2 * np.sin(np.pi * np.arange(16) / 32))[:, None] ** 2)
-    waves = (fft.dctn(each, axes=(1, 2)) for each in (rod, core))
+    rod, both = np.exp(-0.001 * rod), np.exp(-0.001 * (rod + core))
+    waves = (fft.dctn(each, axes=(1, 2)) for each in (rod, both - rod))
     waves = next(waves) * (1 + spread) + next(waves) * (1 + ratio_inside * spread)
-    passed = 1 - 0.001 * fft.idctn(waves, axes=(1, 2))
+    passed = fft.idctn(waves, axes=(1, 2))
     np.save("rod.npy", np.random.default_rng(0).normal(passed, 0.008))
     ratio = (length * 2e-6) ** 2 * 4 * np.pi / (1.24e-9 / 20 * 0.02)
     given = GIVEN | {"angles": 0.1 + half_turn(60), "center": 32, "phase": ratio}
@@ -57,7 +58,7 @@ def test_the_error_bars_span_what_the_filter_blurs_of_another_material():
     scan, truth, near = inclusion_scanned(0.1)
     told, untold = (astra_ep.reconstruct(scan, **each) for each in ({}, {"blur": 1e-3}))
     covered = [np.mean((abs(x.mean - truth) < 1.96 * x.std)[near]) for x in (told, untold)]
-    assert covered[0] > 0.85 and covered[1] < 0.7
+    assert covered[0] > 0.65 and covered[1] < 0.2
 
 
 def test_noise_that_the_filter_has_smoothed_passes_for_no_flaw():

@@ -13,7 +13,7 @@ from astra_ep.uncertainty.learned.network import GAINS, HALO, LOADINGS, SCALES, 
 
 LOGISTIC = 0.55  # the scale of a logistic distribution, over its standard deviation
 _WINDOW, _SLICES, _LEAST_ROWS = 2**15, 16, 16  # the first in voxels
-_WHOLE = 127  # what a loading or a gain of one is stored as
+_WHOLE = 127  # what a loading of one is stored as
 
 
 class Prediction(NamedTuple):
@@ -73,7 +73,7 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
     surroundings, summary = _surroundings(scene, network, windows)
     std, shares = np.zeros(mask.shape, np.float32), np.zeros((bands.BANDS, *mask.shape), np.int8)
     doubt, seen = np.empty(scene.starts[-1], np.float32), mask.copy()
-    gains = np.zeros((4, *mask.shape), np.int8)
+    gains = np.zeros((4, *mask.shape), np.float16)
 
     def finish(window: Window) -> None:
         z, y = (
@@ -100,7 +100,7 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
             loadings *= np.sqrt(kept)
             loadings[bands.BROADEST] = np.sqrt(loadings[bands.BROADEST] ** 2 + (1 - kept))
         shares[:, window[0], window[1]] = np.rint(_WHOLE * loadings)
-        gains[:, window[0], window[1]] = np.rint(_WHOLE * gains_of(outputs, local[own_part]))
+        gains[:, window[0], window[1]] = gains_of(outputs, local[own_part])
 
     current_pool().map(finish, [window for window in windows if mask[window].any()])
     whole = network.of_whole(summary)
@@ -108,7 +108,7 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
     errors = bands.Bands(std, shares, bands.persistence(whole[1:]), scene.near.sum(0))
     sampler = BandSampler(shape, errors, seen, total, scene.unit)
     unit = scene.evidence.mean.dtype.type(scene.unit)
-    shift = shift_of((each / np.float32(_WHOLE) for each in gains), scene.base)
+    shift = shift_of((each.astype(np.float32) for each in gains), scene.base)
     return Prediction(unit * std[mask], unit * doubt, sampler, unit * shift[mask])
 
 
