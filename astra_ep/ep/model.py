@@ -15,10 +15,16 @@ from astra_ep.notes import Note
 from astra_ep.operators import Grid, Term
 from astra_ep.priors.matching import OnPixels
 from astra_ep.priors.terms import Context, Scales, TermPrior, Tuning
+from astra_ep.runtime.sampling import sample_of
 from astra_ep.uncertainty.ending import Spread
 
 RAYS, PIXELS = 0, 1
 """The places of these two terms in the posterior. The terms of the other priors follow."""
+
+# The share of the object's pixels that the data fix, and the strength that then did best on
+# generated dense scans. Where the data resolve fine texture, the prior should let it be.
+_FIXED, _STRENGTHS = (0.02, 0.06, 0.15, 0.3), (0.82, 0.7, 0.58, 0.5)
+_SOLID = 0.05  # of the grey scale
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Model:
     parameters: Mapping[str, Any] = field(default_factory=dict)  # unless a prior learns them
     reference: Reference | None = None
     centred: bool = False  # whether its prior is on the difference from that
+    eased: bool = False  # whether the strength follows the data's degrees of freedom
     judged: np.ndarray | None = None
     refinement: Callable[["State"], Refined | None] | None = None
 
@@ -56,7 +63,11 @@ class Model:
         bound_share: np.ndarray,
     ) -> Context:
         """Gather what the priors see."""
-        scales = scales_of(measurement)
+        scales, tuning = scales_of(measurement), self.tuning
+        if self.eased:  # the first solve has a far looser prior, so its count tells nothing
+            solid = np.mean(abs(image[sample_of(len(image))]) > _SOLID * scales.grey) * len(image)
+            ease = np.interp(data_dof / (solid + 1) * (iteration > 1), _FIXED, _STRENGTHS)
+            tuning = tuning._replace(strength=tuning.strength * float(ease))
         return Context(
             iteration,
             image,
@@ -65,7 +76,7 @@ class Model:
             max(data_dof, 1e-6),
             bound_share,
             scales,
-            self.tuning,
+            tuning,
             self.engine.sharpest,
         )
 

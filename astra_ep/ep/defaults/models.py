@@ -26,8 +26,6 @@ PRESETS: dict[str | None, type[Preset]] = {None: Preset, "paper": Paper}
 TOLERANCE, _LOOSE, _DENSE, _ON_COARSE, _COSTLY = 0.1, 0.15, 0.2, 0.25, 0.3
 _FOR_A_START = 0.6  # on generated volumes, a coarse run that settles further is no better a start
 LARGE = 500_000  # voxels, beyond which a second run costs too much, and so does a last 0.1 dB
-# On generated dense scans, this strength keeps more of faint features, at the same mean error.
-_GENTLE = 0.85
 COARSE_ITERATIONS = {2: 6, 3: 12}  # at most, by the grid's dimension
 LARGE_IMAGE, _THICK = 30_000, 8  # pixels, and those a side, from which a coarse start pays
 
@@ -66,9 +64,8 @@ def make_model(
     law = noise_law(inputs.noise_model, sinogram)
     said = options.noise_model, options.weights, options.preset, stated
     dense = bool(density(sinogram.operator.views))
-    strength = options.strength * (_GENTLE if dense and adaptive else 1)
-    if strength != options.strength:
-        text = f"from dense views the prior acts at {_GENTLE} of it, which keeps more faint detail"
+    if eased := dense and adaptive is not None:
+        text = "the views are dense, so the prior is eased by as much as the data fix of the image"
         notes.append(Note("strength", text))
     unstarted = inputs.initial is None and not engine_kind.exact
     inverted = unstarted and not options.coarse_start and dense
@@ -104,13 +101,14 @@ def make_model(
         measurement=Measurement.first(sinogram, law, rule, flaws),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
-        tuning=Tuning(options.damping, strength, fixed),
+        tuning=Tuning(options.damping, options.strength, fixed),
         tolerance=options.tolerance or _tolerance(inputs, adaptive is not None, inverted),
         start=start,
         notes=tuple(notes),
         parameters=unused,
         reference=inputs.reference,
         centred=inputs.centred,
+        eased=eased,
     )
 
 
