@@ -37,8 +37,9 @@ class Report(NamedTuple):
 class ErrorBars:
     """Of a ``kind``: none, EP's own marginals, or a prediction of the true error.
 
-    A network predicts that error's mean and spread, if it was ``trained`` with these priors. The
-    mean is taken off the image whatever the kind. Each of ``added`` maps the image to more
+    A network predicts that error's mean and spread, if it was ``trained`` with these priors. From
+    ``dense`` views the mean is taken off the image, whatever the kind; from few, that made measured
+    scans predict their other views worse. Each of ``added`` maps the image to more
     variance, and all pixels share an ``offset``. The data may have a ``blur``, in pixels, or more
     if that is ``sought``.
     """
@@ -47,6 +48,7 @@ class ErrorBars:
     added: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
     offset: float = 0.0
     trained: bool = False
+    dense: bool = False
     blur: float = 0.0
     sought: bool = False
 
@@ -63,13 +65,14 @@ class ErrorBars:
         mean, measurement, grid = ending.estimate.mean, ending.measurement, ending.engine.grid
         noisy = measurement.noise_std >= NOISELESS_BELOW * measurement.sinogram.signal
         known, calibrated = self.trained and noisy, self.kind == "calibrated"
-        corrects &= known and is_corrected(ending.spread.unresolved, ending.levels)
+        shifts = known and has_shift(ending.spread.unresolved, ending.levels)
+        corrects &= shifts and self.dense
         if corrects or (known and calibrated):
             evidence = Evidence.of(ending)
-            std, doubt, sampler, shift = predict(
-                Scene.of(evidence, self.unmodelled(ending)), packaged_weights()
-            )
-            mean = _shifted(mean, shift, ending.bounds) if corrects else mean
+            scene = Scene.of(evidence, self.unmodelled(ending))
+            std, doubt, sampler, shift = predict(scene, packaged_weights(), shifts and not corrects)
+            if corrects:
+                mean = _shifted(mean, shift, ending.bounds)
         if self.kind == "none":
             return Report(mean)
         if not calibrated:
@@ -96,7 +99,7 @@ class ErrorBars:
         return Report(mean, std, errors, chances, tuple(notes))
 
 
-def is_corrected(unresolved: np.ndarray | float, levels: tuple[float, ...]) -> bool:
+def has_shift(unresolved: np.ndarray | float, levels: tuple[float, ...]) -> bool:
     """Return whether the prior is the adaptive one, without grey levels, which it would blur."""
     return bool(np.ndim(unresolved)) and not levels
 

@@ -72,7 +72,8 @@ def make_solver(
         model = make_model(inputs, algorithm, options)
         refinement = _refinement(model, inputs, options)
         model = replace(model, judged=_judged(inputs, frame, blind), refinement=refinement)
-        error_bars = replace(error_bars, trained=_has_default_priors(model, options))
+        trained = _has_default_priors(model, options)
+        error_bars = replace(error_bars, trained=trained, dense=model.eased)
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)

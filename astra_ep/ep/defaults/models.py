@@ -173,4 +173,5 @@ def _halved(inputs: Inputs, options: Options) -> Model | None:
     if (coarse := inputs.coarser()) is None:
         return None
     model = coarse_model(coarse, options)[0]
-    return model if inputs.has_wedge else replace(model, tolerance=_FOR_A_START)
+    hurried = inputs.grid.size > LARGE or inputs.is_coarse
+    return replace(model, tolerance=_FOR_A_START) if hurried and not inputs.has_wedge else model

@@ -66,8 +66,11 @@ def sum_deviation(output: Any, pixels: Any, exp: Callable[[Any], Any] = np.exp) 
     return pixels**0.5 * exp(2 * output)
 
 
-def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
-    """Return the error. The scene's added variance joins the broadest band."""
+def predict(scene: Scene, weights: Mapping[str, np.ndarray], left_in: bool = False) -> Prediction:
+    """Return the error. The scene's added variance joins the broadest band.
+
+    If its mean is to be ``left_in`` the image, that counts as spread.
+    """
     mask, shape = scene.mask, scene.evidence.mask.shape
     network, windows = Network(weights, len(mask) == 1), _windows(mask.shape)
     surroundings, summary = _surroundings(scene, network, windows)
@@ -103,12 +106,14 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray]) -> Prediction:
         gains[:, window[0], window[1]] = gains_of(outputs, local[own_part])
 
     current_pool().map(finish, [window for window in windows if mask[window].any()])
+    shift = shift_of((each.astype(np.float32) for each in gains), scene.base)
+    if left_in:
+        std = np.sqrt(std * std + shift * shift)
     whole = network.of_whole(summary)
     total = float(sum_deviation(whole[0], np.count_nonzero(seen)))
     errors = bands.Bands(std, shares, bands.persistence(whole[1:]), scene.near.sum(0))
     sampler = BandSampler(shape, errors, seen, total, scene.unit)
     unit = scene.evidence.mean.dtype.type(scene.unit)
-    shift = shift_of((each.astype(np.float32) for each in gains), scene.base)
     return Prediction(unit * std[mask], unit * doubt, sampler, unit * shift[mask])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from astra_ep.ep.defaults import make_solver
 from astra_ep.options import Options
 from astra_ep.uncertainty.ending import Ending
-from astra_ep.uncertainty.error_bars import NOISELESS_BELOW, ErrorBars, Report, is_corrected
+from astra_ep.uncertainty.error_bars import NOISELESS_BELOW, ErrorBars, Report, has_shift
 from astra_ep.uncertainty.learned.evidence import Evidence
 from astra_ep.uncertainty.learned.features import Scene
 
@@ -26,7 +26,7 @@ class Lesson(NamedTuple):
     boxes: Any  # the features, the error, the base and the added deviation, and the truth
     overall: Any
     capped: Any
-    corrected: Any  # whether the image takes the network's shift
+    corrected: Any  # whether the network's shift counts
     cuts: Any  # these and the truth are in the image's own units
     unit: Any
 
@@ -41,7 +41,7 @@ class Lesson(NamedTuple):
         boxes = np.concatenate([scene.local(whole), np.clip(rest, -6e4, 6e4)], dtype=np.float16)
         cuts = np.full(_CUTS, _NO_CUT)
         cuts[: len(evidence.levels[1:])] = np.add(evidence.levels[1:], evidence.levels[:-1]) / 2
-        corrected = is_corrected(evidence.unresolved, evidence.levels)
+        corrected = has_shift(evidence.unresolved, evidence.levels)
         small = scene.overall, evidence.noise_is_capped, corrected, cuts, unit
         return cls(boxes, *(np.asarray(each, np.float32) for each in small))
 
