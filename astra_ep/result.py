@@ -35,8 +35,8 @@ class Result:
     Attributes
     ----------
     mean, std : arrays of the image's shape
-        The image, less its predicted error, and each pixel's standard deviation; 0 outside the
-        mask. With ``error_bars="none"``, ``std`` is all NaN.
+        The image and each pixel's standard deviation; 0 outside the mask. With
+        ``error_bars="none"``, ``std`` is all NaN.
     status : str
         "converged"; "iteration limit"; "collapsed", if the run settled on a nearly flat image
         that takes the data for noise; "diverged"; "no data", for an all-zero sinogram; or

@@ -37,18 +37,20 @@ class Report(NamedTuple):
 class ErrorBars:
     """Of a ``kind``: none, EP's own marginals, or a prediction of the true error.
 
-    A network predicts that error's mean and spread, if it was ``trained`` with these priors. From
-    ``dense`` views the mean is taken off the image, whatever the kind; from few, that made measured
-    scans predict their other views worse. Each of ``added`` maps the image to more
-    variance, and all pixels share an ``offset``. The data may have a ``blur``, in pixels, or more
-    if that is ``sought``.
+    A network predicts that error's mean and spread, if it was ``trained`` with these priors. Each
+    of ``added`` maps the image to more variance, and all pixels share an ``offset``. The data may
+    have a ``blur``, in pixels, or more if that is ``sought``.
+
+    If it ``corrects``, the mean is taken off the image, whatever the kind. That suits dense views
+    in a plane. From few views it made measured scans predict the other views worse, and in a cone
+    it cost soft objects a decibel.
     """
 
     kind: str
     added: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()
     offset: float = 0.0
     trained: bool = False
-    dense: bool = False
+    corrects: bool = False
     blur: float = 0.0
     sought: bool = False
 
@@ -66,7 +68,7 @@ class ErrorBars:
         noisy = measurement.noise_std >= NOISELESS_BELOW * measurement.sinogram.signal
         known, calibrated = self.trained and noisy, self.kind == "calibrated"
         shifts = known and has_shift(ending.spread.unresolved, ending.levels)
-        corrects &= shifts and self.dense
+        corrects &= shifts and self.corrects
         if corrects or (known and calibrated):
             evidence = Evidence.of(ending)
             scene = Scene.of(evidence, self.unmodelled(ending))

@@ -99,7 +99,7 @@ def test_voxel_size_is_in_every_format_and_values_are_per_length(length, unit, s
             == 0
         )
         mean, about = stored(name)
-        assert 1.3 * mean.ravel() == pytest.approx(stored("plain.h5")[0].ravel(), abs=0.015)
+        assert 1.3 * mean.ravel() == pytest.approx(stored("plain.h5")[0].ravel(), abs=1e-3)
         assert about["format_version"] == 2
         assert about["value_unit"] == f"1/{unit or 'unit of voxel_size'}"
         assert (list(about["voxel_size"]), about["voxel_unit"]) == ([2.6, 1.3, 1.3], unit)

@@ -6,9 +6,10 @@ import astra
 import numpy as np
 import pytest
 from flaw_tools import DISCS, chords, flat_operator, noisy, run
-from volume_tools import cone, grid, rays_of
+from scipy import ndimage
+from volume_tools import cone, grid, parallel, rays_of
 
-from astra_ep.ep import stopping
+from astra_ep.ep import model, stopping
 from astra_ep.ep.defaults import make_solver, sizes
 from astra_ep.ep.step import step
 from astra_ep.geometry import operator_for
@@ -94,3 +95,13 @@ def test_a_thin_disc_in_a_dense_cone_does_not_wind_up():
 
     result = run(noisy(operator.forward(truth), 0.5), operator, callback=score, extend_grid=True)[0]
     assert result.converged and max(errors) < 0.06 and errors[-1] < 0.03
+
+
+def test_the_prior_is_eased_for_a_texture_that_dense_views_resolve(monkeypatch):
+    fine = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(8, 48, 48)), 0.7)
+    truth = (1 + 0.2 * fine / fine.std()).clip(0) * disc(48)
+    operator = operator_for(parallel(truth.shape, 80), grid(truth.shape))
+    data = noisy(operator.forward(truth), 0.1)
+    eased = np.linalg.norm(run(data, operator)[0].mean - truth)
+    monkeypatch.setattr(model, "_STRENGTHS", (1,) * 4)
+    assert eased < 0.97 * np.linalg.norm(run(data, operator)[0].mean - truth)

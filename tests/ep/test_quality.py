@@ -101,7 +101,7 @@ def test_the_right_noise_model_helps(model):
     even = run(noisy, noise_model="gaussian")
     assert np.corrcoef(told.ray_weights.ravel() ** -0.5, std.ravel())[0, 1] > 0.95
     # The bound already knows the empty rays, which are all that multiplicative noise spares.
-    most = 1.08 if model == "multiplicative" else 0.99
+    most = 1.05 if model == "multiplicative" else 0.99
     assert error(told, unit * TRUTH) < most * error(even, unit * TRUTH)
 
 

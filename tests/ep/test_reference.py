@@ -39,7 +39,7 @@ def test_it_is_aligned_and_gives_the_change_with_its_error(earlier):
 
 def test_the_error_of_the_reference_counts(earlier):
     known, unknown = (run(DATA, OPERATOR, reference=each)[0] for each in (earlier, earlier.mean))
-    assert np.linalg.norm(known.mean - unknown.mean) < 0.1 * np.linalg.norm(known.std)
+    assert np.allclose(known.mean, unknown.mean)
     assert known.change_std.mean() > 1.02 * unknown.change_std.mean()
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from core_tools import rms, scan, solver
+from flaw_tools import flat_operator
 from scipy import ndimage
 
-from astra_ep import parallel_matrix
+from astra_ep import parallel_matrix, reconstruct
 from astra_ep.phantoms import binary_clusters, disc, grey_clusters, shepp_logan
 from astra_ep.uncertainty.labels import filled_share
 
@@ -30,26 +31,32 @@ def test_error_bars_cover_the_error(default):
     assert 0.6 < rms(std) / rms(miss) < 1.6
 
 
-def test_the_correction_improves_even_materials_and_keeps_their_mass_and_bounds():
+def dense_scan(seed):
+    """Return a scan of even materials whose operator knows that its views are dense."""
+    sinogram, _, truth = scan(grey_clusters(3 * SIZE, 4, seed), 3, views=70, noise=0.02)
+    return sinogram, flat_operator(np.arange(70) * np.pi / 70 + 0.05, SIZE, SIZE), truth
+
+
+def test_a_dense_scan_is_corrected_under_any_error_bars_within_its_bounds():
     gains = []
     for seed in range(4):
-        sinogram, matrix, truth = scan(grey_clusters(3 * SIZE, 4, seed), 3, views=12, noise=0.005)
-        seen = []
-        found = run(sinogram, matrix, bounds=(0, 1), callback=lambda _, x, to=seen: to.append(x))
-        gains.append(rms(seen[-1] - truth) / rms(found.mean - truth))
-        assert found.mean.sum() == pytest.approx(seen[-1].sum(), rel=5e-3)
-        assert found.mean.min() >= 0 and found.mean.max() <= 1
-        assert np.array_equal(
-            found.mean, run(sinogram, matrix, bounds=(0, 1), error_bars="none").mean
+        (sinogram, operator, truth), seen = dense_scan(seed), []
+        given = {"bounds": (0, 0.9), "callback": lambda _, image, to=seen: to.append(image)}
+        found, bare = (
+            reconstruct(sinogram, operator, **given, error_bars=x) for x in (None, "none")
         )
-    assert np.mean(gains) > 1.02
+        gains.append(rms(seen[-1] - truth) / rms(found.mean - truth))
+        assert found.mean.sum() == pytest.approx(seen[-1].sum(), rel=0.01)
+        assert found.mean.min() >= 0 and float(found.mean.max()) <= 0.9
+        assert np.array_equal(found.mean, bare.mean)
+    assert np.mean(gains) > 1.01
 
 
-@pytest.mark.parametrize("keywords", [{"pair_prior": "laplacian"}, {"algorithm": "EP_BIN"}])
-def test_other_priors_are_not_corrected(keywords):
-    seen = []
-    found = run(callback=lambda _, image: seen.append(image), **keywords)
-    assert np.array_equal(found.mean, seen[-1])
+@pytest.mark.parametrize("keywords", [{"pair_prior": "laplacian"}, {"algorithm": "EP_BIN"}, None])
+def test_other_priors_and_few_views_are_not_corrected(keywords):
+    seen, given = [], dense_scan(0)[:2] if keywords else (SINOGRAM, MATRIX)
+    shown = {"shape": TRUTH.shape, "callback": lambda _, image: seen.append(image)}
+    assert np.array_equal(reconstruct(*given, **shown, **keywords or {}).mean, seen[-1])
 
 
 def shapes(seed):

@@ -120,7 +120,6 @@ def test_plot_pickle_and_callback(result):
             OPERATOR,
             iterations=2,
             couple_slices=couple_slices,
-            pair_prior="laplacian",  # whose last iterate is the result
             threads=1,
             callback=lambda _, mean, seen=seen: seen.append(mean),
         )

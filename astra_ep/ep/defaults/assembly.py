@@ -73,7 +73,9 @@ def make_solver(
         refinement = _refinement(model, inputs, options)
         model = replace(model, judged=_judged(inputs, frame, blind), refinement=refinement)
         trained = _has_default_priors(model, options)
-        error_bars = replace(error_bars, trained=trained, dense=model.eased)
+        views = inputs.sinogram.operator.views
+        cone = bool(views and views.divergent and not views.planar)
+        error_bars = replace(error_bars, trained=trained, corrects=model.eased and not cone)
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
