@@ -20,6 +20,7 @@ from astra_ep.uncertainty.sampler import Errors, PosteriorSampler, Sampler
 
 NOISELESS_BELOW = 3e-4  # the noise over the data's root mean square, where the training ends
 _WANDERS, _CALM = 3.0, 0.5  # standard deviations, in one step: of a pixel, and of the image
+_BROAD = 2.0  # pixels, over which a slice's averages stay: correcting them fades faint features
 _TOLD = 1e-3  # of the pixels
 
 
@@ -74,6 +75,7 @@ class ErrorBars:
             scene = Scene.of(evidence, self.unmodelled(ending))
             std, doubt, sampler, shift = predict(scene, packaged_weights(), shifts and not corrects)
             if corrects:
+                shift -= grid.local_mean(shift, _BROAD) if grid.ndim == 2 else 0
                 mean = _shifted(mean, shift, ending.bounds)
         if self.kind == "none":
             return Report(mean)
