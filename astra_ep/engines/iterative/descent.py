@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from astra_ep.engines.iterative import boxes
 
-_UNDERFLOW, _NEAR_ONE = 1e-6, 0.7
+_UNDERFLOW, _NEAR_ONE = 1e-6, 0.75
 
 
 class Effort(NamedTuple):
