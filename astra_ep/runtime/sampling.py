@@ -2,5 +2,5 @@
 
 
 def sample_of(count: int, enough: int = 2**16) -> slice:
-    """Return an even choice among so many items. Its stride is odd, so it meets every column."""
+    """Return an even choice among so many items, by an odd stride, since widths are often even."""
     return slice(None, None, count // enough | 1)

@@ -22,6 +22,9 @@ NOISELESS_BELOW = 3e-4  # the noise over the data's root mean square, where the 
 _WANDERS, _CALM = 3.0, 0.5  # standard deviations, in one step: of a pixel, and of the image
 _BROAD = 2.0  # pixels, over which a slice's averages stay: correcting them fades faint features
 _TOLD = 1e-3  # of the pixels
+_CORRECTED = Note(
+    "correction", "a network's prediction of the error was taken off the last iterate"
+)
 
 
 class Report(NamedTuple):
@@ -70,6 +73,7 @@ class ErrorBars:
         known, calibrated = self.trained and noisy, self.kind == "calibrated"
         shifts = known and has_shift(ending.spread.unresolved, ending.levels)
         corrects &= shifts and self.corrects
+        told = (_CORRECTED,) * corrects
         if corrects or (known and calibrated):
             evidence = Evidence.of(ending)
             scene = Scene.of(evidence, self.unmodelled(ending))
@@ -78,11 +82,12 @@ class ErrorBars:
                 shift -= grid.local_mean(shift, _BROAD) if grid.ndim == 2 else 0
                 mean = _shifted(mean, shift, ending.bounds)
         if self.kind == "none":
-            return Report(mean)
+            return Report(mean, notes=told)
         if not calibrated:
-            return Report(mean, *_of_posterior(ending, Spread(ending.estimate.variance), 0.0))
+            own = _of_posterior(ending, Spread(ending.estimate.variance), 0.0)
+            return Report(mean, *own, notes=told)
         doubts = [*ending.doubts, *[np.full_like(mean, self.offset)] * bool(self.offset)]
-        notes, chances = _widenings(ending), None
+        notes, chances = [*told, *_widenings(ending)], None
         if known:
             chances = level_probabilities(ending.levels, mean, doubt) if ending.levels else None
             contrast = Contrast.of(ending, evidence, mean)

@@ -49,6 +49,7 @@ def test_a_dense_scan_is_corrected_under_any_error_bars_within_its_bounds():
         assert found.mean.sum() == pytest.approx(seen[-1].sum(), rel=0.01)
         assert found.mean.min() >= 0 and float(found.mean.max()) <= 0.9
         assert np.array_equal(found.mean, bare.mean)
+        assert all("correction: " in " ".join(each.notes) for each in (found, bare))
     assert np.mean(gains) > 1.01
 
 
