@@ -9,6 +9,7 @@ from astra_ep.measurement.causes import held_back, likely_cause
 from astra_ep.measurement.scatter import scatter
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
+from astra_ep.runtime.sampling import sample_of
 
 _BLOWN_UP = 2  # misfit over that of the emptiest image within the bounds
 _CONTRADICTION = 10  # misfit over the stated noise
@@ -18,6 +19,7 @@ _EARLY = 8  # iterations, before which any image may still miss the data
 _NEAR = 0.02  # of the grey scale, within which a pixel is held by its bound
 _WHITE = 1.3  # a residual over its scatter from ray to ray, up to which it is noise
 _SHUFFLES, _SIGMAS = 12, 3.5
+_SAMPLE = 2**20  # rays
 
 
 def judge(state: State) -> tuple[str, Note | None]:
@@ -65,8 +67,12 @@ def leaves_noise(state: State, leeway: float = 1) -> bool:
     """Return whether the residual is little more than its scatter from ray to ray."""
     assert state.last is not None
     measurement = state.measurement
-    lines = measurement.sinogram.lines(measurement.rays.target.ravel() - state.last.projected, 8)
-    return lines is not None and bool(lines.std() <= leeway * _WHITE * scatter(lines))
+    target, projected = measurement.rays.target.ravel(), state.last.projected
+    lines, fitted = (measurement.sinogram.lines(each, 8) for each in (target, projected))
+    if lines is None or fitted is None:
+        return False
+    left = lines[some := sample_of(lines.size, _SAMPLE)] - fitted[some]
+    return bool(left.std() <= leeway * _WHITE * scatter(left))
 
 
 def share_below_bound(state: State) -> float:
@@ -87,38 +93,45 @@ def _takes_object_for_noise(state: State) -> bool:
     """Return whether the image explains little more than a flat one, and leaves an object out."""
     assert state.last is not None
     sinogram, (target, weights) = state.measurement.sinogram, state.measurement.rays
-    roots = np.sqrt(weights.ravel())
-    data = roots * target.ravel()
+    arrays = weights.ravel(), target.ravel(), sinogram.lengths, state.last.projected
+
+    def left(some: slice) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """Return weighted data, their residual, and the data of a flat image and of an offset."""
+        weights, target, lengths, projected = (each[some] for each in arrays)
+        roots = np.sqrt(weights)
+        basis = [roots * lengths, roots]
+        return roots * target, _without(basis, roots * (target - projected)), basis
+
     if not _shows_object(sinogram):
         return False
-    basis = [roots * sinogram.lengths, roots]  # of a flat image, and of an offset
-    residual = _without(basis, data - roots * state.last.projected)
+    data, residual, basis = left(sample_of(target.size, _SAMPLE))
     variation = max(np.square(_without(basis, data)).sum(), _RESOLVED**2 * np.square(data).sum())
     if np.square(residual).sum() <= _UNEXPLAINED**2 * variation:
         return False
-    return _shows_structure(residual, roots, basis, sinogram, state.model.grid)
+    return _shows_structure(*left(slice(None))[1:], sinogram, state.model.grid)
 
 
 def _shows_object(sinogram: Sinogram) -> bool:
     """Return False for an empty slice: its data scatter about zero, or about an offset."""
     lines = sinogram.lines(sinogram.values, 8)
     if lines is not None:  # noise and rings differ as much between neighbours as anywhere
+        lines = lines[sample_of(lines.size, _SAMPLE)]
         return bool(lines.var(1).mean() > np.square(np.diff(lines)).mean())
     mean = np.average(sinogram.values, weights=sinogram.weights)
     return bool(abs(mean) > np.sqrt(np.average(sinogram.values**2, weights=sinogram.weights)) / 2)
 
 
 def _shows_structure(
-    residual: np.ndarray, roots: np.ndarray, basis: list[np.ndarray], sinogram: Sinogram, grid: Grid
+    residual: np.ndarray, basis: list[np.ndarray], sinogram: Sinogram, grid: Grid
 ) -> bool:
     """Return whether a residual adds up to broad features, far more than with random signs."""
 
     def log_energy(values: np.ndarray) -> float:
-        image = sinogram.operator.adjoint(roots * _without(basis, values))
+        image = sinogram.operator.adjoint(basis[1] * _without(basis, values))
         return float(np.log(np.square(grid.local_mean(image, max(grid.shape) / 16)).sum() + 1e-300))
 
     rng = np.random.default_rng(0)
-    chance = [log_energy(residual * rng.choice([-1, 1], len(roots))) for _ in range(_SHUFFLES)]
+    chance = [log_energy(residual * rng.choice([-1, 1], len(residual))) for _ in range(_SHUFFLES)]
     return bool(log_energy(residual) > np.mean(chance) + _SIGMAS * np.std(chance))
 
 

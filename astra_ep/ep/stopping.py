@@ -5,7 +5,7 @@ import numpy as np
 from astra_ep.ep.model import LastIterate, State
 from astra_ep.measurement import Measurement
 from astra_ep.operators.orbit import density
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of
 
 _RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
 _FARTHEST = 4.0  # standard deviations
@@ -33,8 +33,10 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
         return float((values if judged is None else values[judged]).mean())
 
     def distance(apart: np.ndarray) -> float:
-        squares = np.square(apart / np.float32(std))
-        return average(squares.clip(max=_FARTHEST**2, out=squares)) ** 0.5
+        unit = np.float32(std)
+        return (
+            average(elementwise(lambda x: np.minimum(abs(x) / unit, _FARTHEST) ** 2, apart)) ** 0.5
+        )
 
     least = _RESOLVED * measurement.sinogram.grey_scale
     std = np.sqrt(average(now.spread.variance) + least**2)

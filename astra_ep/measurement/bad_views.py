@@ -25,7 +25,7 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
 
     ``recorded`` is (rows, views, columns), with NaN at the rays that are left out.
     """
-    values = recorded[:: -(-len(recorded) // int(np.clip(_RAYS // recorded[0].size, *_ROWS)))]
+    values = _some_rows(recorded)
     counts = np.isfinite(values).sum((0, 2))
     live = np.flatnonzero(counts > np.median(counts) / 3)
     if len(live) < _LEAST_VIEWS or values.shape[2] < 8:
@@ -46,6 +46,11 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
     return np.concatenate([live[:0], *found])
 
 
+def _some_rows(values: np.ndarray) -> np.ndarray:
+    rows = values.reshape(-1, *values.shape[-2:])
+    return rows[:: -(-len(rows) // int(np.clip(_RAYS // rows[0].size, *_ROWS)))]
+
+
 @dataclass(frozen=True, eq=False)
 class BadViews(Flaw):
     """Leaves out the views that the image misses by far more than the others.
@@ -64,16 +69,14 @@ class BadViews(Flaw):
         return Rays(rays.target, weights)
 
     def learn(self, rays: Rays, fit: Fit) -> "BadViews":
-        weights = rays.weights.reshape(-1, *rays.weights.shape[-2:])
+        target, weights, projected = map(_some_rows, (*rays, fit.projected))
         counts = np.count_nonzero(weights, (0, 2))
         live = counts > np.median(counts) / 2
         if fit.iteration < _FIRST_VERDICT or live.sum() < 2 * _LEAST_VIEWS:
             return self
         # Fine detail that only one view shows, as of a plate seen edge on, is no fault of it.
         cap, columns = fit.sinogram.signal, weights.shape[2]
-        misfits = ((rays.target - fit.projected).reshape(weights.shape) * np.sqrt(weights)).clip(
-            -cap, cap
-        )
+        misfits = ((target - projected) * np.sqrt(weights)).clip(-cap, cap)
         bands = np.add.reduceat(misfits, np.arange(0, columns, -(-columns // _BANDS)), 2)
         means = abs(bands).sum((0, 2)) / counts.clip(1)
         limit = max(_WORSE * np.median(means[live]), _HARMLESS * fit.sinogram.signal)

@@ -9,6 +9,7 @@ import numpy as np
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators.filtered import RayFilter
+from astra_ep.runtime.sampling import elementwise
 
 Split = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From data to the image that the posterior would make of them, and the rest. It costs a solve."""
@@ -19,6 +20,10 @@ class Rays(NamedTuple):
 
     target: np.ndarray
     weights: np.ndarray  # a ray's variance is the noise's over its weight; 0 leaves it out
+
+    def misfits(self, projected: np.ndarray) -> np.ndarray:
+        """Return the size of each ray's residual, as that of a ray of weight one."""
+        return elementwise(lambda y, w, fitted: abs(y - fitted) * np.sqrt(w), *self, projected)
 
 
 class Fit(NamedTuple):

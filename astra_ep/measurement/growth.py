@@ -9,7 +9,7 @@ from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.noise import NoiseLaw
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of
 
 _EDGES = np.array([0.02, 0.1, 0.3, 0.55, 0.8])  # of the bins, over a high value of the signal
 _LEAST_RAYS, _SAMPLE = 200, 2**17  # in a bin, and in all
@@ -61,12 +61,12 @@ class GrowingNoise(NoiseLaw):
     def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
         low, high = map(float, self.knots[[0, -1]])
         table = 1 / np.interp(np.linspace(low, high, _STEPS + 1), self.knots, self.variances)
-        places = np.subtract(signal, low)  # interpolating each ray takes five times as long
-        places *= _STEPS / (high - low)
-        return table.astype(signal.dtype)[places.clip(0, _STEPS, out=places).astype(np.uint16)]
+        table, scale = table.astype(signal.dtype), _STEPS / (high - low)
+        # Interpolating each ray takes five times as long.
+        return elementwise(lambda y: table[((y - low) * scale).clip(0, _STEPS).astype(int)], signal)
 
     def learned(self, rays: Rays, projected: np.ndarray, iteration: int) -> NoiseLaw:
-        return replace(self, settled=True)
+        return self if self.settled else replace(self, settled=True)
 
     def note(self) -> Note:
         ratio = np.sqrt(self.variances[-1] / self.variances[0])

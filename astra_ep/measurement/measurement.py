@@ -14,7 +14,7 @@ from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators import Term
 from astra_ep.operators.filtered import Filtered
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of, total
 
 _SAMPLE = 2**20  # rays
 _UNFIT, _STALLED = 1.7, 0.985  # a misfit over the noise's bound, and over the least one so far
@@ -72,12 +72,12 @@ class Measurement:
 
     def term(self) -> Term:
         """Return the rays as a site."""
-        precision = self.rays.weights.ravel() / self.noise_std**2
+        precision = elementwise(lambda w: w / self.noise_std**2, self.rays.weights.ravel())
         operator, target = self.sinogram.operator, self.rays.target.ravel()
         for ray_filter, kept in filter(None, (flaw.forgiveness for flaw in self.flaws)):
             operator = Filtered(operator, ray_filter)
             target = ray_filter.apply((target + np.ravel(kept).astype(target.dtype))[None])[0]
-        return Term(operator, Site(precision, precision * target))
+        return Term(operator, Site(precision, elementwise(np.multiply, precision, target)))
 
     def informed(self, coarse: "Measurement") -> "Measurement":
         """Return it with what the measurement of a coarse start has learned."""
@@ -100,8 +100,9 @@ class Measurement:
         # A flaw that is still being learned would pass for noise.
         fitting = any(flaw.dof and not flaw.settled for flaw in self.flaws)
         law = self.law if fitting else self.law.learned(self.rays, projected, iteration)
-        factors = law.factors(projected, sinogram)
-        weights = _weighted(sinogram, factors)
+        weights = self.weights
+        if law.follows or law is not self.law:
+            weights = _weighted(sinogram, law.factors(projected, sinogram))
         rays, flaws = _uncorrected(sinogram, weights), []
         share = residual_dof / sinogram.ray_count
         expected = self.noise_std * share**0.5
@@ -111,12 +112,13 @@ class Measurement:
         for flaw in self.flaws:
             flaws.append(flaw.learn(rays, fit))
             rays = flaws[-1].correct(rays)
-        squares = (rays.weights * (rays.target - fit.projected) ** 2).ravel()
+        counted = rays.weights
         if law.floor:  # each ray counts by the share of its variance that is noise
-            noisy = (1 - law.floor * factors) * (weights > 0)
-            squares, count = squares * noisy, float(np.square(noisy).sum())
+            noisy = (1 - law.floor * law.factors(projected, sinogram)) * (weights > 0)
+            counted, count = counted.ravel() * noisy, float(np.square(noisy).sum())
             residual_dof = max(count - (sinogram.ray_count - residual_dof), count / 4, 1e-3)
-        seen, most = float(np.sqrt(squares.sum() / residual_dof)), self.most_noise
+        squares = total(_squares, rays.target, counted, projected)
+        seen, most = (squares / residual_dof) ** 0.5, self.most_noise
         if self.rule.bounded and most and (most == np.inf or seen > most):
             most = noise_bound(rays, projected, sinogram, split, seen)
             stalled = iteration > _PATIENCE and seen > _STALLED * self.least_misfit
@@ -147,10 +149,7 @@ class Measurement:
 
     def misfit(self, projected: np.ndarray) -> float:
         """Return the weighted root mean square of the residual."""
-        residual = self.rays.target.ravel() - projected
-        residual *= residual
-        residual *= self.rays.weights.ravel()
-        return float(np.sqrt(residual.sum() / self.sinogram.ray_count))
+        return float(np.sqrt(total(_squares, *self.rays, projected) / self.sinogram.ray_count))
 
     def log_evidence(self, projected: np.ndarray) -> float:
         """Return the rays' share of the log marginal likelihood."""
@@ -163,7 +162,8 @@ class Measurement:
     def pixel_noise(self) -> float:
         """The standard deviation of one pixel, were all others known."""
         # The rays through the object count most: those through air may be far more precise.
-        typical = np.average(self.weights, weights=abs(self.sinogram.values))
+        values = self.sinogram.values
+        typical = total(lambda w, y: w * abs(y), self.weights, values) / total(abs, values)
         return float(self.noise_std / np.sqrt(typical * self.sinogram.pixel_energy))
 
     def ray_weights(self) -> np.ndarray:
@@ -196,6 +196,10 @@ class Measurement:
             )
             notes.append(Note("noise_std", text))
         return list(filter(None, notes))
+
+
+def _squares(target: np.ndarray, weights: np.ndarray, projected: np.ndarray) -> np.ndarray:
+    return weights * (target - projected) ** 2
 
 
 def _weighted(sinogram: Sinogram, factors: np.ndarray | float) -> np.ndarray:

@@ -8,8 +8,9 @@ from scipy import ndimage
 from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
+from astra_ep.runtime.sampling import sample_of
 
-_MOST_ATTENUATION = 30.0
+_MOST_ATTENUATION, _SAMPLE = 30.0, 2**20
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
 _BACKGROUND = 0.1  # counts on an empty ray, over those on a typical one
 _FEW, _ENOUGH = 3, 8  # rays below zero, that give a hint of the noise and a measure of it
@@ -25,6 +26,7 @@ class NoiseLaw:
     """How a ray's variance follows its signal. This one is even."""
 
     settled = True  # False keeps the run going
+    follows = False  # whether its factors are taken anew from each image
     floor = 0.0  # the part of the variance that only keeps the weights finite, and is no noise
 
     def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray | float:
@@ -41,12 +43,14 @@ class NoiseLaw:
 
 
 class _Transmission(NoiseLaw):
+    follows = True
+
     def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
         return np.exp(-np.clip(signal, 0, _MOST_ATTENUATION))
 
 
 class _Emission(NoiseLaw):
-    floor = _BACKGROUND
+    follows, floor = True, _BACKGROUND
 
     def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
         typical = np.square(sinogram.values).sum() / (abs(sinogram.values).sum() or 1.0) or 1.0
@@ -54,6 +58,8 @@ class _Emission(NoiseLaw):
 
 
 class _Multiplicative(NoiseLaw):
+    follows = True
+
     def factors(self, signal: np.ndarray, sinogram: Sinogram) -> np.ndarray:
         typical = np.square(sinogram.values).sum() / sinogram.ray_count or 1.0
         return 1 / (signal**2 / typical + _QUIETEST**2)
@@ -114,9 +120,10 @@ class LearnedNoise:
     def first(self, sinogram: Sinogram, weights: np.ndarray) -> float:
         """Start from the scatter between neighbouring detectors, erring on the large side."""
         std, values = 0.01 * sinogram.signal, sinogram.lines(sinogram.values, 8)
-        roots = sinogram.lines(np.sqrt(weights), 8)
-        if values is None or roots is None:
+        if values is None or (lines := sinogram.lines(weights, 8)) is None:
             return std
+        some = sample_of(values.size, _SAMPLE)
+        values, roots = values[some], np.sqrt(lines[some])
         usable = (roots[:, 2:] > 0) & (roots[:, 1:-1] > 0) & (roots[:, :-2] > 0)
         bends = (np.diff(values, 2) * roots[:, 1:-1])[usable]
         return max(std, float(np.median(abs(bends)) / 0.6745 / np.sqrt(6))) if bends.size else std

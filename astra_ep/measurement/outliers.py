@@ -27,7 +27,7 @@ class Outliers(Flaw):
         return rays if none else Rays(rays.target, rays.weights * self.outlier_weight)
 
     def learn(self, rays: Rays, fit: Fit) -> "Outliers":
-        misfit = abs(rays.target - fit.projected) * np.sqrt(rays.weights)
+        misfit = rays.misfits(fit.projected)
         some = sample_of(misfit.size, _SAMPLE)
         shadowed = misfit.ravel()[some][fit.sinogram.values[some] != 0]
         tail = float(np.quantile(shadowed, 0.95)) if shadowed.size else 0.0

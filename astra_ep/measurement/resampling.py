@@ -6,6 +6,7 @@ import numpy as np
 
 from astra_ep.measurement.flaws import Rays
 from astra_ep.runtime.jit import kernel
+from astra_ep.runtime.threads import current_pool
 
 LOBES = 8  # of Lanczos's window: fewer blur the data, which the noise's model does not know
 
@@ -89,9 +90,17 @@ def filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def slope(values: np.ndarray, axis: int) -> np.ndarray:
-    """Return the derivative along an axis, to the fourth order."""
-    lines = np.moveaxis(np.pad(values, [(2 * (k == axis),) * 2 for k in range(3)], "edge"), axis, 0)
-    return np.moveaxis((8 * (lines[3:-1] - lines[1:-3]) - (lines[4:] - lines[:-4])) / 12, 0, axis)
+    """Return the derivative across the rows (axis 0) or the columns (2), to the fourth order."""
+    out = np.empty_like(values)
+
+    def fill(view: int) -> None:
+        widths = [(2 * (k == axis),) * 2 for k in range(3)]
+        y = np.moveaxis(np.pad(values[:, view : view + 16], widths, "edge"), axis, 0)
+        steps = (8 * (y[3:-1] - y[1:-3]) - (y[4:] - y[:-4])) / 12
+        out[:, view : view + 16] = np.moveaxis(steps, 0, axis)
+
+    current_pool().map(fill, range(0, values.shape[1], 16))
+    return out
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 
 from astra_ep.notes import Note
 from astra_ep.operators import Operator
+from astra_ep.runtime.sampling import total
 
 LOST_RAYS = "rays are NaN or infinite, and are left out"
 
@@ -36,8 +37,8 @@ class Sinogram:
         """A typical grey value."""
         if not self.signal:
             return 1.0
-        weighted = self.weights * abs(self.values)
-        return float((weighted * abs(self.values)).sum() / (weighted * self.lengths).sum())
+        paths = total(lambda w, y, path: w * abs(y) * path, self.weights, self.values, self.lengths)
+        return self.signal**2 * self.ray_count / paths
 
     @functools.cached_property
     def coverage(self) -> np.ndarray:
@@ -56,7 +57,7 @@ class Sinogram:
 
     def rms(self, values: np.ndarray) -> float:
         """Return the weighted root mean square of some values on the rays."""
-        return float(np.sqrt((self.weights * values**2).sum() / self.ray_count))
+        return math.sqrt(total(lambda w, y: w * y**2, self.weights, values) / self.ray_count)
 
     def lines(self, values: np.ndarray, least_columns: int) -> np.ndarray | None:
         """Lay values out as (detector lines, columns), or return None if they have none."""

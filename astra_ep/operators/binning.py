@@ -1,4 +1,4 @@
-"""Merge the pixels and the rays of a matrix stored by pixel."""
+"""Merge rays, and the pixels and the rays of a matrix stored by pixel."""
 
 import numpy as np
 
@@ -26,6 +26,18 @@ def merged(matrix: Matrix, members: np.ndarray, ray_group: np.ndarray) -> Matrix
     rays, values = np.empty_like(matrix[1]), np.empty(len(matrix[1]), np.float32)
     count = _merge(matrix, members, ray_group, (starts, rays, values))
     return starts, rays[:count], values[:count]
+
+
+@kernel
+def summed_rays(
+    group: np.ndarray, values: np.ndarray, weights: np.ndarray, lengths: np.ndarray, out: np.ndarray
+) -> None:
+    """Add each ray's value, variance and length to its group's column of ``out``; -1 is none."""
+    for ray, to in enumerate(group):
+        if to >= 0:
+            out[0, to] += values[ray]
+            out[1, to] += 1 / weights[ray] if weights[ray] else np.inf
+            out[2, to] += lengths[ray]
 
 
 @kernel

@@ -14,6 +14,7 @@ from astra_ep.measurement.sinogram import lost_rays_note
 from astra_ep.measurement.truncation import Truncation
 from astra_ep.notes import Note
 from astra_ep.operators import Grid, Operator
+from astra_ep.operators.binning import summed_rays
 from astra_ep.options import Options
 
 _WEDGE, _WEDGE_VIEWS = np.radians(25), 10
@@ -56,20 +57,16 @@ class Inputs:
         grid, members = self.grid.coarser()
         if (binned := self.sinogram.operator.binned(members)) is None:
             return None
-        operator, groups = binned[0], np.add(binned[1], 1, dtype=np.intp)
-
-        def summed(values: np.ndarray) -> np.ndarray:
-            return np.bincount(groups, values)[1:].astype(operator.precision)
-
-        shape = self.sinogram.operator.data_shape
+        (operator, groups), shape = binned, self.sinogram.operator.data_shape
         rays = Rays(self.sinogram.values.reshape(shape), self.sinogram.weights.reshape(shape))
-        target, weights = self.calibration.correct(rays) if self.calibration else rays
-        with np.errstate(divide="ignore"):
-            weights = 1 / summed(1 / weights.ravel())
-        values = summed(target.ravel()) * (weights > 0)
+        rays = self.calibration.correct(rays) if self.calibration else rays
+        values, variances, lengths = sums = np.zeros((3, operator.ray_count), operator.precision)
+        summed_rays(groups, *map(np.ravel, rays), self.sinogram.lengths, sums)
+        weights = np.reciprocal(variances, variances)
+        values *= weights > 0
         if not values.any():
             return None
-        sinogram = Sinogram(operator, values, weights, summed(self.sinogram.lengths))
+        sinogram = Sinogram(operator, values, weights, lengths)
         bounds = _widest(self.lower, members, np.min), _widest(self.top, members, np.max)
         law = self.noise_model.replace("transmission", "gaussian")  # that law is not of sums
         calibration = self.calibration and self.calibration.coarser(Translations(operator, grid))

@@ -73,7 +73,7 @@ def make_model(
         rule = FreeNoise(floor)
     enough = inverted or inputs.grid.ndim == 3  # rays, to tell a law from the model's misfit
     if enough and inputs.noise_model == "gaussian" and all(each is None for each in said):
-        law = EvenUnlessShown(2) if inverted else EvenUnlessShown()
+        law = EvenUnlessShown(1) if inverted else EvenUnlessShown()
     flaws += options.calibrate if isinstance(options.calibrate, tuple) else ()
     if inputs.calibration and (options.calibrate != "auto" or not preset.noiseless):
         flaws += (inputs.calibration,)

@@ -115,7 +115,7 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
         assert level.calibration
         found = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram))
         image, coarse = level.grid.refined(image, coarse.grid), level
-    watch = replace(found.watch, dropped=dropped, responses=False, leaps=1)
+    watch = found.watch.after_glance(found.flaws, dropped)
     rough = image if inputs.truncation else None
     return replace(inputs, calibration=replace(found, watch=watch), rough=rough)
 

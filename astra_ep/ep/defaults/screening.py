@@ -88,9 +88,7 @@ def _with_calibration(inputs: Inputs, recorded: np.ndarray, wish: Known, blur: f
     offsets = wish.values.get("drift", np.full(recorded.shape[1], air.level * air.plateau))
     if offsets.any():  # a background would pass for a shadow
         recorded = recorded - offsets[:, None].astype(recorded.dtype)
-        sinogram = replace(
-            sinogram, values=np.nan_to_num(recorded).ravel() * (sinogram.weights > 0)
-        )
+        sinogram = replace(sinogram, values=np.where(sinogram.weights > 0, recorded.ravel(), 0))
     truncation = beyond_grid(recorded, sinogram) or find_truncation(sinogram)
     whole = not truncation or truncation.may_be_the_axis
     if truncation and not (whole or truncation.padded or wish.asked):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from astra_ep.measurement.calibration.base import Residual
+from astra_ep.measurement.calibration.base import Residual, by_view
 from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.resampling import filled, shifted
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of
 
 _REACH = 0.3  # of the detector, the largest shift that is sought
 _ROUNDS = 6
@@ -32,20 +32,18 @@ class Centroids(NamedTuple):
     @classmethod
     def of(cls, residual: Residual) -> "Centroids":
         """Measure them. An offset of a view does not move them."""
-        used = residual.weights > 0
-        ramp = np.arange(used.shape[2], dtype=residual.values.dtype) * used
-        ramp -= used * (ramp.sum((0, 2)) / used.sum((0, 2)).clip(1))[:, None].astype(ramp.dtype)
-        typical = np.median(residual.weights[used][sample_of(used.size)])
-        trusted = ramp * np.minimum(10 * residual.weights / typical, 1)  # but for outliers
-        mass = (residual.projected * used).sum((0, 2), dtype=float)
+        weights, some = residual.weights, residual.weights.ravel()[sample_of(residual.weights.size)]
+        used, typical = weights > 0, float(np.median(some[some > 0]))
+        places, counts = np.arange(used.shape[2]), used.sum(0)
+        ramp = places - (counts @ places / counts.sum(1).clip(1))[:, None]
+        mass = by_view(residual.projected, used)
         live = mass > 0.1 * np.median(mass[residual.live]) + 1e-300
         mass = np.where(live, mass, np.inf)
-        lever = (
-            float(np.median((np.square(ramp).sum((0, 2)) ** 0.5 / mass)[live]))
-            if live.any()
-            else np.inf
-        )
-        offsets = (trusted * residual.values).sum((0, 2), dtype=float) / mass
+        levers = np.sqrt((counts * ramp**2).sum(1)) / mass
+        lever = float(np.median(levers[live])) if live.any() else np.inf
+        # All rays count alike, but for outliers.
+        kept = elementwise(lambda r, w: r * np.minimum(10 * w / typical, 1), residual[0], weights)
+        offsets = (kept.sum(0, float) * ramp).sum(1) / mass
         return cls(offsets, live, lever * residual.std / typical**0.5, lever)
 
     @property
@@ -61,7 +59,7 @@ def leans(residual: Residual, pattern: np.ndarray) -> np.ndarray:
     mass, rows = residual.projected.sum(2).mean(1), np.arange(len(used))
     lever = mass * (rows - np.average(rows, weights=mass**2 + 1e-300))
     seen, unit = (
-        lever @ np.einsum("rvc,c->rv", each * used, ramp) for each in (residual.values, pattern)
+        lever @ np.einsum("rvc,rvc,c->rv", each, used, ramp) for each in (residual.values, pattern)
     )
     return np.asarray(seen * unit / (np.square(unit).mean() or 1))  # a view's unit may be zero
 

@@ -9,6 +9,11 @@ import numpy as np
 from astra_ep.measurement.flaws import Flaw, Rays
 
 
+def by_view(*factors: np.ndarray) -> np.ndarray:
+    """Return each view's sum of a product."""
+    return np.asarray(np.einsum(",".join(["rvc"] * len(factors)) + "->rv", *factors).sum(0, float))
+
+
 class Residual(NamedTuple):
     """How the corrected data miss the projected image."""
 
@@ -20,9 +25,9 @@ class Residual(NamedTuple):
 
     def along(self, pattern: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Return how much of a pattern each view's residual holds, and its standard error."""
-        weighted = self.weights * pattern
-        energy = (weighted * pattern).sum((0, 2), dtype=float) + 1e-300
-        return (weighted * self.values).sum((0, 2), dtype=float) / energy, self.std / energy**0.5
+        pattern = np.broadcast_to(np.asarray(pattern, self.values.dtype), self.values.shape)
+        energy, held = (by_view(self.weights, pattern, each) for each in (pattern, self.values))
+        return held / (energy + 1e-300), self.std / (energy + 1e-300) ** 0.5
 
     @property
     def rays(self) -> Rays:

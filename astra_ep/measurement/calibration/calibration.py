@@ -20,7 +20,7 @@ from astra_ep.measurement.flaws import Fit, Flaw, Forgiveness, Rays
 from astra_ep.measurement.outliers import outlier_limit
 from astra_ep.measurement.resampling import Warp
 from astra_ep.notes import Note
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of, total
 
 NAMES = ("rings", "drift", "scatter", "hardening", "axis", "shifts")
 
@@ -125,9 +125,9 @@ class Calibration(Flaw):
     def _warp(self) -> Warp:
         """Return all motions as one, since each resampling blurs."""
         axis, roll, shifts = map(self._named().get, ("axis", "roll", "shifts"))
-        total = np.array([[0, axis.offset if isinstance(axis, Axis) else 0.0]])
-        total = total + shifts.shifts if isinstance(shifts, Shifts) else total
-        return Warp(total, roll.angle if isinstance(roll, Roll) else 0.0)
+        moves = np.array([[0, axis.offset if isinstance(axis, Axis) else 0.0]])
+        moves = moves + shifts.shifts if isinstance(shifts, Shifts) else moves
+        return Warp(moves, roll.angle if isinstance(roll, Roll) else 0.0)
 
     def _corrected(self, rays: Rays) -> Rays:
         for flaw in filter(None, map(self._named().get, ("rings", "drift"))):
@@ -140,18 +140,16 @@ class Calibration(Flaw):
     def _residual(self, rays: Rays, fit: Fit) -> Residual:
         target, weights = self._corrected(rays)
         projected = fit.projected.reshape(target.shape)
-        values = target - projected
-        misfit, sample = abs(values) * np.sqrt(weights), sample_of(values.size)
+        misfit, sample = Rays(target, weights).misfits(projected), sample_of(target.size)
         used = weights.ravel()[sample] > 0
         limit = outlier_limit(misfit.ravel()[sample][used]) or 1.0
-        trust = (limit / np.maximum(misfit, limit)) ** 2
-        std = np.sqrt(
-            np.square(np.minimum(misfit, limit)).sum(dtype=float) / np.count_nonzero(weights)
-        )
+        squares = total(lambda size: np.minimum(size, limit) ** 2, misfit)
+        std = np.sqrt(squares / np.count_nonzero(weights))
+        trusted = elementwise(lambda w, m: w * (limit / np.maximum(m, limit)) ** 2, weights, misfit)
         top = np.quantile(abs(projected.ravel()[sample]), 0.999)
         return Residual(
-            values,
-            weights * trust,
+            np.subtract(target, projected, out=misfit),
+            trusted,
             projected,
             self.watch.colour * float(std) / max(fit.residual_share, 0.05) ** 0.5 + 1e-30,
             float(top),

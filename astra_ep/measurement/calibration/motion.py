@@ -65,7 +65,10 @@ class Roll(Instrument):
         rows, _, columns = np.ix_(
             *(np.arange(n, dtype="f4") - (n - 1) / 2 for n in projected.shape)
         )
-        return [Pattern(columns * slope(projected, 0) - rows * slope(projected, 2), expected=0.03)]
+        down, across = slope(projected, 0), slope(projected, 2)
+        down *= columns
+        down -= np.multiply(rows, across, across)
+        return [Pattern(down, expected=0.03)]
 
     def moved(self, steps: Iterator[np.ndarray]) -> "Roll":
         return Roll(self.angle + next(steps).item())

@@ -77,6 +77,12 @@ class Watch:
         calm = 0 if coarse or self.ring_size else _CALM
         return replace(self, calm=calm, refits=0 if calm else _REFITS), flaws
 
+    def after_glance(self, flaws: Flaws, dropped: frozenset[str]) -> "Watch":
+        """Return it for a large grid, which leaves the response as a far coarser one found it."""
+        still = not self.ring_size and all(isinstance(each, Response) for each in flaws.values())
+        calm = _CALM if still else self.calm
+        return replace(self, calm=calm, dropped=dropped, responses=False, leaps=1)
+
     def look(self, flaws: Flaws, residual: Residual, fit: Fit) -> "tuple[Watch, Flaws]":
         """Return the watch and the flaws after one more iteration."""
         found, sought = dict(flaws), self.names - self.dropped

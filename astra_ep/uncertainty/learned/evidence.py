@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from astra_ep.operators.response import PointResponse
+from astra_ep.runtime.sampling import elementwise
 from astra_ep.uncertainty.ending import Ending
 
 FLAWS = ("rings", "drift", "hardening", "axis", "shifts")
@@ -39,11 +40,11 @@ class Evidence(NamedTuple):
         """Gather it."""
         posterior, measurement, grid = ending.posterior, ending.measurement, ending.engine.grid
         sinogram, (target, weights) = measurement.sinogram, measurement.rays
-        operator, precision = sinogram.operator, weights.ravel() / measurement.noise_std**2
-        residual = target.ravel() - ending.projected
-        rays = posterior.terms[0]
+        operator, rays, std = sinogram.operator, posterior.terms[0], measurement.noise_std
+        data = target, weights, ending.projected
+        force = operator.adjoint(elementwise(lambda y, w, p: (y - p) * w / std**2, *data).ravel())
         gram = (
-            operator.gram_diagonal(precision)
+            operator.gram_diagonal(weights.ravel() / std**2)
             if posterior.gram is None
             else grid.values(posterior.gram)
         )
@@ -54,11 +55,11 @@ class Evidence(NamedTuple):
             unresolved=ending.spread.unresolved,
             bound_share=ending.bound_share,
             moved=ending.moved,
-            force=operator.adjoint(precision * residual),
+            force=force,
             gram=gram,
             mask=grid.mask,
             response=posterior.response or PointResponse(rays, grid),
-            residual=(residual * np.sqrt(precision)).reshape(operator.data_shape),
+            residual=elementwise(lambda y, w, p: (y - p) * np.sqrt(w) / std, *data),
             projected=ending.projected.reshape(operator.data_shape),
             grey_scale=sinogram.grey_scale,
             pixel_noise=measurement.pixel_noise,
