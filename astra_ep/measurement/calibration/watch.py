@@ -109,6 +109,10 @@ class Watch:
             if new and new is not begun and (begun or self.asked or new.matters(residual)):
                 return replace(watch, calm=1, refits=self.refits - 1), {**flaws, new.name: new}
             watch = replace(watch, refits=0, suspect=None if begun else new)
+        moving = [each for each in flaws.values() if not isinstance(each, Response)]
+        if not (self.responses or self.ring_size or any(x.matters(residual) for x in moving)):
+            watch, flaws = watch._pruned(flaws, residual)  # on a large grid waiting costs too much
+            return replace(watch, calm=_CALM), flaws
         if watch.calm < _CALM:
             return watch, flaws
         return watch._pruned(flaws, residual)
