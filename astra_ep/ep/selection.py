@@ -39,6 +39,7 @@ class Comparison(Trial):
     at_most: float = 1.0
     plausible: Callable[[State], bool] = lambda changed: True  # what else the change must meet
     spans: bool = True  # whether the error bars span both if neither wins
+    partial: bool = False  # whether a change that wins leaves as much again, for them to span
 
     def rival(self, incumbent: State) -> Model | None:
         return self.propose(incumbent)
@@ -57,12 +58,12 @@ class Comparison(Trial):
             and any(flaw.supported for flaw in changed.measurement.flaws)
         ):
             kept = lead > -MARGIN or ratio < _VETO
-        if kept:
-            return Verdict(not self.rival_is_plain, self.won)
         assert rival.last is not None and incumbent.last is not None
-        apart = _SPAN * (rival.last.estimate.mean - incumbent.last.estimate.mean)
+        apart = rival.last.estimate.mean - incumbent.last.estimate.mean
+        if kept:
+            return Verdict(not self.rival_is_plain, self.won, apart if self.partial else None)
         undecided = self.spans and self.rival_is_plain and lead > -MARGIN
-        return Verdict(self.rival_is_plain, self.lost, apart if undecided else None)
+        return Verdict(self.rival_is_plain, self.lost, _SPAN * apart if undecided else None)
 
 
 def prediction_ratio(a: State, b: State) -> tuple[float, float]:

@@ -32,6 +32,8 @@ class Beam:
         Each detector pixel averages the square of this many rays.
     kernel : str
         The ASTRA projector whose weights the rays have within a slice.
+    sharp : bool
+        Whether a slice's value is its mean through its thickness, and not a linear spline's knot.
     """
 
     shape: tuple[int, int, int]
@@ -41,6 +43,7 @@ class Beam:
     divergent: bool
     rays_a_side: int = 1
     kernel: str = "linear"
+    sharp: bool = False
 
     @property
     def data_shape(self) -> tuple[int, int, int]:

@@ -16,6 +16,7 @@ from astra_ep.ep.selection import Comparison
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.operators.grid import as_volume
+from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, Interval, Sparse
 from astra_ep.priors.matching import OnPixels
@@ -28,6 +29,8 @@ _HELPS = 0.8  # of it: a reference that hardly helps to predict the rays draws i
 _UNBOUNDED = 0.6  # of the squared error: the bound is worth much wherever it holds
 _SPARSE, _WARM = 0.6, 0.4  # the share of empty pixels, and the spike's temperature for points
 _SPECKLED = 0.6  # of an image's energy, that lies in single pixels
+_APART = 0.8  # of the noise: slices sharpened by less change the image by under a decibel
+_SHARPER = 0.96  # of the squared error: data made from the same voxels came to 0.98
 _POINTS = 0.85  # of the squared error: specks of a few pixels fit nearly as well as points
 
 
@@ -37,7 +40,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     def remade(incumbent: State, options: Options = options, **changes: Any) -> Model:
         old = incumbent.model
         kept: dict[str, Any] = {"lower": old.bounds[0], "centred": old.centred}
-        changed = replace(inputs, **kept | changes)
+        changed = replace(inputs, **{"sinogram": old.measurement.sinogram} | kept | changes)
         new = make_model(changed, algorithm, options)
         return replace(new, judged=old.judged, refinement=old.refinement)
 
@@ -53,6 +56,18 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         found = _calibration(incumbent)
         return remade(incumbent, calibration=found.plain()) if found and found.flaws else None
 
+    def sharpened(incumbent: State) -> Model | None:
+        sinogram, last = inputs.sinogram, incumbent.last
+        assert last is not None and views is not None
+        sharp = Projection(replace(views, sharp=True), options.threads).restricted(
+            inputs.grid.pixels
+        )
+        apart = sharp.forward(last.posterior.pixels.mean) - last.projected
+        if sinogram.rms(apart) < _APART * incumbent.measurement.noise_std:
+            return None
+        changed = replace(sinogram, operator=sharp)
+        return remade(incumbent, sinogram=changed, calibration=_calibration(incumbent))
+
     def pointwise(incumbent: State) -> Model | None:
         prior = incumbent.pixel_prior.prior
         if isinstance(prior, Sparse):
@@ -66,6 +81,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         return replace(model, pixel_prior=OnPixels(prior))
 
     trials: list[Trial] = []
+    views = inputs.sinogram.operator.views
     if inputs.reference and not inputs.reference.agrees_with(inputs.sinogram):
         lost = Note(
             "reference", "the data do not bear it out, so the image rests on them alone", True
@@ -82,6 +98,13 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
         lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
         trials.append(Comparison("calibrate", flawless, True, None, lost))
+    between = views and inputs.grid.ndim == 3 and not views.planar and views.row_heights() is None
+    if between and inputs.grid.size <= LARGE and not inputs.is_coarse:
+        won = Note(
+            "slices", "the data are sharper than interpolated slices, so those were sharpened"
+        )
+        lost = Note("slices", "sharper slices were tried, and explain the data little better")
+        trials.append(Comparison("slices", sharpened, False, won, lost, _SHARPER, partial=True))
     if algorithm != "EP_BIN" and options.pixel_prior is None and _is_adaptive(model, options):
         won = Note("pair_prior", "the object is best explained as points, so nothing is smoothed")
         lost = Note("pair_prior", "points without smoothing were tried, and explain no more")
