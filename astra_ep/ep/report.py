@@ -11,6 +11,7 @@ from astra_ep.ep.step import split_data
 from astra_ep.gaussians import Marginal
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
+from astra_ep.operators.orbit import density
 from astra_ep.result import Result
 from astra_ep.uncertainty.ending import Ending, Spread
 from astra_ep.uncertainty.error_bars import ErrorBars
@@ -99,7 +100,10 @@ def _ending(state: State, doubts: tuple[np.ndarray, ...]) -> Ending:
     assert last is not None
     model, posterior = state.model, last.posterior
     for data in state.measurement.doubts(last.projected):
-        doubts += (model.grid.values(split_data(model.engine, posterior, data)[0]),)
+        operator = state.measurement.sinogram.operator
+        image = operator.inverse(data) if density(operator.views) else None
+        image = split_data(model.engine, posterior, data)[0] if image is None else image
+        doubts += (model.grid.values(image),)
     return Ending(
         engine=state.model.engine,
         posterior=posterior,

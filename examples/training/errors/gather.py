@@ -78,7 +78,7 @@ def gather(folder: Path, small: bool, number: int) -> Path:
     """Return the file of a lesson, which is made unless it is in the folder."""
     path = folder / f"{'slice' * small}{number:05}.pickle"
     if not path.exists():
-        rng = np.random.default_rng([15 + small, number])
+        rng = np.random.default_rng([17 + small, number])
         kind = slice_case if small else plain_case if rng.random() < PLAIN else random_case
         lesson = lesson_of(kind(rng))
         path.with_suffix(".part").write_bytes(pickle.dumps(lesson))

@@ -27,7 +27,7 @@ VOLUMES = {
 }
 SHAPES = {2: {(n, n): chance for n, chance in SIZES.items()}, 3: VOLUMES}
 FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.6, (10, 192, 192): 0.4}}
-VOLUME_SHARE, STYLES = 0.4, {"": 0.76, "poor": 0.13, "full": 0.11}
+VOLUME_SHARE, STYLES = 0.55, {"": 0.76, "poor": 0.13, "full": 0.11}
 PLAIN_FULL = {2: FULL[2], 3: {(10, 160, 160): 0.3, (20, 112, 112): 0.4, (40, 72, 72): 0.3}}
 PLAIN_STYLES = {"": 0.35, "poor": 0.35, "full": 0.3}
 SMALL = {(64, 64): 0.4, (96, 96): 0.45, (128, 128): 0.15}
@@ -65,7 +65,7 @@ def random_case(rng: Rng) -> Case:
         options |= {"grey_levels": levels.tolist()} if known else {"num_levels": len(levels)}
     if algorithm == "EP_DIFF" and data.shape[-1] > 1 and rng.random() < 0.05:
         options["reference"], name = scans.earlier_image(rng, scan.truth), f"{name}, reference"
-    elif data.shape[-1] > 1 and data.shape[-2] >= 8 and rng.random() < 0.12:
+    elif data.shape[-1] > 1 and data.shape[-2] >= 8 and rng.random() < 0.18:
         data, name = flawed(rng, data), f"{name}, flawed"
     if rng.random() < (0.4 if data.shape[-2] >= 64 else 0.05):
         options["strength"] = log_uniform(rng, 0.5, 1.3)
@@ -78,21 +78,27 @@ def random_case(rng: Rng) -> Case:
 def plain_case(rng: Rng) -> Case:
     """Scan an object without texture. Its errors lie at its edges, or where no view looks."""
     ndim, style = 2 + (rng.random() < 0.6), drawn(rng, PLAIN_STYLES)
-    levels = np.r_[0, np.sort(rng.uniform(0.2, 0.9, rng.integers(4))), 1]
-
-    def recast(fine: np.ndarray) -> np.ndarray:
-        return plain_body(rng, fine.shape) if rng.random() < 0.7 else in_levels(rng, fine, levels)
-
     shape = drawn(rng, (PLAIN_FULL if style == "full" else SHAPES)[ndim])
-    scan = scans.random_case(rng, shape, recast, style, simulated=0.3)
+    scan = scans.random_case(rng, shape, plainer(rng), style, simulated=0.3)
     options = scan.options | {"tolerance": 0.3 if style == "full" else None}
     return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", options, 0, f"{scan.name}, plain")
 
 
 def slice_case(rng: Rng) -> Case:
     """Scan a small slice. That is quick, and it takes many to learn what a wedge hides."""
-    scan = scans.random_case(rng, drawn(rng, SMALL), style=drawn(rng, SMALL_STYLES))
-    return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
+    recast = plainer(rng) if rng.random() < 0.2 else np.asarray
+    scan = scans.random_case(rng, drawn(rng, SMALL), recast, drawn(rng, SMALL_STYLES))
+    spoilt = min(scan.data.shape) >= 8 and scan.data.ndim == 2 and rng.random() < 0.12
+    data = flawed(rng, scan.data) if spoilt else scan.data
+    return Case(scan.truth, data, scan.operator, "EP_DIFF", scan.options, 0, scan.name)
+
+
+def plainer(rng: Rng) -> scans.Recast:
+    """Return a function that replaces an object by one without texture."""
+    levels = np.r_[0, np.sort(rng.uniform(0.2, 0.9, rng.integers(4))), 1]
+    if rng.random() < 0.7:
+        return lambda fine: plain_body(rng, fine.shape)
+    return lambda fine: in_levels(rng, fine, levels)
 
 
 def flawed(rng: Rng, data: np.ndarray) -> np.ndarray:

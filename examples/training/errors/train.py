@@ -31,7 +31,7 @@ from ..prior.trainable import optimisers_for
 from .gather import Lesson, gather
 from .trainable import Weights, least_factors, mirrored, random_weights, scores, thin_offsets
 
-SCANS, SLICES, UPDATES = 2200, 2600, 5000
+SCANS, SLICES, UPDATES = 1900, 5500, 3600
 RATES, BATCHES, DECAY = (
     (3e-3, 1.5e-3),
     (2, 3),
@@ -175,7 +175,7 @@ def main() -> None:
     parser.add_argument("--scans", type=Path, default="error-scans", help="a folder to work in")
     parser.add_argument("--count", type=int, default=SCANS, help="of the scans")
     parser.add_argument("--slices", type=int, default=SLICES, help="the count of the small ones")
-    parser.add_argument("--updates", type=int, default=UPDATES, help="and half as many for those")
+    parser.add_argument("--updates", type=int, default=UPDATES, help="in each of two stages")
     parser.add_argument("--start", type=Path, help="weights to start from; random ones if omitted")
     arguments = parser.parse_args()
     start = random_weights(0) | dict(np.load(arguments.start) if arguments.start else {})
@@ -189,7 +189,7 @@ def main() -> None:
         weights = {name: start[name].lerp(x, TAKEN) for name, x in weights.items()}
     library.extend(folder, True, arguments.slices)
     offsets = thin_offsets(weights)
-    weights = fit(library, offsets, weights, arguments.updates // 2, folder / f"{name}-thin.pt")
+    weights = fit(library, offsets, weights, arguments.updates, folder / f"{name}-thin.pt")
     for thin, lessons in sorted(library.aside.items()):  # a slice's offsets come on top
         weights = centred(weights, lessons, thin)
     weights = tempered(weights, [x for lessons in library.aside.values() for x in lessons])
