@@ -67,11 +67,6 @@ class Section:
         return _mass_axis(calm * inside, thinned(theta[self.views], 0, len(sinogram)))
 
 
-def find_axis(sinograms: np.ndarray, theta: np.ndarray) -> float | None:
-    """Return the axis of (rows, views, columns) line integrals, or None if they do not show it."""
-    return Section.of(sinograms).axis(theta)
-
-
 def despiked(views: np.ndarray) -> np.ndarray:
     """Return the median of each three neighbouring columns."""
     padded = np.pad(views, ((0, 0), (1, 1)), mode="edge")

@@ -8,7 +8,7 @@ precision, ``P`` the posterior's, and ``f`` the weighted residual projected back
     shift of the region's sum = lost * t'f / precision,  with the variance lost^2 / precision
 
 Near the region ``G`` is taken for a convolution, and the prior for a weight on each edge. That
-takes eight bytes a voxel, and no projector.
+takes up to eight bytes a voxel, and no projector.
 """
 
 from dataclasses import dataclass
@@ -50,12 +50,12 @@ class Contrast:
 
     ``codes`` are the logarithms of the rays' diagonal, the bounds' precision and the edges'
     weights along each axis, where 0 stands for none. ``near`` is the rays' point response, and
-    ``moved`` what the image that is reported has beyond the posterior's mean.
+    ``corrected`` what the image that is reported has beyond the posterior's mean, if anything.
     """
 
     codes: np.ndarray
     pull: np.ndarray
-    moved: np.ndarray
+    corrected: np.ndarray | None
     near: np.ndarray
     unit: float
     grey: float
@@ -94,10 +94,10 @@ class Contrast:
 
         current_pool().map(fill, range(len(mask)))
         near = as_volume(spectra.near_response(evidence.response, mask.shape))
-        moved = as_volume(
-            grid.box(np.asarray((reported - ending.estimate.mean) / unit, np.float16))
-        )
-        return cls(codes, pull, moved, near, unit, evidence.grey_scale / unit)
+        corrected = None
+        if reported is not ending.estimate.mean:
+            corrected = as_volume(grid.box((reported - ending.estimate.mean) / unit)).astype("f2")
+        return cls(codes, pull, corrected, near, unit, evidence.grey_scale / unit)
 
     def of_region(self, inside: np.ndarray, plain: bool) -> Correction:
         """Return the correction of a boolean volume; if ``plain``, as if it showed no feature."""
@@ -134,7 +134,9 @@ class Contrast:
             max(boxes.dot(region, lost), 0) * self.unit,
             precision + (_RANGE * self.grey) ** -2,
         )
-        moved = boxes.dot(region, self.moved[window].astype(np.float32)) * self.unit
+        moved = 0.0
+        if self.corrected is not None:
+            moved = boxes.dot(region, self.corrected[window].astype(np.float32)) * self.unit
         return Correction(share * pull / total - moved, share**2 / total, precision / self.unit**2)
 
 

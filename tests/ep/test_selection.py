@@ -1,12 +1,15 @@
 """A change of the model is kept where it is right, and costs nothing where it is not."""
 
+import astra
 import numpy as np
 import pytest
 from flaw_tools import DISCS, chords, decibels, flat_operator, noisy, picture, run
 from scipy import ndimage
+from volume_tools import grid
 
 from astra_ep import phantoms, random_ray_matrix
 from astra_ep.ep.defaults import make_solver, proposals
+from astra_ep.geometry import operator_for
 from astra_ep.operators import StoredOperator
 
 ROD = [(1, -1, 19, 1.0), (6, 3, 3, -1.0), (-7, -5, 2.5, -1.0)]
@@ -31,6 +34,40 @@ def test_a_thin_wall_that_fills_the_detector_keeps_its_rays_and_its_bound(wall):
     result = run(noisy(chords(tube), 0.05))[0]
     assert result.ray_weights.min() > 0.5 and result.mean.min() >= 0
     assert abs(result.mean - picture(tube))[10:38, 10:38].mean() < 0.01
+
+
+def test_the_error_bars_span_the_doubt_in_a_learned_hardening_but_not_in_a_given_one():
+    data = noisy(hardened(chords(ROD), 1.2), 0.03)
+    learned = run(data)[0]
+    given = run(data, calibrate=learned.calibration)[0]
+    told = [any("widened for a flaw" in x for x in each.notes) for each in (learned, given)]
+    core = np.hypot(*np.ogrid[-24:24, -24:24]) < 8
+    assert told == [True, False] and learned.region(core)[1] > 1.5 * given.region(core)[1]
+
+
+def plates_in_a_cone(source):
+    """Level plates, whose edges lie within slices, and their exact paths or those of the voxels."""
+    shape, angles = (24, 24, 24), np.arange(36) * np.pi / 18
+    views = astra.create_proj_geom("cone", 2, 2, 34, 30, angles, 40, 40)
+    z, y, x = (np.mgrid[:72, :72, :72] + 0.5) / 3 - 12
+    fine = 1.0 * ((abs((z + 0.4) % 5 - 2.5) < 1.4) & (abs(z) < 9.5) & (np.hypot(x, y) < 9))
+    truth = fine.reshape(24, 3, 24, 3, 24, 3).mean((1, 3, 5))
+    operator = operator_for(views, grid(shape))
+    if source == "voxels":
+        return noisy(operator.forward(truth), 0.05), operator, truth
+    finer = astra.create_proj_geom("cone", 2 / 3, 2 / 3, 102, 90, angles, 40, 40)
+    paths = operator_for(finer, grid(fine.shape, (1 / 3,) * 3)).forward(fine)
+    return noisy(paths.reshape(34, 3, 36, 30, 3).mean((1, 4)), 0.05), operator, truth
+
+
+@pytest.mark.parametrize("source", ["paths", "voxels"])
+def test_slices_are_sharpened_only_where_the_data_are_sharper(source, monkeypatch):
+    data, operator, truth = plates_in_a_cone(source)
+    result = run(data, operator)[0]
+    monkeypatch.setattr(proposals, "_APART", np.inf)
+    gain = decibels(result, truth) - decibels(run(data, operator)[0], truth)
+    assert any("were sharpened" in note for note in result.notes) == (source == "paths")
+    assert gain > (1.5 if source == "paths" else -0.1)
 
 
 def test_a_round_sample_that_is_denser_to_one_side_is_left_alone():

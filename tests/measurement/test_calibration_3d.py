@@ -12,7 +12,7 @@ import astra_ep
 from astra_ep.cli import main
 from astra_ep.geometry import operator_for
 from astra_ep.phantoms import disc
-from astra_ep.scans.axis import find_axis
+from astra_ep.scans.axis import Section
 
 LIFTS = np.random.default_rng(4).normal(0, 1.5, VIEWS)
 SHIFTS = np.c_[LIFTS - LIFTS.mean(), jitter(2)]
@@ -123,7 +123,7 @@ def test_no_flaw_misleads_the_axis_finder(flaw):
     data = noisy(chords(shifts=2.0))
     data[4] = {"dark view": 70, "blank view": 0}.get(flaw, data[4])
     data += {"background": 6, "drift": 3 * DRIFT[:, None]}.get(flaw, 0)
-    assert find_axis(data[None], ANGLES) == pytest.approx(26, abs=0.06)
+    assert Section.of(data[None]).axis(ANGLES) == pytest.approx(26, abs=0.06)
 
 
 def test_the_command_makes_a_slab_and_stores_what_it_learned(tmp_path, monkeypatch, capsys):

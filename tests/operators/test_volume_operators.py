@@ -86,6 +86,18 @@ def test_a_ball_casts_its_chords(views, turn):
     assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
 
 
+def test_sharpened_slices_keep_a_parabola_between_them_and_an_exact_adjoint():
+    shape, rng = (12, 6, 6), np.random.default_rng(0)
+    views = operator_for(parallel(shape, 1, 0.25, 24), grid(shape)).views
+    operator, heights = VolumeOperator(replace(views, sharp=True)), np.arange(12) - 5.5
+    volume, weights = np.broadcast_to(heights[:, None, None] ** 2, shape), rng.random((24, 1, 6))
+    seen = operator.forward(volume)[:, 0, 3] / operator.forward(np.ones(shape))[:, 0, 3]
+    assert np.mean(seen - ((np.arange(24) - 11.5) / 4) ** 2) == pytest.approx(0, abs=0.01)
+    volume = rng.random(shape)
+    back = np.vdot(operator.adjoint(weights), volume)
+    assert back == pytest.approx(np.vdot(operator.forward(volume), weights), rel=1e-5)
+
+
 def test_each_slice_is_projected_as_astra_projects_it_upside_down():
     volume, views = np.random.default_rng(0).random((3, 20, 28)), parallel((3, 20, 28))
     flat = astra.create_proj_geom("parallel", 1, 28, views["ProjectionAngles"])

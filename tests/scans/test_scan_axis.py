@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 from scan_samples import disc_sinogram, half_turn
 
-from astra_ep.scans.axis import Section, find_axis
+from astra_ep.scans.axis import Section
 from astra_ep.scans.files import open_scan
 from astra_ep.scans.sinograms import Sinograms
 
 SHUFFLED = np.random.default_rng(0).permutation(np.r_[half_turn(40), half_turn(10)])
+
+
+def find_axis(sinograms, theta):
+    return Section.of(sinograms).axis(theta)
 
 
 @pytest.mark.parametrize(

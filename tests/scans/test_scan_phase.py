@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scan_samples import half_turn, relative_error
 from scipy import fft
-from volume_tools import ball, ball_chords, parallel
+from volume_tools import ball, ball_chords, count_budget_in_slices, parallel
 
 import astra_ep
 from astra_ep.scans import sinograms
@@ -67,6 +67,13 @@ def test_noise_that_the_filter_has_smoothed_passes_for_no_flaw():
     error, std = (result.mean - truth)[truth > 0], result.std[truth > 0]
     assert not result.calibration and np.mean(abs(error) < 1.96 * std) > 0.9
     assert np.linalg.norm(std) < 2.5 * np.linalg.norm(error)
+
+
+@pytest.mark.parametrize("part", [{"box": (slice(26, 38),) * 2}, {"memory_budget": 12}])
+def test_nor_does_it_in_the_rough_run_of_a_box_or_the_survey_of_slabs(part, monkeypatch):
+    if "memory_budget" in part:
+        count_budget_in_slices(monkeypatch)
+    assert not astra_ep.reconstruct(inclusion_scanned(1)[0], **part).calibration
 
 
 def test_a_cone_filters_as_a_shorter_parallel_beam():
