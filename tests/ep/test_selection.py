@@ -70,6 +70,13 @@ def test_slices_are_sharpened_only_where_the_data_are_sharper(source, monkeypatc
     assert gain > (1.5 if source == "paths" else -0.1)
 
 
+def test_thin_walls_about_the_axis_are_no_rings_but_an_odd_pixel_among_them_is():
+    walls = [(0.1, 0.1, r + 1.3 * k, 2 * k - 1) for r in np.arange(2, 20, 3.1) for k in (0, 1)]
+    assert not run(noisy(chords(walls), 0.03))[0].calibration
+    data = noisy(chords([(0, 0, 22, 1), (0, 0, 9, -0.5)]), 0.03) + 4 * (np.arange(48) == 8)
+    assert np.flatnonzero(run(data)[0].calibration["rings"]).tolist() == [8]
+
+
 def test_a_round_sample_that_is_denser_to_one_side_is_left_alone():
     truth = picture(ROD) * np.linspace(0.8, 1.2, 48)
     result, said = run(noisy(flat_operator().forward(truth).reshape(30, 48)))

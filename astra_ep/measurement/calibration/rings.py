@@ -101,10 +101,18 @@ def _harmonics(values: np.ndarray) -> np.ndarray:
     return np.einsum("rvc,vk->krc", values, waves)
 
 
-def _mirror_sums(detail: np.ndarray) -> np.ndarray:
-    """Return the sum of its products with its mirror image, about every half column."""
-    columns = detail.shape[1]
-    return fft.irfft(np.square(fft.rfft(detail, 2 * columns)).sum(0))[:-1]
+def _mirrored(detail: np.ndarray, reach: float, most: float = np.inf) -> tuple[np.ndarray, float]:
+    """Return its best mirror image, about a place within reach of the middle, and their fit.
+
+    No value counts for more than the ``most``.
+    """
+    columns, capped = detail.shape[1], detail.clip(-most, most)
+    sums = fft.irfft(np.square(fft.rfft(capped, 2 * columns)).sum(0))
+    first = int((1 - 2 * reach) * columns)
+    best = sums[first : 2 * columns - first].argmax() + first
+    opposite = best - np.arange(columns)
+    image = detail[:, opposite.clip(0, columns - 1)] * (opposite == opposite % columns)
+    return image, float(sums[best] / (np.square(capped).sum() or 1))
 
 
 def _trust(mean: np.ndarray, harmonics: np.ndarray, spread: float) -> np.ndarray:
@@ -120,10 +128,7 @@ def _trust(mean: np.ndarray, harmonics: np.ndarray, spread: float) -> np.ndarray
 
     chance = np.square(bends(np.eye(1, 9, 4)[0])).sum() * spread**2 / rows
     detail = ndimage.uniform_filter1d(bends(np.array([mean, *harmonics])), rows, 1)
-    columns = mean.shape[1]
-    mirrored = _mirror_sums(detail[0])[columns // 2 : 3 * columns // 2].argmax() + columns // 2
-    opposite = mirrored - np.arange(columns)
-    partner = detail[0][:, opposite.clip(0, columns - 1)] * (opposite == opposite % columns)
+    partner = _mirrored(detail[0], 0.25)[0]
     own, *others = ndimage.gaussian_filter1d([detail[0] * partner, *detail[1:] ** 2], 1.5) / chance
     return 2 + 3 * (own - _BY_CHANCE - 2 * np.mean(others, 0)).clip(0)
 
@@ -142,11 +147,14 @@ def _common_size(values: np.ndarray, mean: np.ndarray, least: float, turns: Tran
         return 0.0
     if len(mean) > 2 and scatter(np.diff(mean, axis=0), 4) > own:  # no object is so unlike itself
         return float(size)
-    detail = np.diff(mean, 2).clip(-5 * own, 5 * own)
-    mirrored = _mirror_sums(detail) / np.square(detail).sum()
-    middle = mirrored[int(0.4 * len(mirrored)) : int(0.6 * len(mirrored)) + 1]
-    unlike = middle.max() < _SYMMETRIC + 1 / mean.size**0.5
-    return float(size) if unlike and turns.widest_gap < np.pi / 2 else 0.0
+    return float(size) if not _round_part(mean).any() and turns.widest_gap < np.pi / 2 else 0.0
+
+
+def _round_part(mean: np.ndarray) -> np.ndarray:
+    """Mark the mean view's bends that have a mirror image; none, unless most of them do."""
+    image, fit = _mirrored(bends := np.diff(mean, 2), 0.1, 5 * scatter(mean, 4))
+    paired = ndimage.maximum_filter1d(abs(image), 3) > abs(bends) / 3
+    return paired & (fit > _SYMMETRIC + mean.size**-0.5)
 
 
 def _stray_pixels(
@@ -165,6 +173,7 @@ def _stray_pixels(
     stray[:, 2:-2] &= abs(after - before) < 2 * height
     columns = mean.shape[1]  # a thin wire on the axis stands out too, but only there
     stray[:, int(0.45 * columns) : int(0.55 * columns) + 1] &= stray[:, : int(0.4 * columns)].any()
+    stray[:, 1:-1] &= ~_round_part(mean)  # a thin wall stands out on both sides of the axis
     rows, columns = np.nonzero(stray)
     excess = (
         values[rows, :, columns] - (values[rows, :, columns - 1] + values[rows, :, columns + 1]) / 2
