@@ -68,7 +68,15 @@ class Contest:
         if self.rival is None:
             state = step(self.state)
             return replace(self._recorded(state, ""), state=state)._challenged()
-        trial, rival = self.trials[0], step(self.rival)
+        trial = self.trials[0]
+        try:
+            rival = step(self.rival)
+        except FloatingPointError:
+            notes = *self.notes, Note(trial.name, "another model was tried, and diverged")
+            state = replace(self.state, settled=False)
+            return replace(
+                self, state=state, trials=self.trials[1:], rival=None, notes=notes
+            ).advanced()
         contest = replace(self._recorded(rival, trial.name), rival=rival)
         if (verdict := trial.verdict(self.state, rival)) is None:
             return contest

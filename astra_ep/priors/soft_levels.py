@@ -28,6 +28,7 @@ class SoftLevels(Interval):
     grey_levels: Sequence[float] = (0.0, 1.0)
     age: int = 0  # iterations so far
     levels_are_bounds: bool = True  # whether no pixel may lie beyond the outer levels
+    pace: int = 1  # what each iteration adds to the age
 
     learned = ("grey_levels",)
 
@@ -48,7 +49,7 @@ class SoftLevels(Interval):
         return Interval(*self._limits(), self.temperature).tilt(pulled)
 
     def learn(self, cavity: Marginal) -> Prior:
-        return replace(self, age=self.age + 1)
+        return replace(self, age=self.age + self.pace)
 
     def estimate(self, cavity: Marginal, tilted: Tilted) -> Marginal:
         return Interval(*self._limits(), self.temperature).estimate(cavity, tilted)

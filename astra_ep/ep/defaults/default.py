@@ -10,6 +10,7 @@ from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.measurement import Flaw
 from astra_ep.measurement.noise import CappedNoise, LearnedNoise
 from astra_ep.measurement.outliers import Outliers
+from astra_ep.operators.orbit import density
 from astra_ep.priors import (
     Adaptive,
     Interval,
@@ -58,7 +59,11 @@ class Preset:
         known = "grey_levels" in fixed
         if self.noiseless and known:  # only these can afford pure spikes
             return Levels(levels, [1 / len(levels)] * len(levels))
-        return SoftLevels(lower, self.inputs.top, grey_levels=levels, levels_are_bounds=known)
+        drawn = density(self.inputs.sinogram.operator.views) and not self.inputs.truncation
+        pace = 2 if drawn else 1  # dense views draw the shapes at once
+        return SoftLevels(
+            lower, self.inputs.top, grey_levels=levels, levels_are_bounds=known, pace=pace
+        )
 
     def laplacian(self, pixel_prior: Prior) -> PairPrior:
         if self.noiseless and isinstance(pixel_prior, Levels):

@@ -1,6 +1,7 @@
 """Reconstruct random scans, and keep what each leaves beside its true image."""
 
 import pickle
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from astra_ep.uncertainty.error_bars import NOISELESS_BELOW, ErrorBars, Report, 
 from astra_ep.uncertainty.learned.evidence import Evidence
 from astra_ep.uncertainty.learned.features import Scene
 
-from .scans import Case, plain_case, random_case, slice_case
+from .scans import Case, dense_case, plain_case, random_case, slice_case
 
-PLAIN = 0.22  # of the objects
+PLAIN, DENSE = 0.22, 7  # a share of the objects, and one scan in so many
 _CUTS, _NO_CUT = 2, -1e3  # between grey levels, and one that no pixel is near
 _MULTIPLE = 16  # of the sides, so that many lessons have one shape
 
@@ -63,7 +64,11 @@ def lesson_of(case: Case) -> Lesson | None:
     options = Options(**case.options, noiseless_trial=False, max_iterations=60, threads=1)
     solver = make_solver(case.data, case.operator, case.algorithm, options, warn=lambda _: None)
     solver.error_bars = seen = Recorder(solver.error_bars)
-    answered = solver.run(case.iterations).status in ("converged", "iteration limit")
+    try:
+        answered = solver.run(case.iterations).status in ("converged", "iteration limit")
+    except FloatingPointError:
+        warnings.warn(f"the run diverged: {case.name}", stacklevel=1)
+        return None
     if not answered or seen.evidence.relative_noise < NOISELESS_BELOW:
         return None
     truth = solver.frame.padded(np.float32(case.truth), "constant")
@@ -80,6 +85,7 @@ def gather(folder: Path, small: bool, number: int) -> Path:
     if not path.exists():
         rng = np.random.default_rng([17 + small, number])
         kind = slice_case if small else plain_case if rng.random() < PLAIN else random_case
+        kind = dense_case if not small and number % DENSE == 3 else kind
         lesson = lesson_of(kind(rng))
         path.with_suffix(".part").write_bytes(pickle.dumps(lesson))
         path.with_suffix(".part").replace(path)

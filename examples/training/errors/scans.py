@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from astra_ep.operators import Operator
 
@@ -30,6 +31,7 @@ FULL = {2: {(256, 256): 0.5, (384, 384): 0.5}, 3: {(10, 128, 128): 0.6, (10, 192
 VOLUME_SHARE, STYLES = 0.55, {"": 0.76, "poor": 0.13, "full": 0.11}
 PLAIN_FULL = {2: FULL[2], 3: {(10, 160, 160): 0.3, (20, 112, 112): 0.4, (40, 72, 72): 0.3}}
 PLAIN_STYLES = {"": 0.35, "poor": 0.35, "full": 0.3}
+DENSE = {(4, 112, 112): 0.35, (8, 112, 112): 0.35, (192, 192): 0.3}
 SMALL = {(64, 64): 0.4, (96, 96): 0.45, (128, 128): 0.15}
 SMALL_STYLES = {"wedge": 0.5, "": 0.42, "poor": 0.08}
 ALGORITHMS = {"EP_DIFF": 0.8, "EP_BIN": 0.12, "EP_INT": 0.05, "EP_SPARSE": 0.03}
@@ -81,6 +83,18 @@ def plain_case(rng: Rng) -> Case:
     shape = drawn(rng, (PLAIN_FULL if style == "full" else SHAPES)[ndim])
     scan = scans.random_case(rng, shape, plainer(rng), style, simulated=0.3)
     options = scan.options | {"tolerance": 0.3 if style == "full" else None}
+    return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", options, 0, f"{scan.name}, plain")
+
+
+def dense_case(rng: Rng) -> Case:
+    """Scan a porous body from many views. There the predicted error is taken off the image."""
+    blur = 0 if rng.random() < 0.7 else log_uniform(rng, 0.5, 2.5)
+
+    def recast(fine: np.ndarray) -> np.ndarray:
+        return ndimage.gaussian_filter(plain_body(rng, fine.shape), blur)
+
+    scan = scans.random_case(rng, drawn(rng, DENSE), recast, "full", simulated=0.15)
+    options = scan.options | {"tolerance": rng.choice([0.2, 0.3])}
     return Case(scan.truth, scan.data, scan.operator, "EP_DIFF", options, 0, f"{scan.name}, plain")
 
 
