@@ -132,7 +132,7 @@ def _widenings(ending: Ending) -> list[Note]:
     share = len(_wandering(ending)) / len(ending.moved)
     causes = {
         f"{share:.1%} of the pixels that still move": share > _TOLD,
-        "a flaw that the data neither fix nor rule out": bool(ending.doubts),
+        "a flaw that the data do not fully fix": bool(ending.doubts),
     }
     return [
         Note("error_bars", f"they are widened for {why}") for why, holds in causes.items() if holds

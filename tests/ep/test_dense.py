@@ -5,7 +5,7 @@ from dataclasses import replace
 import astra
 import numpy as np
 import pytest
-from flaw_tools import DISCS, chords, flat_operator, noisy, run
+from flaw_tools import DISCS, chords, flat_operator, noisy, picture, run
 from scipy import ndimage
 from volume_tools import cone, grid, parallel, rays_of
 
@@ -56,6 +56,14 @@ def state_after(data, iterations):
     for _ in range(iterations):
         state = step(state)
     return state
+
+
+def test_grey_levels_settle_soon_from_dense_views():
+    discs = [(-6, 3, 11, 1.0), (-8, 4, 3, -1.0), (11, -7, 5, 1.0)]
+    result = run(noisy(chords(discs, ANGLES), 0.5), flat_operator(ANGLES), algorithm="EP_BIN")[0]
+    clear = abs(picture(discs) - 0.5) > 0.3
+    assert result.converged and result.iterations < 12
+    assert np.array_equal(result.labels[clear], picture(discs)[clear].round())
 
 
 def test_only_a_smooth_misfit_loosens_the_stopping_test():

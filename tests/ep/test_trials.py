@@ -6,6 +6,8 @@ import pytest
 from core_tools import error, scan, solver
 
 from astra_ep import random_ray_matrix
+from astra_ep.ep import contest
+from astra_ep.ep.step import step
 from astra_ep.geometry import operator_for
 from astra_ep.phantoms import disc, shepp_logan
 
@@ -38,6 +40,19 @@ def test_a_trial_obeys_the_count_of_iterations_and_resumes():
     assert (halted.status, halted.iterations) == ("iteration limit", plain.iterations + 1)
     assert np.array_equal(halted.mean, plain.mean) and "during this trial" in halted.notes[-1]
     assert parts.run().history == whole.history
+
+
+def test_a_rival_that_diverges_loses_its_trial_and_not_the_run(monkeypatch):
+    def failing(state):
+        if state.model.engine.exact:
+            raise FloatingPointError
+        return step(state)
+
+    plain = solver(EXACT, MATRIX, noiseless_trial=False).run()
+    monkeypatch.setattr(contest, "step", failing)
+    result = solver(EXACT, MATRIX, warn=print).run()
+    assert result.converged and any("diverged" in note for note in result.notes)
+    assert error(result, TRUTH) < 1.1 * error(plain, TRUTH)
 
 
 @pytest.mark.parametrize("clipped", [False, True])

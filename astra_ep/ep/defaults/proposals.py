@@ -15,6 +15,7 @@ from astra_ep.ep.model import Model, State
 from astra_ep.ep.selection import Comparison
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
+from astra_ep.operators.beam import LEVEL
 from astra_ep.operators.grid import as_volume
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
@@ -98,10 +99,11 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
         lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
         trials.append(Comparison("calibrate", flawless, True, None, lost))
-    between = views and inputs.grid.ndim == 3 and not views.planar and views.row_heights() is None
-    if between and inputs.grid.size <= LARGE and not inputs.is_coarse:
+    # Within a slice the same change wins its trial, and spoils the image.
+    level = views and views.divergent and not views.planar and views.slopes.max() < LEVEL
+    if level and options.calibrate != "none" and inputs.grid.size <= LARGE and not inputs.is_coarse:
         won = Note(
-            "slices", "the data are sharper than interpolated slices, so those were sharpened"
+            "slices", "interpolation blurs them more than the data show, so they were sharpened"
         )
         lost = Note("slices", "sharper slices were tried, and explain the data little better")
         trials.append(Comparison("slices", sharpened, False, won, lost, _SHARPER, partial=True))
