@@ -60,8 +60,9 @@ class Inputs:
         (operator, groups), shape = binned, self.sinogram.operator.data_shape
         rays = Rays(self.sinogram.values.reshape(shape), self.sinogram.weights.reshape(shape))
         rays = self.calibration.correct(rays) if self.calibration else rays
-        values, variances, lengths = sums = np.zeros((3, operator.ray_count), operator.precision)
+        sums: np.ndarray = np.zeros((3, operator.ray_count), operator.precision)
         summed_rays(groups, *map(np.ravel, rays), self.sinogram.lengths, sums)
+        values, variances, lengths = sums
         weights = np.reciprocal(variances, variances)
         values *= weights > 0
         if not values.any():

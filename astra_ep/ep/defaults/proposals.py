@@ -41,7 +41,8 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     def remade(incumbent: State, options: Options = options, **changes: Any) -> Model:
         old = incumbent.model
         kept: dict[str, Any] = {"lower": old.bounds[0], "centred": old.centred}
-        changed = replace(inputs, **{"sinogram": old.measurement.sinogram} | kept | changes)
+        kept["sinogram"] = old.measurement.sinogram
+        changed = replace(inputs, **kept | changes)
         new = make_model(changed, algorithm, options)
         return replace(new, judged=old.judged, refinement=old.refinement)
 
