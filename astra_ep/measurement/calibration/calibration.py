@@ -1,5 +1,6 @@
 """The flaws that have been taken up, as one link in the measurement's chain."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -58,7 +59,8 @@ class Calibration(Flaw):
     def doubt(self, projected: np.ndarray) -> np.ndarray | None:
         rows = projected.reshape(-1, *projected.shape[-2:])
         flaws = filter(None, (*self._named().values(), self.watch.suspect))
-        return next((found for flaw in flaws if (found := flaw.doubt(rows)) is not None), None)
+        doubts = [found for flaw in flaws if (found := flaw.doubt(rows)) is not None]
+        return functools.reduce(np.add, doubts) if doubts else None
 
     def correct(self, rays: Rays) -> Rays:
         corrected = self._corrected(_in_rows(rays))

@@ -74,6 +74,12 @@ class Rings(Flaw):
     def correct(self, rays: Rays) -> Rays:
         return Rays(rays.target - self.offsets[:, None].astype(rays.target.dtype), rays.weights)
 
+    def doubt(self, projected: np.ndarray) -> np.ndarray | None:
+        """Return a draw of the broad offsets, which pass for the object's."""
+        white = np.random.default_rng(0).standard_normal(self.offsets.shape, np.float32)
+        broad = self.size * (white - _fine(white))
+        return np.broadcast_to(broad[:, None], projected.shape).copy() if self.size else None
+
     @property
     def dof(self) -> float:
         return float(np.sum(self.share * (2 - self.share) + self.stray))

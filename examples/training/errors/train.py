@@ -40,7 +40,7 @@ RATES, BATCHES, DECAY = (
 JITTER = 0.1  # of the overall features, or the network knows each scan by them
 USUAL = 60_000, 20_000  # voxels and pixels: a larger scan is drawn less often, as it costs more
 SET_ASIDE = 10  # one scan in so many is only watched, and sets the final scale
-COVERED = 0.83, 0.88  # of the volumes and slices, whose intervals are to hold for 90% of the pixels
+COVERED = 0.85, 0.88  # of the volumes and slices, whose intervals are to hold for 90% of the pixels
 TAKEN = 0.75  # of the way from trained weights to the new ones: the blend errs less on unseen scans
 
 
