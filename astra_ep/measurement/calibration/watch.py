@@ -55,6 +55,7 @@ class Watch:
     leaps: int = _LEAPS
     refits: int = _REFITS
     responses: bool = True  # False once a coarser grid has settled them
+    cleared: bool = False  # whether a coarser grid has shown no flaw at all
     suspect: Instrument | None = None  # a flaw that the data neither show nor rule out
     dropped: frozenset[str] = field(default_factory=frozenset)
 
@@ -75,7 +76,7 @@ class Watch:
         if isinstance(shifts := coarse.get("shifts"), Shifts):
             flaws["shifts"] = replace(shifts, gauge=self._gauge("axis" in flaws))
         calm = 0 if coarse or self.ring_size else _CALM
-        return replace(self, calm=calm, refits=0 if calm else _REFITS), flaws
+        return replace(self, calm=calm, refits=0 if calm else _REFITS, cleared=bool(calm)), flaws
 
     def after_glance(self, flaws: Flaws, dropped: frozenset[str]) -> "Watch":
         """Return it for a large grid, which leaves the response as a far coarser one found it."""
@@ -100,7 +101,9 @@ class Watch:
             return replace(watch, calm=0, refits=_REFITS), found
         watch = replace(watch, calm=self.calm + 1)
         begun = next((each for each in flaws.values() if isinstance(each, Response)), None)
-        if self.responses and self.refits and watch.calm >= (2 if begun else _CALM):
+        due = self.responses and self.refits and watch.calm >= (2 if begun else _CALM)
+        # Only a flaw that has come to something can have hidden the response from a coarser grid.
+        if due and (not self.cleared or any(each.matters(residual) for each in flaws.values())):
             old = flaws.get("drift")
             level = min(old.level, 0) if isinstance(old, Drift) else 0
             new = self._response(begun, sought, residual, fit, level)
