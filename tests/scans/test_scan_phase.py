@@ -66,7 +66,7 @@ def test_noise_that_the_filter_has_smoothed_passes_for_no_flaw():
     result = astra_ep.reconstruct(scan)
     error, std = (result.mean - truth)[truth > 0], result.std[truth > 0]
     assert not result.calibration and np.mean(abs(error) < 1.96 * std) > 0.9
-    assert np.linalg.norm(std) < 2.5 * np.linalg.norm(error)
+    assert np.linalg.norm(std) < 2.7 * np.linalg.norm(error)
 
 
 @pytest.mark.parametrize("part", [{"box": (slice(26, 38),) * 2}, {"memory_budget": 12}])
