@@ -8,6 +8,7 @@ from astra_ep.measurement.scatter import scatter
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
+from astra_ep.runtime.sampling import total
 
 _MOST_ROWS = 16
 _SUSPECT, _GROSS = (2.5, 0.02), (6, 0.08)  # misfits, over the scatter and over the signal
@@ -41,7 +42,7 @@ def gaps_between_rays(sinogram: Sinogram, grid: Grid) -> Note | None:
     """Warn if each view's rays lie so far apart that they miss many of the pixels between them."""
     operator = sinogram.operator
     views = operator.data_shape[-2]
-    coverage = float((sinogram.lengths * (sinogram.weights > 0)).sum(dtype=float)) / grid.size
+    coverage = total(lambda x, w: x * (w > 0), sinogram.lengths, sinogram.weights) / grid.size
     even = views * sinogram.pixel_energy < _GAPPY * coverage**2
     if even or operator.data_shape[-1] == 1:  # a single ray has no neighbour to leave a gap to
         return None

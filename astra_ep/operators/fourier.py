@@ -61,7 +61,8 @@ class FourierStack(Operator):
             z, k = task
             lines[z, self._spans[k]] = self._parts[k].project(volume[z]) if volume[z].any() else 0
 
-        current_pool().map(project, np.ndindex(len(volume), len(self._parts)))
+        current_pool().map(project, np.ndindex(count := _distinct(volume), len(self._parts)))
+        lines[count:] = lines[0]
         return np.ravel(lines if self._rows is None else self._rows @ lines.reshape(len(lines), -1))
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
@@ -83,8 +84,14 @@ class FourierStack(Operator):
             own = lines[z, self._spans[k]]
             images[k, z] = self._parts[k].back_project(own) if own.any() else 0
 
-        current_pool().map(spread, np.ndindex(len(lines), len(self._parts)))
+        current_pool().map(spread, np.ndindex(count := _distinct(lines), len(self._parts)))
+        images[:, count:] = images[:, :1]
         return np.ravel(images.sum(0) if len(images) > 1 else images)
+
+
+def _distinct(planes: np.ndarray) -> int:
+    """Return 1 if all are alike, as for the rays' lengths and the coverage, or else their count."""
+    return 1 if all(np.array_equal(each, planes[0]) for each in planes[1:]) else len(planes)
 
 
 def band_for(views: int, shape: tuple[int, ...]) -> float:

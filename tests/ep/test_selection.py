@@ -1,5 +1,7 @@
 """A change of the model is kept where it is right, and costs nothing where it is not."""
 
+from dataclasses import replace
+
 import astra
 import numpy as np
 import pytest
@@ -10,6 +12,10 @@ from volume_tools import grid
 from astra_ep import phantoms, random_ray_matrix
 from astra_ep.ep.defaults import make_solver, proposals
 from astra_ep.geometry import operator_for
+from astra_ep.measurement.calibration.base import Residual
+from astra_ep.measurement.calibration.motion import Axis
+from astra_ep.measurement.calibration.rings import Rings
+from astra_ep.measurement.calibration.watch import Watch
 from astra_ep.operators import StoredOperator
 
 ROD = [(1, -1, 19, 1.0), (6, 3, 3, -1.0), (-7, -5, 2.5, -1.0)]
@@ -43,6 +49,25 @@ def test_the_error_bars_span_the_doubt_in_a_learned_hardening_but_not_in_a_given
     told = [any("widened for a flaw" in x for x in each.notes) for each in (learned, given)]
     core = np.hypot(*np.ogrid[-24:24, -24:24]) < 8
     assert told == [True, False] and learned.region(core)[1] > 1.5 * given.region(core)[1]
+
+
+def test_the_error_bars_span_the_broad_part_of_rings(monkeypatch):
+    data = noisy(chords()) + np.random.default_rng(1).normal(0, 0.5, 48)
+    result, core = run(data)[0], np.hypot(*np.ogrid[-24:24, -24:24]) < 5
+    monkeypatch.setattr(Rings, "doubt", lambda *_: None)
+    plain = run(data)[0]
+    assert "rings" in result.calibration and np.array_equal(result.mean, plain.mean)
+    assert result.std[core].mean() > 1.1 * plain.std[core].mean()
+
+
+@pytest.mark.parametrize(("offset", "sought"), [(0.01, False), (1.0, True)])
+def test_a_motion_that_comes_to_nothing_leaves_a_coarse_grids_verdict(offset, sought, monkeypatch):
+    calls, clean = [], chords()[None]
+    monkeypatch.setattr(Watch, "_response", lambda *each: calls.append(each))
+    watch = Watch(frozenset({"hardening"}), False, None).informed({}, {})[0]
+    residual = Residual(0 * clean, 1 + 0 * clean, clean, 0.1, clean.max())
+    replace(watch, refits=1).look({"axis": Axis(offset)}, residual, None)
+    assert bool(calls) == sought
 
 
 def plates_in_a_cone(source):

@@ -30,6 +30,16 @@ def distance(found, expected):
     return np.linalg.norm(np.ravel(found) - np.ravel(expected)) / np.linalg.norm(expected)
 
 
+def test_slices_that_are_all_alike_give_what_each_would():
+    shape = (3, 192, 192)
+    stack = kernels_for(Views.create(parallel(shape, 900), grid(shape)))
+    assert isinstance(stack, FourierStack)
+    for apply, own in ((stack.forward, shape), (stack.adjoint, stack.data_shape)):
+        alike = np.float32(np.random.default_rng(0).random(own[1:]))[None].repeat(3, 0)
+        apart = apply(alike * np.float32([1, 1, 2])[:, None, None]).reshape(3, -1)
+        np.testing.assert_allclose(apply(alike).reshape(3, -1) * [[1], [1], [2]], apart, 1e-6)
+
+
 def of_slice(views, kernel, rays=1):
     projector = Projector.create(views, GRID, kernel).supersampled(rays)
     return Projection(Views.of_slice(projector), ndim=2), projector

@@ -95,7 +95,7 @@ def check_inputs(sinogram: Any, operator: Operator, options: Options) -> Inputs:
     on_grid = operator.restricted(grid.pixels)
     lengths = abs(on_grid.forward(np.ones(grid.size, operator.precision)))
     lengths[lengths < operator.accuracy * lengths.max()] = 0
-    if not weights[lengths > 0].any():
+    if not weights.any(where=lengths > 0):
         raise ValueError("mask: no ray in use crosses it; check the mask and the geometry")
     recorded = None
     if operator.has_views:
