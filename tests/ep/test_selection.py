@@ -53,11 +53,12 @@ def test_the_error_bars_span_the_doubt_in_a_learned_hardening_but_not_in_a_given
 
 def test_the_error_bars_span_the_broad_part_of_rings(monkeypatch):
     data = noisy(chords()) + np.random.default_rng(1).normal(0, 0.5, 48)
-    result, core = run(data)[0], np.hypot(*np.ogrid[-24:24, -24:24]) < 5
+    result = run(data)[0]
     monkeypatch.setattr(Rings, "doubt", lambda *_: None)
     plain = run(data)[0]
     assert "rings" in result.calibration and np.array_equal(result.mean, plain.mean)
-    assert result.std[core].mean() > 1.1 * plain.std[core].mean()
+    added, broad = result.std**2 - plain.std**2, ndimage.gaussian_filter(result.mean - picture(), 3)
+    assert np.sqrt(added.mean()) == pytest.approx(broad.std(), rel=0.5)
 
 
 @pytest.mark.parametrize(("offset", "sought"), [(0.01, False), (1.0, True)])
