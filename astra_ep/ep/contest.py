@@ -73,10 +73,8 @@ class Contest:
             rival = step(self.rival)
         except FloatingPointError:
             notes = *self.notes, Note(trial.name, "another model was tried, and diverged")
-            state = replace(self.state, settled=False)
-            return replace(
-                self, state=state, trials=self.trials[1:], rival=None, notes=notes
-            ).advanced()
+            left = replace(self, trials=self.trials[1:], rival=None, notes=notes)
+            return replace(left, state=replace(self.state, settled=False)).advanced()
         contest = replace(self._recorded(rival, trial.name), rival=rival)
         if (verdict := trial.verdict(self.state, rival)) is None:
             return contest

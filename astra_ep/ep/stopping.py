@@ -33,10 +33,8 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
         return float((values if judged is None else values[judged]).mean())
 
     def distance(apart: np.ndarray) -> float:
-        unit = np.float32(std)
-        return (
-            average(elementwise(lambda x: np.minimum(abs(x) / unit, _FARTHEST) ** 2, apart)) ** 0.5
-        )
+        squares = elementwise(lambda x: np.minimum(abs(x) / float(std), _FARTHEST) ** 2, apart)
+        return average(squares) ** 0.5
 
     least = _RESOLVED * measurement.sinogram.grey_scale
     std = np.sqrt(average(now.spread.variance) + least**2)

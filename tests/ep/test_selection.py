@@ -12,6 +12,7 @@ from volume_tools import grid
 from astra_ep import phantoms, random_ray_matrix
 from astra_ep.ep.defaults import make_solver, proposals
 from astra_ep.geometry import operator_for
+from astra_ep.measurement.calibration import hardening
 from astra_ep.measurement.calibration.base import Residual
 from astra_ep.measurement.calibration.motion import Axis
 from astra_ep.measurement.calibration.rings import Rings
@@ -42,13 +43,15 @@ def test_a_thin_wall_that_fills_the_detector_keeps_its_rays_and_its_bound(wall):
     assert abs(result.mean - picture(tube))[10:38, 10:38].mean() < 0.01
 
 
-def test_the_error_bars_span_the_doubt_in_a_learned_hardening_but_not_in_a_given_one():
-    data = noisy(hardened(chords(ROD), 1.2), 0.03)
+def test_the_error_bars_span_the_doubt_in_a_hardening_wherever_it_was_learned(monkeypatch):
+    data, core = noisy(hardened(chords(ROD), 1.2), 0.03), np.hypot(*np.ogrid[-24:24, -24:24]) < 8
     learned = run(data)[0]
     given = run(data, calibrate=learned.calibration)[0]
-    told = [any("widened for a flaw" in x for x in each.notes) for each in (learned, given)]
-    core = np.hypot(*np.ogrid[-24:24, -24:24]) < 8
-    assert told == [True, False] and learned.region(core)[1] > 1.5 * given.region(core)[1]
+    monkeypatch.setattr(hardening, "_MISSED", 0)
+    plain = run(data)[0].region(core)[1]
+    for result in (learned, given):
+        assert any("widened for a flaw" in note for note in result.notes)
+        assert result.region(core)[1] > 1.5 * plain
 
 
 def test_the_error_bars_span_the_broad_part_of_rings(monkeypatch):

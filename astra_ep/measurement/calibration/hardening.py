@@ -17,7 +17,7 @@ _KNOTS = np.linspace(0, _REACH, 56)
 _FLATTEST = 0.3
 _LEAST_BEND = 0.025
 _STRONG, _CUBE = 0.15, 3.0  # the square's amount that calls for a cube, and one of like size
-_MISSED = 0.15  # of a learned amount: its standard deviation
+_MISSED = 0.15  # of the amount: its standard deviation, wherever it was learned
 _SPAN = 0.5  # of a suspected amount, that counts as a standard deviation
 
 
@@ -34,7 +34,6 @@ class Hardening(Response):
     amounts: np.ndarray
     by_image: bool = False
     suspected: float = 0.0  # an amount of the square that is left in
-    error: float = _MISSED
 
     name = "hardening"
 
@@ -57,7 +56,7 @@ class Hardening(Response):
     def of_curve(cls, coefficients: np.ndarray, top: float) -> "Hardening":
         """Return the one that has this `calibration`."""
         change = coefficients * (top or 1.0) ** (np.arange(4) - 1.0) - [0, 1, 0, 0]
-        return cls(top or 1.0, np.array([change, np.zeros(4)]), np.array([1.0, 0]), error=0)
+        return cls(top or 1.0, np.array([change, np.zeros(4)]), np.array([1.0, 0]))
 
     def refitted(self, residual: Residual, fit: Fit) -> "Hardening":
         square, cube = (self._pattern(k, residual.projected) for k in range(2))
@@ -79,7 +78,7 @@ class Hardening(Response):
         return self.by_image
 
     def doubt(self, projected: np.ndarray) -> np.ndarray | None:
-        amount = np.hypot(_SPAN * self.suspected, self.error * self.amounts[0])
+        amount = np.hypot(_SPAN * self.suspected, _MISSED * self.amounts[0])
         return float(amount) * self._pattern(0, projected) if amount else None
 
     @property
