@@ -10,6 +10,7 @@ from astra_ep.ep.step import step
 from astra_ep.gaussians import Site
 from astra_ep.measurement.resampling import filled
 
+_EMPTY, _HOLD = 0.01, 10.0
 _SMOOTHING = 1.0  # pixels, over which a filtered back projection loses most of its noise
 
 
@@ -60,7 +61,20 @@ def inverse_start(model: Model, rough: np.ndarray | None = None) -> State:
     assert image is not None
     guess = model.grid.values(image) if rough is None else model.grid.values(image) + rough
     guess = model.grid.local_mean(guess, _SMOOTHING)
-    return GuessStart(guess, trusted=True)(model)
+    if rough is None:
+        return GuessStart(guess, trusted=True)(model)
+    scales, lower = scales_of(model.measurement), model.bounds[0]
+    empty = rough < lower + _EMPTY * scales.grey
+    np.copyto(guess, lower, where=empty)
+    return _held(GuessStart(guess, trusted=True)(model), guess, empty * np.float32(_HOLD / scales.pixel_noise**2))
+
+
+def _held(state: State, image: np.ndarray, precision: np.ndarray) -> State:
+    """Return a state whose bounds already hold some pixels at their values."""
+    rays, pixels, *others = state.terms
+    precision = np.maximum(precision, pixels.site.precision)
+    pixels = pixels._replace(site=Site(precision, precision * image))
+    return replace(state, terms=(rays, pixels, *others))
 
 
 @dataclass(frozen=True)
@@ -85,10 +99,7 @@ class CoarseStart:
         image = refined(rough.last.estimate.mean)
         informed = replace(model, measurement=model.measurement.informed(rough.measurement))
         state = replace(GuessStart(image, trusted=True)(informed), model=model)
-        rays, pixels, *others = state.terms
         # Carry over the pixels held by a bound.
         held = refined(posterior.terms[PIXELS].site.precision * posterior.pixels.variance) > 0.5
         precision = refined(rough.terms[PIXELS].site.precision) / 2**model.grid.ndim * held
-        precision = np.maximum(precision, pixels.site.precision)
-        pixels = pixels._replace(site=Site(precision, precision * image))
-        return replace(state, terms=(rays, pixels, *others))
+        return _held(state, image, precision)

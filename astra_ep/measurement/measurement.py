@@ -8,6 +8,7 @@ import numpy as np
 
 from astra_ep.gaussians import Site
 from astra_ep.measurement.consistency import noise_bound
+from astra_ep.measurement.end_rows import EndRows
 from astra_ep.measurement.flaws import Fit, Flaw, Rays, Split
 from astra_ep.measurement.noise import LearnedNoise, NoiseLaw
 from astra_ep.measurement.sinogram import Sinogram
@@ -30,7 +31,7 @@ class Measurement:
     noise_std : float
         Of a ray of weight one.
     weights : flat array
-        The sinogram's, times the noise law's.
+        The sinogram's, times the noise law's and those of any ``ends``.
     rays : Rays
         After the correction of all flaws.
     noise_is_held, noise_is_capped : bool
@@ -48,6 +49,7 @@ class Measurement:
     noise_std: float
     weights: np.ndarray
     rays: Rays
+    ends: EndRows | None = None
     noise_is_held: bool = False
     noise_is_capped: bool = False
     least_misfit: float = np.inf
@@ -55,14 +57,19 @@ class Measurement:
 
     @classmethod
     def first(
-        cls, sinogram: Sinogram, law: NoiseLaw, rule: LearnedNoise, flaws: tuple[Flaw, ...]
+        cls,
+        sinogram: Sinogram,
+        law: NoiseLaw,
+        rule: LearnedNoise,
+        flaws: tuple[Flaw, ...],
+        ends: EndRows | None = None,
     ) -> "Measurement":
         """Return the measurement before any image has been seen."""
-        weights = _weighted(sinogram, law.factors(sinogram.values, sinogram))
+        weights = _weighted(sinogram, law.factors(sinogram.values, sinogram), ends)
         rays = _uncorrected(sinogram, weights)
         for flaw in flaws:
             rays = flaw.correct(rays)
-        return cls(sinogram, law, rule, flaws, rule.first(sinogram, weights), weights, rays)
+        return cls(sinogram, law, rule, flaws, rule.first(sinogram, weights), weights, rays, ends)
 
     @property
     def settled(self) -> bool:
@@ -83,7 +90,8 @@ class Measurement:
         """Return it with what the measurement of a coarse start has learned."""
         summed = self.sinogram.summed_in(coarse.sinogram)
         flaws = tuple(flaw.informed(coarse.flaws, summed) for flaw in self.flaws)
-        return Measurement.first(self.sinogram, self.law, self.rule, flaws)
+        ends = self.ends and coarse.ends and coarse.ends.refined(self.sinogram, coarse.sinogram)
+        return Measurement.first(self.sinogram, self.law, self.rule, flaws, ends)
 
     def learn(
         self,
@@ -100,9 +108,9 @@ class Measurement:
         # A flaw that is still being learned would pass for noise.
         fitting = any(flaw.dof and not flaw.settled for flaw in self.flaws)
         law = self.law if fitting else self.law.learned(self.rays, projected, iteration)
-        weights = self.weights
-        if law.follows or law is not self.law:
-            weights = _weighted(sinogram, law.factors(projected, sinogram))
+        weights, ends = self.weights, self.ends and self.ends.learned(self.rays, projected, sinogram)
+        if law.follows or law is not self.law or ends != self.ends:
+            weights = _weighted(sinogram, law.factors(projected, sinogram), ends)
         rays, flaws = _uncorrected(sinogram, weights), []
         share = residual_dof / sinogram.ray_count
         expected = self.noise_std * share**0.5
@@ -125,7 +133,7 @@ class Measurement:
             if stalled and seen > _UNFIT * most:
                 most = 0.0
         learned = replace(
-            self, law=law, flaws=tuple(flaws), weights=weights, rays=rays, most_noise=most
+            self, law=law, flaws=tuple(flaws), weights=weights, rays=rays, ends=ends, most_noise=most
         )
         return learned._with_noise(seen, iteration)
 
@@ -188,7 +196,7 @@ class Measurement:
 
     def notes(self) -> list[Note]:
         """Return what the noise and the flaws have to say."""
-        notes = [self.law.note(), *(flaw.note() for flaw in self.flaws)]
+        notes = [self.law.note(), self.ends and self.ends.note(), *(flaw.note() for flaw in self.flaws)]
         if self.noise_is_capped:
             text = (
                 f"it was kept at {self.noise_std:.3g}, the most that the data give evidence of, "
@@ -202,8 +210,9 @@ def _squares(target: np.ndarray, weights: np.ndarray, projected: np.ndarray) -> 
     return weights * (target - projected) ** 2
 
 
-def _weighted(sinogram: Sinogram, factors: np.ndarray | float) -> np.ndarray:
-    return sinogram.weights * factors if np.ndim(factors) else sinogram.weights
+def _weighted(sinogram: Sinogram, factors: np.ndarray | float, ends: EndRows | None) -> np.ndarray:
+    weights = sinogram.weights * factors if np.ndim(factors) else sinogram.weights
+    return ends.weighted(weights, sinogram) if ends else weights
 
 
 def _uncorrected(sinogram: Sinogram, weights: np.ndarray) -> Rays:

@@ -75,6 +75,11 @@ class Beam:
         return self.shape[0] == self.detector[0] == 1 and bool(abs(heights).max() < 1e-6)
 
     @property
+    def is_cone(self) -> bool:
+        """Whether the rays come from a source, and are no mere fan."""
+        return self.divergent and not self.planar
+
+    @property
     def slopes(self) -> np.ndarray:
         """The sine of the angle at which each view's ray through the middle crosses the slices."""
         beam = self.vectors[:, 0]

@@ -69,7 +69,7 @@ def filtered_back_projection(views: Beam, data: np.ndarray) -> np.ndarray | None
 
 def _missing_rows(views: Beam) -> int:
     """Return the rows that a cone lacks to see all slices. The outermost ones stand in for them."""
-    if views.planar or not views.divergent:
+    if not views.is_cone:
         return 0
     source, first, across, up = views.vectors.swapaxes(0, 1)
     turn = np.arange(8) * np.pi / 4

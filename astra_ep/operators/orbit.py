@@ -126,6 +126,12 @@ def density(views: Beam | None) -> float:
     return orbit.density if orbit else 0.0
 
 
+def is_wide_cone(views: Beam) -> bool:
+    """Return whether FDK leaves broad shadows beside level faces."""
+    orbit = Orbit.of(views, np.zeros(1))
+    return orbit is not None and orbit.cone > _NARROW / 2
+
+
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 

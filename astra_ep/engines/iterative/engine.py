@@ -17,13 +17,14 @@ from astra_ep.gaussians import Marginal
 from astra_ep.operators import Differences, Grid, Identity, Operator, Term
 from astra_ep.operators.orbit import density
 from astra_ep.operators.response import PointResponse
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of
 
 _FIRST_GRAM_SCALE = 0.4
 _LOOSE_NEIGHBOURS = 0.7  # the share of a prior's diagonal that holds when neighbours move too
 _SAMPLES = 4
 _POOLING = 2.0  # pixels over which samples correct the variances
 _SAME = 0.03  # the change in the rays' weights up to which a diagonal holds
+_EVEN, _STIFFEST = 0.2, 10  # the weights' relative spread, and the most that it may stiffen
 _PROBE = Effort(4, 0.05)
 _CLOSE = 0.6  # views a column, from which one true step an iteration is enough
 _AMPLE = 0.3  # of the usual coverage
@@ -62,10 +63,14 @@ class Efforts(NamedTuple):
 
 
 class Gram(NamedTuple):
-    """The diagonal of the rays' term as a box, and a sample of the precisions that gave it."""
+    """The diagonal of the rays' term as a box, and a sample of the precisions that gave it.
+
+    ``uneven`` is a pixel's mean square of its rays' precisions, over their squared mean.
+    """
 
     diagonal: np.ndarray
     watched: np.ndarray
+    uneven: np.ndarray | None = None
 
 
 class Warm(NamedTuple):
@@ -122,7 +127,7 @@ class IterativeEngine(Engine):
         effort = effort._replace(trusted=max(effort.trusted, min(age // 4, 3)))
         mean = self._mean(system, residual, start, effort)
         del residual
-        probed = self._probed_dof(system, precision) if age < 2 or not age % 3 else 0
+        probed = self._probed_dof(system, precision, gram) if age < 2 or not age % 3 else 0
 
         own, on_edges = boxes.combine(gram_scale, system.gram, *[system.pixel.copy()] * 2), []
         for term, matrix in zip(parts.local, system.local, strict=True):
@@ -184,7 +189,7 @@ class IterativeEngine(Engine):
     ) -> Solution:
         return system.solve(left, start, effort)
 
-    def _probed_dof(self, system: System, precision: np.ndarray) -> float:
+    def _probed_dof(self, system: System, precision: np.ndarray, gram: Gram) -> float:
         """Estimate the trace of the rays' term over the whole precision, by Hutchinson's method."""
         rng, surrogate = np.random.default_rng(self.seed), system.surrogate
         size = len(precision) if surrogate is None else system.gram.size
@@ -192,6 +197,9 @@ class IterativeEngine(Engine):
         if surrogate is None:
             pull = system.back_project(noise * np.sqrt(precision, dtype=np.float32))
             return boxes.dot(pull, system.solve(pull.copy(), None, _PROBE).x)
+        if gram.uneven is not None:  # that stiffness is no knowledge
+            scale = self._surrogate_scale(gram._replace(uneven=None))
+            system.surrogate = surrogate = replace(surrogate, scale=scale)
         root = replace(surrogate, spectrum=np.sqrt(surrogate.spectrum))
         pull = root.filtered(noise.reshape(self.grid.shape))
         pull *= root.scale
@@ -204,26 +212,46 @@ class IterativeEngine(Engine):
         if known is not None and known.watched.any():
             factor = watched.sum(dtype=float) / known.watched.sum(dtype=float)
             if abs(watched - factor * known.watched).sum() <= _SAME * watched.sum():
-                return Gram(np.float32(factor) * known.diagonal, factor * known.watched)
+                return Gram(np.float32(factor) * known.diagonal, factor * known.watched, known.uneven)
         diagonal = rays.operator.gram_diagonal(precision).astype(np.float32, copy=False)
-        return Gram(self.grid.box(diagonal), watched)
+        gram, used = Gram(self.grid.box(diagonal), watched), watched[watched > 0]
+        views, even = rays.operator.views, not used.size or used.std() < _EVEN * used.mean()
+        # In a plane true steps are cheap, and more of them do better than a stiffer surrogate.
+        if even or self._coverage is None or not (views and views.is_cone and density(views)):
+            return gram
+        unit = float(used.mean())
+        squares = rays.operator.gram_diagonal(elementwise(lambda w: (w / unit) ** 2, precision))
+
+        def uneven(first: np.ndarray, second: np.ndarray, count: np.ndarray) -> np.ndarray:
+            ratio = second * count / ((first / unit) ** 2 + 1e-20)
+            return ratio.clip(1, _STIFFEST).astype(np.float16)
+
+        moments = gram.diagonal, self.grid.box(squares), self._coverage
+        return gram._replace(uneven=elementwise(uneven, *moments))
 
     def _system(self, parts: Parts, gram: Gram) -> System:
         if self._response is None:
             self._response = PointResponse(parts.rays, self.grid, gram.diagonal)
             self.efforts = own = Efforts.suiting(parts.rays.operator, self.grid.mask.size)
             self._spectra = Spectra.of(self._response, self.grid.shape, own.reach, own.dense)
-        scale = self._surrogate_scale(gram.diagonal) if self.efforts.dense else None
+        scale = self._surrogate_scale(gram) if self.efforts.dense else None
         return System(self.grid, parts, gram.diagonal, self._spectra, scale)
 
-    def _surrogate_scale(self, gram: np.ndarray) -> np.ndarray:
-        """A pixel that few views see has all its weight in their directions: steps overshoot."""
+    def _surrogate_scale(self, gram: Gram) -> np.ndarray:
+        """Steps would overshoot at a pixel whose weight lies in a few directions.
+
+        That is so if few views see it, or if the rays that graze an object weigh the most.
+        """
         if (coverage := self._coverage) is None:
-            return np.sqrt(gram)
+            return np.sqrt(gram.diagonal)
         sample = _watched(coverage.ravel())
         ample = _AMPLE * float(np.quantile(sample[sample > 0], 0.75))
-        scale = np.divide(ample, coverage, out=np.ones_like(gram), where=coverage > 0)
-        return np.sqrt(boxes.product(scale.clip(1, out=scale), gram), out=scale)
+
+        def scale(diagonal: np.ndarray, seen: np.ndarray, uneven: Any = 1) -> np.ndarray:
+            return np.sqrt(diagonal * np.maximum(ample / (seen + 1e-6 * ample), 1) * uneven)
+
+        uneven = () if gram.uneven is None else (gram.uneven,)
+        return elementwise(scale, gram.diagonal, coverage, *uneven)
 
 
 def _watched(precision: np.ndarray) -> np.ndarray:

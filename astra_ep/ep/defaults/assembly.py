@@ -74,7 +74,7 @@ def make_solver(
         model = replace(model, judged=_judged(inputs, frame, blind), refinement=refinement)
         trained = _has_default_priors(model, options)
         views = inputs.sinogram.operator.views
-        cone = bool(views and views.divergent and not views.planar)
+        cone = bool(views and views.is_cone)
         error_bars = replace(error_bars, trained=trained, corrects=model.eased and not cone)
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:

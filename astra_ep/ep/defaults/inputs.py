@@ -10,6 +10,7 @@ from astra_ep.ep.reference import Reference
 from astra_ep.measurement import Rays, Sinogram
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.measurement.directions import Translations
+from astra_ep.measurement.end_rows import EndRows
 from astra_ep.measurement.sinogram import lost_rays_note
 from astra_ep.measurement.truncation import Truncation
 from astra_ep.notes import Note
@@ -34,6 +35,7 @@ class Inputs:
     calibration: Calibration | None = None
     truncation: Truncation | None = None
     bad_views: tuple[int, ...] = ()
+    ends: EndRows = EndRows()
     noise_model: str = "gaussian"
     rough: np.ndarray | None = None  # an image from a far coarser grid
     reference: Reference | None = None

@@ -98,7 +98,7 @@ def make_model(
         grid=inputs.grid,
         bounds=(inputs.lower, inputs.upper),
         engine=engine_kind(inputs.grid, options.seed),
-        measurement=Measurement.first(sinogram, law, rule, flaws),
+        measurement=Measurement.first(sinogram, law, rule, flaws, inputs.ends if outliers else None),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
         tuning=Tuning(options.damping, options.strength, fixed),

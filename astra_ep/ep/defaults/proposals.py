@@ -17,6 +17,7 @@ from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.operators.beam import LEVEL
 from astra_ep.operators.grid import as_volume
+from astra_ep.operators.orbit import is_wide_cone
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, Interval, Sparse
@@ -101,7 +102,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
         trials.append(Comparison("calibrate", flawless, True, None, lost))
     # Within a slice the same change wins its trial, and spoils the image.
-    level = views and views.divergent and not views.planar and views.slopes.max() < LEVEL
+    level = views and views.is_cone and views.slopes.max() < LEVEL
     if level and options.calibrate != "none" and inputs.grid.size <= LARGE and not inputs.is_coarse:
         won = Note(
             "slices", "interpolation blurs them more than the data show, so they were sharpened"
@@ -142,8 +143,10 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
         found = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram))
         image, coarse = level.grid.refined(image, coarse.grid), level
     watch = found.watch.after_glance(found.flaws, dropped)
-    rough = image if inputs.truncation else None
-    return replace(inputs, calibration=replace(found, watch=watch), rough=rough)
+    views, ends = inputs.sinogram.operator.views, contest.state.measurement.ends or inputs.ends
+    rough = image if inputs.truncation or (views and is_wide_cone(views)) else None
+    ends = ends.refined(inputs.sinogram, contest.state.measurement.sinogram)
+    return replace(inputs, calibration=replace(found, watch=watch), ends=ends, rough=rough)
 
 
 def _explains(state: State) -> bool:

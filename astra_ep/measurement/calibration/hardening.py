@@ -1,5 +1,6 @@
 """Beam hardening: long paths attenuate less than in proportion."""
 
+import functools
 import itertools
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.polynomial import polynomial
 from astra_ep.measurement.calibration.base import Residual
 from astra_ep.measurement.calibration.response import LEAST_AMOUNT, Response, shown
 from astra_ep.measurement.flaws import Fit, Rays
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import elementwise, sample_of
 
 _REACH = 1.1  # of the top, beyond which the curve goes on straight
 _KNOTS = np.linspace(0, _REACH, 56)
@@ -81,7 +82,7 @@ class Hardening(Response):
         amount = np.hypot(_SPAN * self.suspected, _MISSED * self.amounts[0])
         return float(amount) * self._pattern(0, projected) if amount else None
 
-    @property
+    @functools.cached_property
     def curve(self) -> np.ndarray:
         """The cubic's coefficients, the constant first."""
         return np.array([0, 1, 0, 0]) + self.amounts @ self.basis
@@ -97,11 +98,14 @@ class Hardening(Response):
         return self._slope(self._recorded(projected))
 
     def correct(self, rays: Rays) -> Rays:
-        values = rays.target / rays.target.dtype.type(self.top)
-        inner = values.clip(0, _REACH)
-        slope = self._slope(inner)
-        straight = _values(self.curve, inner) + slope * (values - inner)
-        return Rays(straight * values.dtype.type(self.top), rays.weights / slope**2)
+        def straightened(recorded: np.ndarray) -> np.ndarray:
+            inner = (values := recorded / self.top).clip(0, _REACH)
+            return self.top * (_values(self.curve, inner) + self._slope(inner) * (values - inner))
+
+        def weighted(recorded: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return weights / self._slope((recorded / self.top).clip(0, _REACH)) ** 2
+
+        return Rays(elementwise(straightened, rays.target), elementwise(weighted, *rays))
 
     def matters(self, residual: Residual) -> bool:
         return self.bend > _LEAST_BEND
@@ -123,8 +127,11 @@ class Hardening(Response):
 
     def _recorded(self, projected: np.ndarray) -> np.ndarray:
         rising = np.maximum.accumulate(_values(self.curve, _KNOTS))
-        return np.interp(projected, self.top * rising, _KNOTS).astype(projected.dtype)
+        return elementwise(lambda y: np.interp(y, self.top * rising, _KNOTS).astype(y.dtype), projected)
 
 
 def _values(coefficients: np.ndarray, at: np.ndarray) -> np.ndarray:
-    return polynomial.polyval(at, coefficients.astype(at.dtype))
+    *lower, total = coefficients.astype(at.dtype)
+    for each in reversed(lower):  # polyval takes three times as long
+        total = total * at + each
+    return np.asarray(total)

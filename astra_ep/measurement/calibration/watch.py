@@ -34,6 +34,7 @@ _LEAPS = 6  # by centroids, after which only small steps are left
 _REFITS = 6  # of the response, each of which costs a few solves
 _SIGMAS = 4
 _FAR = 0.5  # pixels
+_STILL: Flaws = {"axis": Axis(0.0), "roll": Roll(0.0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Watch:
     calm: int = 0
     leaps: int = _LEAPS
     refits: int = _REFITS
-    responses: bool = True  # False once a coarser grid has settled them
+    glanced: bool = False  # whether a far coarser grid has settled all but small motions
     cleared: bool = False  # whether a coarser grid has shown no flaw at all
     suspect: Instrument | None = None  # a flaw that the data neither show nor rule out
     dropped: frozenset[str] = field(default_factory=frozenset)
@@ -66,7 +67,7 @@ class Watch:
 
     def looks(self, iteration: int) -> bool:
         """Return whether to judge this residual, which on a large grid costs like projecting."""
-        return self.responses or self.calm < _CALM or iteration == _ONE_LOOK
+        return not self.glanced or self.calm < _CALM or iteration == _ONE_LOOK
 
     def informed(self, own: Flaws, coarse: Flaws) -> "tuple[Watch, Flaws]":
         """Add what a coarser grid has shown. If that is nothing, hardening is not sought again."""
@@ -82,18 +83,22 @@ class Watch:
         """Return it for a large grid, which leaves the response as a far coarser one found it."""
         still = not self.ring_size and all(isinstance(each, Response) for each in flaws.values())
         calm = _CALM if still else self.calm
-        return replace(self, calm=calm, dropped=dropped, responses=False, leaps=1)
+        return replace(self, calm=calm, dropped=dropped, glanced=True, leaps=1)
 
     def look(self, flaws: Flaws, residual: Residual, fit: Fit) -> "tuple[Watch, Flaws]":
         """Return the watch and the flaws after one more iteration."""
         found, sought = dict(flaws), self.names - self.dropped
         sought |= {"roll"} - self.dropped if sought & {"axis", "shifts"} else set()
+        if self.glanced and fit.iteration > _ONE_LOOK:
+            sought = frozenset()
         if "drift" in sought - set(flaws):
             drift = Drift.shown_by(residual, self.whole or self.asked)
             if drift := drift or (Drift(np.zeros(len(residual.live))) if self.asked else None):
                 found["drift"] = replace(drift, level=self._level(drift, {}))
         motion = self._motion(flaws, residual, sought)
         watch = replace(self, leaps=self.leaps - bool(motion))
+        if self.glanced:  # what is left is within a step's reach, and a false leap costs much
+            motion = {**motion, **{k: flaws.get(k, _STILL[k]) for k in motion.keys() & _STILL}}
         found |= motion
         if motion or len(found) > len(flaws):
             if not self.asked and out_of_order(residual.rays, self.translations.shifts[COLUMNS]):
@@ -101,7 +106,7 @@ class Watch:
             return replace(watch, calm=0, refits=_REFITS), found
         watch = replace(watch, calm=self.calm + 1)
         begun = next((each for each in flaws.values() if isinstance(each, Response)), None)
-        due = self.responses and self.refits and watch.calm >= (2 if begun else _CALM)
+        due = not self.glanced and self.refits and watch.calm >= (2 if begun else _CALM)
         # Only a flaw that has come to something can have hidden the response from a coarser grid.
         if due and (not self.cleared or any(each.matters(residual) for each in flaws.values())):
             old = flaws.get("drift")
@@ -113,7 +118,7 @@ class Watch:
                 return replace(watch, calm=1, refits=self.refits - 1), {**flaws, new.name: new}
             watch = replace(watch, refits=0, suspect=None if begun else new)
         moving = [each for each in flaws.values() if not isinstance(each, Response)]
-        if not (self.responses or self.ring_size or any(x.matters(residual) for x in moving)):
+        if self.glanced and not (self.ring_size or any(x.matters(residual) for x in moving)):
             watch, flaws = watch._pruned(flaws, residual)  # on a large grid waiting costs too much
             return replace(watch, calm=_CALM), flaws
         if watch.calm < _CALM:
@@ -161,13 +166,20 @@ class Watch:
             and not (axis and self.calm > 1)
             and (offset := self._axis_offset(centroids))
         ):
-            # A wrong axis passes for jitter, so that is sought once this is mended.
             found["axis"] = Axis(offset + (axis.offset if isinstance(axis, Axis) else 0))
-        elif "shifts" in sought and (
-            moved := self._shifts(shifts, residual, centroids, bool(axis))
+        # A wrong axis passes for jitter, so one is mended before the next, unless all are small.
+        if (
+            "shifts" in sought
+            and (self.glanced or not found)
+            and (moved := self._shifts(shifts, residual, centroids, bool(axis)))
         ):
             found["shifts"] = shifts = moved
-        elif "roll" in sought and centroids and (roll := self._roll(flaws.get("roll"), residual)):
+        if (
+            "roll" in sought
+            and (self.glanced or not found)
+            and centroids
+            and (roll := self._roll(flaws.get("roll"), residual))
+        ):
             found["roll"] = roll
         if (
             "roll" in sought - set(flaws)
