@@ -9,7 +9,7 @@ import numpy as np
 from astra_ep.engines import Engine, Posterior
 from astra_ep.ep.reference import Reference
 from astra_ep.ep.refinement import Refined
-from astra_ep.gaussians import Marginal
+from astra_ep.gaussians import Marginal, Site, cavity_of
 from astra_ep.measurement import Measurement
 from astra_ep.notes import Note
 from astra_ep.operators import Grid, Term
@@ -87,11 +87,18 @@ class LastIterate:
 
     posterior: Posterior
     projected: np.ndarray  # of the Gaussian's mean
-    cavity: Marginal  # of the pixels
     estimate: Marginal  # the image, and EP's own variance
     spread: Spread  # the error that the priors expect
     free_energy: float
     moved: np.ndarray  # the estimate since the iteration before, over the length of the step
+
+    @property
+    def cavity(self) -> Marginal:
+        """That of the pixels."""
+        mean, variance, *site = (
+            np.asarray(x, float) for x in (*self.posterior.pixels, *self.posterior.terms[PIXELS].site)
+        )
+        return cavity_of(Marginal(mean, variance), Site(*site))
 
 
 class Trail(NamedTuple):

@@ -12,6 +12,7 @@ from astra_ep.gaussians import Marginal
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
 from astra_ep.operators.orbit import density
+from astra_ep.priors import Prior
 from astra_ep.result import Result
 from astra_ep.uncertainty.ending import Ending, Spread
 from astra_ep.uncertainty.error_bars import ErrorBars
@@ -50,9 +51,10 @@ def report(contest: Contest, error_bars: ErrorBars) -> tuple[Result, list[Note],
         mean = refined.mean
         probabilities = probabilities if refined.probabilities is None else refined.probabilities
         notes.append(refined.note)
-    if probabilities is None:
+    prior = state.pixel_prior.prior
+    if probabilities is None and type(prior).probabilities is not Prior.probabilities:
         marginal = Marginal(mean, last.spread.variance if spread is None else spread**2)
-        probabilities = state.pixel_prior.prior.probabilities(last.cavity, marginal)
+        probabilities = prior.probabilities(last.cavity, marginal)
     std = np.full(grid.shape, np.nan, mean.dtype) if spread is None else grid.image(spread)
     result = Result(
         mean=grid.image(mean),

@@ -10,7 +10,7 @@ from astra_ep.ep.step import step
 from astra_ep.gaussians import Site
 from astra_ep.measurement.resampling import filled
 
-_EMPTY, _HOLD = 0.01, 10.0
+_EMPTY, _HOLD = 0.01, 10.0  # of the grey scale; and the bound's precision there, over the rays'
 _SMOOTHING = 1.0  # pixels, over which a filtered back projection loses most of its noise
 
 
@@ -43,12 +43,13 @@ class GuessStart:
         )
 
 
-def inverse_start(model: Model, rough: np.ndarray | None = None) -> State:
+def inverse_start(model: Model, coarse: Callable[[], np.ndarray] | None = None) -> State:
     """Start from the smoothed FBP or FDK of the data, with their gaps filled.
 
-    It only adds to any ``rough`` image, which knows better what few views see.
+    It only adds to any ``coarse`` image, which knows better what few views see, and what is empty.
     """
     operator, (target, weights) = model.measurement.sinogram.operator, model.measurement.rays
+    rough = coarse() if coarse else None
     if rough is not None:
         target = target - operator.forward(rough).reshape(target.shape)
     shape = (-1, *target.shape[-2:])
@@ -66,7 +67,8 @@ def inverse_start(model: Model, rough: np.ndarray | None = None) -> State:
     scales, lower = scales_of(model.measurement), model.bounds[0]
     empty = rough < lower + _EMPTY * scales.grey
     np.copyto(guess, lower, where=empty)
-    return _held(GuessStart(guess, trusted=True)(model), guess, empty * np.float32(_HOLD / scales.pixel_noise**2))
+    precision = empty * np.float32(_HOLD / scales.pixel_noise**2)
+    return _held(GuessStart(guess, trusted=True)(model), guess, precision)
 
 
 def _held(state: State, image: np.ndarray, precision: np.ndarray) -> State:

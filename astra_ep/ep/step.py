@@ -54,7 +54,6 @@ def step(state: State) -> State:
     last = LastIterate(
         posterior=posterior,
         projected=projected,
-        cavity=pixels.cavity,
         estimate=estimate,
         spread=Spread.of(estimate, error_model),
         free_energy=-float(evidence + volume),

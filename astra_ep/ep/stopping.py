@@ -1,11 +1,13 @@
 """When a run has settled."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from astra_ep.ep.model import LastIterate, State
 from astra_ep.measurement import Measurement
 from astra_ep.operators.orbit import density
-from astra_ep.runtime.sampling import elementwise, sample_of
+from astra_ep.runtime.sampling import sample_of, total
 
 _RESOLVED = 1e-3  # of the grey scale: error bars below this no longer tighten the stopping test
 _FARTHEST = 4.0  # standard deviations
@@ -27,22 +29,24 @@ def change(before: State, now: LastIterate, measurement: Measurement) -> float:
     """
     if before.trail is None:
         return np.inf
-    judged = before.model.judged
+    judged = () if before.model.judged is None else (before.model.judged,)
+    count = np.count_nonzero(judged[0]) if judged else len(now.moved)
 
-    def average(values: np.ndarray) -> float:
-        return float((values if judged is None else values[judged]).mean())
+    def average(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> float:
+        if not judged:
+            return total(function, *arrays) / count
+        return total(lambda own, *parts: own * function(*parts), *judged, *arrays) / count
 
-    def distance(apart: np.ndarray) -> float:
-        squares = elementwise(lambda x: np.minimum(abs(x) / float(std), _FARTHEST) ** 2, apart)
-        return average(squares) ** 0.5
+    def squared(apart: np.ndarray) -> np.ndarray:
+        return np.minimum(abs(apart) / std, _FARTHEST) ** 2
 
     least = _RESOLVED * measurement.sinogram.grey_scale
-    std = np.sqrt(average(now.spread.variance) + least**2)
+    std = (average(np.add, *np.broadcast_arrays(*now.spread)) + least**2) ** 0.5
     drift = abs(np.log(measurement.noise_std / before.measurement.noise_std))
     if before.iteration + 1 >= _FITTED[0] and drift < _FITTED[1]:
         std *= _excess_misfit(now, measurement)
-    gap = distance(now.estimate.mean - now.posterior.pixels.mean)
-    return float(max(distance(now.moved), gap, drift))
+    gap = average(lambda a, b: squared(a - b), now.estimate.mean, now.posterior.pixels.mean)
+    return float(max(average(squared, now.moved) ** 0.5, gap**0.5, drift))
 
 
 def _excess_misfit(now: LastIterate, measurement: Measurement) -> float:

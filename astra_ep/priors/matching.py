@@ -18,10 +18,9 @@ _LEAST_RUNS = 8
 
 
 class Match(NamedTuple):
-    """One EP update, with the distributions that it came from."""
+    """One EP update, with the estimate that it came from."""
 
     update: Update
-    cavity: Marginal
     estimate: Marginal
 
 
@@ -76,9 +75,7 @@ class Matched(TermPrior):
         evidence = sum(current_pool().map(match_part, parts))
         cavity, estimate, site = Marginal(*found[:2]), Marginal(*found[2:4]), Site(*found[4:])
         learned = replace(self, prior=self._learned(cavity, marginal, context))
-        return Match(
-            Update(term._replace(site=site), learned, evidence, 1 - damping), cavity, estimate
-        )
+        return Match(Update(term._replace(site=site), learned, evidence, 1 - damping), estimate)
 
     def _next_site(
         self, cavity: Marginal, tilted: Tilted, old: Site, damping: float, context: Context

@@ -18,10 +18,12 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Marginal, model: ErrorModel | None) -> "Spread":
-        """Return that of EP's estimate under a prior's model of its own error."""
+        """Return that of EP's estimate under a prior's model of its error, which is used up."""
         if model is None:
             return cls(estimate.variance)
-        return cls(estimate.variance * model.variance_scale, model.unresolved_variance)
+        scale = model.variance_scale
+        spare = isinstance(scale, np.ndarray) and scale.dtype == estimate.variance.dtype
+        return cls(np.multiply(estimate.variance, scale, scale if spare else None), model[1])
 
     @property
     def variance(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.truncation import Truncation
 from astra_ep.operators import Grid
 from astra_ep.operators.beam import Beam
+from astra_ep.runtime.sampling import elementwise
 
 _POOLING = 2.6  # pixels
 _COVERAGE = np.array([0.4, 0.9])  # of the field of view's, between which the error falls to none
@@ -87,6 +88,8 @@ def blindness(grid: Grid, sinogram: Sinogram) -> np.ndarray | None:
     return blind.clip(0, 1) if blind.max() > 0 else None
 
 
-def blind_variance(blind: np.ndarray, grey_scale: float, mean: np.ndarray) -> np.ndarray:
+def blind_variance(grid: Grid, sinogram: Sinogram, mean: np.ndarray) -> np.ndarray:
     """Return the variance to add where the image is the prior's guess, which may be empty."""
-    return np.square(_WORST_ERROR * blind * np.maximum(abs(mean), np.float32(grey_scale)))
+    blind, grey = blindness(grid, sinogram), sinogram.grey_scale
+    assert blind is not None
+    return elementwise(lambda b, x: (_WORST_ERROR * b * np.maximum(abs(x), grey)) ** 2, blind, mean)

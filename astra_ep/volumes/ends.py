@@ -12,11 +12,14 @@ import numpy as np
 
 from astra_ep.geometry.views import Views
 from astra_ep.measurement.calibration.air import find_air
+from astra_ep.measurement.scatter import scatter
+from astra_ep.operators.orbit import Orbit, density
 
 _SAMPLED = 96, 8, 24  # rows, views and columns
 _STEEPEST = np.radians(10)  # of the beam to the slices
 _FAINTEST = 0.03  # of the strongest row's mean
 _SIGMAS = 5
+_SPARE = 1.08  # the few views that are looked at may miss the object's widest shadow by that
 
 
 def hidden_slices(
@@ -38,7 +41,12 @@ def hidden_slices(
             )
         return 0, 0
     if wish is None and crossed.any():
-        crossed *= _shadowed_ends(data, views, arrays) if _is_level(views) else 0
+        if not _is_level(views):
+            return 0, 0
+        frames = _frames(data, views, arrays)
+        first, last = _around_shadows(frames, views).row_reach().T
+        crossed = np.clip([-first.min(), last.max() - count], 0, crossed)
+        crossed *= _shadowed_ends(frames, views, arrays)
     return int(crossed[0]), int(crossed[1])
 
 
@@ -59,18 +67,36 @@ def _is_level(views: Views) -> bool:
     return bool(np.all(abs(beam[:, 0]) <= np.sin(_STEEPEST) * np.linalg.norm(beam, axis=1)))
 
 
-def _shadowed_ends(data: Any, views: Views, arrays: Mapping[str, Any]) -> list[bool]:
-    """Judge each end by the rays that have the most of their path beyond it."""
-    steps = [-(-n // most) for n, most in zip(views.data_shape, _SAMPLED, strict=True)]
-    rows = np.unique(np.linspace(0, views.detector[0] - 1, _SAMPLED[0]).round().astype(int))
-    chosen, columns = slice(None, None, steps[1]), np.arange(views.detector[1])[:: steps[2]]
-    frames = np.array(data[:, chosen], np.float32)
+def _chosen(views: Views) -> slice:
+    return slice(None, None, -(-len(views.vectors) // _SAMPLED[1]))
+
+
+def _frames(data: Any, views: Views, arrays: Mapping[str, Any]) -> np.ndarray:
+    """Return a few views, with NaN for the rays that are left out."""
+    frames = np.array(data[:, (chosen := _chosen(views))], np.float32)
     for factor in (arrays[name] for name in ("ray_mask", "weights") if name in arrays):
         frames[np.broadcast_to(factor, views.data_shape)[:, chosen] == 0] = np.nan
-    frames -= np.reshape(find_air(frames).offsets, (-1, 1))  # a background is no shadow
-    bends = abs(np.diff(frames[rows], 2))
-    noise = np.median(bends[np.isfinite(bends)]) / 1.65 if np.isfinite(bends).any() else 0
-    values = frames[rows][..., columns]
+    return frames - np.reshape(find_air(frames).offsets, (-1, 1))  # a background is no shadow
+
+
+def _around_shadows(frames: np.ndarray, views: Views) -> Views:
+    """Return a dense scan with a grid whose corners sweep no wider a circle than the object."""
+    if not (density(views) and (orbit := Orbit.of(views))):
+        return views
+    profile = np.nan_to_num(frames).mean(0).max(0)
+    (shadow,) = np.nonzero(profile > _FAINTEST * profile.max())
+    if not len(shadow) or shadow[0] == 0 or shadow[-1] == len(profile) - 1:
+        return views
+    radius = _SPARE * abs(orbit.offsets[:, shadow[[0, -1]]]).max() / views.voxel[1:]
+    y, x = (np.array(views.shape[1:]) / 2 - radius / 2**0.5).clip(0).astype(int).tolist()
+    return views.padded(((0, 0), (-y, -y), (-x, -x)))
+
+
+def _shadowed_ends(frames: np.ndarray, views: Views, arrays: Mapping[str, Any]) -> list[bool]:
+    """Judge each end by the rays that have the most of their path beyond it."""
+    rows = np.unique(np.linspace(0, views.detector[0] - 1, _SAMPLED[0]).round().astype(int))
+    columns = np.arange(views.detector[1])[:: -(-views.detector[1] // _SAMPLED[2])]
+    chosen, noise, values = _chosen(views), scatter(frames[rows]), frames[rows][..., columns]
     usable = np.isfinite(values)
     peak = (np.where(usable, values, 0).sum((1, 2)) / usable.sum((1, 2)).clip(1)).max()
     mask = np.broadcast_to(arrays.get("mask", True), views.shape)

@@ -24,7 +24,7 @@ class Spectra(NamedTuple):
 
     shape: tuple[int, ...]
     rays: np.ndarray
-    laplacian: np.ndarray
+    ripples: list[np.ndarray]  # the Laplacian's, along each axis
 
     @classmethod
     def of(
@@ -43,8 +43,12 @@ class Spectra(NamedTuple):
             rays = periodic_spectrum(near, shape).clip(0)
         frequencies = *map(fftfreq, shape[:-1]), rfftfreq(shape[-1])
         ripples = [1 - np.cos(2 * np.pi * each, dtype=np.float32) for each in frequencies]
-        laplacian = functools.reduce(np.add.outer, ripples) / max(sum(n > 1 for n in shape), 1)
-        return cls(shape, rays, laplacian)
+        return cls(shape, rays, ripples)
+
+    def laplacian(self, factor: float) -> np.ndarray:
+        """Return its spectrum, times a factor."""
+        factor /= max(sum(n > 1 for n in self.shape), 1)
+        return functools.reduce(np.add.outer, [factor * each for each in self.ripples])
 
 
 @dataclass(frozen=True)

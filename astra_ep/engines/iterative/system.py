@@ -172,7 +172,7 @@ class System:
         np.divide(self._grid.mask, inverse, out=inverse, where=inverse > 0)
         rays, pixel = (boxes.dot(each, inverse) for each in (self.gram, self.pixel))
         share = rays / max(self._grid.size - pixel, rays, 1e-30)
-        symbol = (1 - share) * spectra.laplacian
+        symbol = spectra.laplacian(1 - share)
         symbol += share * spectra.rays + _LEAST_SYMBOL
         return Convolution(spectra.shape, np.reciprocal(symbol, symbol), np.sqrt(inverse, inverse))
 

@@ -172,7 +172,7 @@ def _with_error_bars(
         added.append(functools.partial(unseen_variance, grid, sinogram))
         added.append(functools.partial(outside_variance, grid, sinogram, truncation))
     if blind is not None:
-        added.append(functools.partial(blind_variance, blind, sinogram.grey_scale))
+        added.append(functools.partial(blind_variance, grid, sinogram))
     if share := depth_doubt(sinogram.operator.views):
         added.append(functools.partial(depth_variance, grid, share))
     if share and calibrated:

@@ -37,7 +37,7 @@ class Inputs:
     bad_views: tuple[int, ...] = ()
     ends: EndRows = EndRows()
     noise_model: str = "gaussian"
-    rough: np.ndarray | None = None  # an image from a far coarser grid
+    rough: Callable[[], np.ndarray] | None = None  # gives an image from a far coarser grid
     reference: Reference | None = None
     centred: bool = False  # whether the prior is on the difference from it
     is_coarse: bool = False

@@ -87,7 +87,7 @@ def make_model(
         priors = tuple(Centred(prior, inputs.reference.mean) for prior in priors)
         start = GuessStart(inputs.reference.mean)
     elif inverted:
-        start = functools.partial(inverse_start, rough=inputs.rough)
+        start = functools.partial(inverse_start, coarse=inputs.rough)
         notes.append(Note("start", "the run started from a filtered back projection"))
     elif _starts_coarse(inputs, options, unstarted and adaptive is not None):
         iterations = COARSE_ITERATIONS[inputs.grid.ndim]

@@ -1,6 +1,7 @@
 """The changes of the model that the defaults put to `astra_ep.ep.selection`."""
 
 import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from astra_ep.ep.selection import Comparison
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.operators.beam import LEVEL
-from astra_ep.operators.grid import as_volume
+from astra_ep.operators.grid import Grid, as_volume
 from astra_ep.operators.orbit import is_wide_cone
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
@@ -133,7 +134,7 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
         if found and found.settled and not (found.flaws or inputs.truncation):
             break
     assert found and contest.state.trail
-    image = contest.state.trail.mean
+    image, grids = contest.state.trail.mean, [each.grid for each in (*levels, coarse)][::-1]
     # All that the fine grid can add is a motion by a fraction of a coarse pixel.
     dropped = (found.watch.dropped | {"drift"}) - {"axis"}
     if not found.watch.names and len(levels) == 1:  # that has lost, on a grid nearly as fine
@@ -141,12 +142,19 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
     for level in reversed(levels):
         assert level.calibration
         found = level.calibration.informed([found], level.sinogram.summed_in(coarse.sinogram))
-        image, coarse = level.grid.refined(image, coarse.grid), level
+        coarse = level
     watch = found.watch.after_glance(found.flaws, dropped)
     views, ends = inputs.sinogram.operator.views, contest.state.measurement.ends or inputs.ends
-    rough = image if inputs.truncation or (views and is_wide_cone(views)) else None
+    helps = inputs.truncation or (views and is_wide_cone(views))
+    rough = functools.partial(_refined, image, grids) if helps else None
     ends = ends.refined(inputs.sinogram, contest.state.measurement.sinogram)
     return replace(inputs, calibration=replace(found, watch=watch), ends=ends, rough=rough)
+
+
+def _refined(image: np.ndarray, grids: list[Grid]) -> np.ndarray:
+    for coarse, fine in itertools.pairwise(grids):
+        image = fine.refined(image, coarse)
+    return image
 
 
 def _explains(state: State) -> bool:

@@ -23,7 +23,7 @@ from astra_ep.runtime.threads import current_pool, map_spans
 
 _AGES, _STEPS = (4, 5, 14, 30), (1, 0.65, 0.65, 0.3)  # full steps would keep cycling
 _TILE_SLICES, _TILE_PLANE = 32, 2**13  # the latter in cells
-_BYTES_A_CELL = 48
+_BYTES_A_CELL, _RUN = 48, 2**16
 
 Window = tuple[slice, slice]
 
@@ -73,7 +73,7 @@ class Adaptive(PairPrior):
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         seen = self.look(term, context)
-        evidence = -float(np.vdot(seen.fields.image, seen.fields.force)) / 2
+        evidence = -float(np.vdot(seen.fields.image, seen.fields.force) / seen.fields.unit) / 2
         squares, error_model = self.respond(seen)
         prior = replace(self, age=self.age + 1, missing=seen.missing, image=context.image)
         return Update(term_of(squares), prior, evidence, 1 - seen.keep, error_model)
@@ -112,8 +112,14 @@ class Adaptive(PairPrior):
             sweep(tile, own, layers, surroundings, blend, squares.packed, errors)
 
         current_pool().map(fill, [tile for tile in _tiles(shape) if fields.mask[tile].any()])
-        surroundings = None  # this is a volume's peak of memory
-        return squares, ErrorModel(*calibration(errors.values, unit))
+
+        def calibrate(first: int, last: int) -> None:  # in place: this is a volume's peak of memory
+            for start in range(first, last, _RUN):
+                part = errors.values[:, start : min(start + _RUN, last)]
+                part[:] = calibration(part, unit)
+
+        map_spans(calibrate, seen.grid.size, _RUN)
+        return squares, ErrorModel(*errors.values)
 
 
 def calibration(outputs: Any, pixel_noise: float, exp: Callable[[Any], Any] = np.exp) -> Any:

@@ -22,14 +22,15 @@ MASK = 5  # its place among the fields
 
 
 class Fields(NamedTuple):
-    """Boxes in units of the voxel noise."""
+    """Boxes in units of the voxel noise. The two images are divided by that ``unit`` when cut."""
 
     image: np.ndarray
     force: np.ndarray  # with which the data pull each voxel against this prior
-    motion: np.ndarray  # since the last iteration
+    before: np.ndarray  # the last iteration's image; a cut holds the motion since then
     spread: np.ndarray  # each voxel's variance, were its neighbours known
     bound_share: np.ndarray
     mask: np.ndarray
+    unit: float = 1.0
 
     @classmethod
     def of(
@@ -48,10 +49,9 @@ class Fields(NamedTuple):
         )
         add_product, spread = term.operator.box_matrix(term.site.precision)
         add_product(mean, force := np.zeros_like(mean))
-        image, motion = np.empty_like(mean), np.empty_like(mean)
-        flat = [x.reshape(-1) for x in (mean, last, gram, grid.mask, image, force, motion, spread)]
+        flat = [x.reshape(-1) for x in (gram, grid.mask, force, spread)]
         map_spans(lambda a, b: _to_units(unit, *(x[a:b] for x in flat)), mean.size, 2**16)
-        return cls(*map(as_volume, (image, force, motion, spread, bound_share, grid.mask)))
+        return cls(*map(as_volume, (mean, force, last, spread, bound_share, grid.mask)), unit)
 
     @property
     def thin(self) -> bool:
@@ -69,31 +69,24 @@ class Fields(NamedTuple):
         The window's first voxel lies at (1, 1, 1). A lone slice is its own neighbour.
         """
         sizes = slices.stop - slices.start + 4, rows.stop - rows.start + 3, self.width + 3 * WIDE
-        tile = np.zeros((len(self), *sizes), np.float32)
+        tile = np.zeros((MASK + 1, *sizes), np.float32)
         z, y = max(slices.start - 1, 0), max(rows.start - 1, 0)
-        for target, source in zip(tile, self, strict=True):
+        for target, source in zip(tile, self[: MASK + 1], strict=True):
             part = source[z : slices.stop + 2, y : rows.stop + 2]
             corner = z - slices.start + 1, y - rows.start + 1, 1
             place = [slice(k, k + n) for k, n in zip(corner, part.shape, strict=True)]
             target[slice(-1) if self.thin else place[0], place[1], place[2]] = part
+        np.subtract(tile[0], tile[2], tile[2])
+        tile[:3:2] /= self.unit
         return tile
 
 
 @kernel
 def _to_units(
-    unit: float,
-    mean: np.ndarray,
-    before: np.ndarray,
-    gram: np.ndarray,
-    mask: np.ndarray,
-    image: np.ndarray,
-    force: np.ndarray,
-    motion: np.ndarray,
-    diagonal: np.ndarray,
+    unit: float, gram: np.ndarray, mask: np.ndarray, force: np.ndarray, diagonal: np.ndarray
 ) -> None:
-    """Fill in or scale the last four. The prior's diagonal becomes the spread."""
-    for k in range(len(image)):
-        image[k], motion[k] = mean[k] / unit, (mean[k] - before[k]) / unit
+    """Scale the last two. The prior's diagonal becomes the spread."""
+    for k in range(len(force)):
         force[k] *= unit
         own = (diagonal[k] + np.float32(_GRAM_SCALE) * gram[k]) * unit * unit + np.float32(1e-3)
         diagonal[k] = np.float32(mask[k]) / own

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from astra_ep.operators import Grid
 from astra_ep.runtime.threads import current_pool
 from astra_ep.uncertainty.learned import bands
 from astra_ep.uncertainty.learned.bands import BandSampler
@@ -106,15 +107,25 @@ def predict(scene: Scene, weights: Mapping[str, np.ndarray], left_in: bool = Fal
         gains[:, window[0], window[1]] = gains_of(outputs, local[own_part])
 
     current_pool().map(finish, [window for window in windows if mask[window].any()])
-    shift = shift_of((each.astype(np.float32) for each in gains), scene.base)
-    if left_in:
-        std = np.sqrt(std * std + shift * shift)
+    surroundings, shift = None, np.empty_like(std)
+
+    def move(z: int) -> None:  # matter crosses only the faces to the slices before and after
+        near = slice(max(z - 1, 0), z + _SLICES + 1)
+        found = shift_of(gains[:, near].astype(np.float32), scene.base[near])
+        shift[z : z + _SLICES] = found = found[z - near.start :][:_SLICES]
+        if left_in:
+            std[z : z + _SLICES] = np.hypot(std[z : z + _SLICES], found)
+
+    for z in range(0, len(mask), _SLICES):
+        move(z)
+    gains = np.empty(0, np.float16)
     whole = network.of_whole(summary)
     total = float(sum_deviation(whole[0], np.count_nonzero(seen)))
     errors = bands.Bands(std, shares, bands.persistence(whole[1:]), scene.near.sum(0))
     sampler = BandSampler(shape, errors, seen, total, scene.unit)
     unit = scene.evidence.mean.dtype.type(scene.unit)
-    return Prediction(unit * std[mask], unit * doubt, sampler, unit * shift[mask])
+    values = Grid(mask).values
+    return Prediction(unit * values(std), unit * doubt, sampler, unit * values(shift))
 
 
 def _surroundings(scene: Scene, network: Network, windows: list[Window]) -> tuple[Any, Any]:

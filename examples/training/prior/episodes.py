@@ -68,7 +68,7 @@ def response(seen: Seen, weights: trainable.Weights, trace: Trace | None = None)
 
 def _fields(seen: Seen, trace: Trace) -> list[torch.Tensor]:
     unit, (add_product, _) = seen.context.scales.pixel_noise, seen.old.box_matrix(None)
-    _, _, _, spread, bound_share, mask = (torch.tensor(np.float32(each)) for each in seen.fields)
+    spread, bound_share, mask = (torch.tensor(np.float32(each)) for each in seen.fields[3:6])
 
     def product(x):
         add_product(x, out := np.zeros_like(x))
