@@ -177,10 +177,16 @@ class Options:
     blur: float | None = _option(
         "Blur",
         _positive,
-        "Standard deviation, in pixels, of a blur that the detector or a filter may have left in "
-        "the data and their noise. Error bars then reach from each soft edge to a sharp one, and "
-        "flaws need more evidence.",
-        "what even the sharpest edges show; that of Paganin's filter, if it is applied",
+        "Standard deviation of the detector's blur, in its pixels. It is then part of the model, "
+        "and the image is sharp.",
+        "none is undone; error bars span what even the sharpest edges show",
+    )
+    smoothing: float | None = _option(
+        "Smoothing",
+        _positive,
+        "The same for a filter that the data and their noise have been through, which is not "
+        "undone. Error bars reach from soft edges to sharp ones, and flaws need more evidence.",
+        "that of Paganin's filter, if it is applied",
     )
     grey_levels: tuple[float, ...] | None = _option(
         "GreyLevels", checks.levels, "The values that a pixel can take, for EP_BIN.", "learned"

@@ -71,9 +71,11 @@ class Problem:
             raise OptionError(f"{name} describes a scan; give it to read_scan.")
         if keywords.get("reference") is not None:
             keywords["reference"] = _reference(keywords["reference"], scan)
-        if scan and scan.blur and keywords.get("blur") is None:
-            keywords["blur"] = scan.blur
+        if scan and scan.smoothing and keywords.get("smoothing") is None:
+            keywords["smoothing"] = scan.smoothing
         self.recipe = Recipe(check_algorithm(algorithm), Options(**keywords))
+        if scan and (blur := self.recipe.options.blur):
+            self.recipe = self.recipe.changed(blur=blur / scan.factor)
         self.iterations = checked_value("iterations", checks.integer(0), iterations)
         self.data, self.client, self._layout = sinogram, client, scan.layout if scan else {}
         if scan is None:

@@ -26,7 +26,7 @@ _BYTES_A_PIXEL = 3000  # of a small slice, apart from its matrix
 _LARGE = 2**16  # pixels, beyond which a slice takes as much as a thin slab
 _OF_THE_SCAN = (
     *("bounds", "mask", "ray_mask", "weights", "noise_model", "robust", "calibrate"),
-    *("blur", "seed", "threads", "memory_budget"),
+    *("blur", "smoothing", "seed", "threads", "memory_budget"),
 )
 
 

@@ -105,7 +105,7 @@ def _coarse_run(
         noiseless_trial=False,
         error_bars="none",
         progress=False,
-        blur=options.blur and options.blur / factor,
+        smoothing=options.smoothing and options.smoothing / factor,
         **kept,
     )
     operator = Projection(binned_views(views, factor, depth), options.threads, ndim)

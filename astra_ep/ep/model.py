@@ -96,7 +96,8 @@ class LastIterate:
     def cavity(self) -> Marginal:
         """That of the pixels."""
         mean, variance, *site = (
-            np.asarray(x, float) for x in (*self.posterior.pixels, *self.posterior.terms[PIXELS].site)
+            np.asarray(x, float)
+            for x in (*self.posterior.pixels, *self.posterior.terms[PIXELS].site)
         )
         return cavity_of(Marginal(mean, variance), Site(*site))
 

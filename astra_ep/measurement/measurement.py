@@ -108,7 +108,10 @@ class Measurement:
         # A flaw that is still being learned would pass for noise.
         fitting = any(flaw.dof and not flaw.settled for flaw in self.flaws)
         law = self.law if fitting else self.law.learned(self.rays, projected, iteration)
-        weights, ends = self.weights, self.ends and self.ends.learned(self.rays, projected, sinogram)
+        weights, ends = (
+            self.weights,
+            self.ends and self.ends.learned(self.rays, projected, sinogram),
+        )
         if law.follows or law is not self.law or ends != self.ends:
             weights = _weighted(sinogram, law.factors(projected, sinogram), ends)
         rays, flaws = _uncorrected(sinogram, weights), []
@@ -133,7 +136,13 @@ class Measurement:
             if stalled and seen > _UNFIT * most:
                 most = 0.0
         learned = replace(
-            self, law=law, flaws=tuple(flaws), weights=weights, rays=rays, ends=ends, most_noise=most
+            self,
+            law=law,
+            flaws=tuple(flaws),
+            weights=weights,
+            rays=rays,
+            ends=ends,
+            most_noise=most,
         )
         return learned._with_noise(seen, iteration)
 
@@ -196,7 +205,11 @@ class Measurement:
 
     def notes(self) -> list[Note]:
         """Return what the noise and the flaws have to say."""
-        notes = [self.law.note(), self.ends and self.ends.note(), *(flaw.note() for flaw in self.flaws)]
+        notes = [
+            self.law.note(),
+            self.ends and self.ends.note(),
+            *(flaw.note() for flaw in self.flaws),
+        ]
         if self.noise_is_capped:
             text = (
                 f"it was kept at {self.noise_std:.3g}, the most that the data give evidence of, "

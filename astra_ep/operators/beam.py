@@ -34,6 +34,8 @@ class Beam:
         The ASTRA projector whose weights the rays have within a slice.
     sharp : bool
         Whether a slice's value is its mean through its thickness, and not a linear spline's knot.
+    blur : three numbers
+        The standard deviation of the detector's blur, in voxels along each axis.
     """
 
     shape: tuple[int, int, int]
@@ -44,6 +46,7 @@ class Beam:
     rays_a_side: int = 1
     kernel: str = "linear"
     sharp: bool = False
+    blur: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     @property
     def data_shape(self) -> tuple[int, int, int]:
@@ -58,6 +61,16 @@ class Beam:
         vectors[:, int(not self.divergent) : 2, 0] -= slices.start
         shape, detector = (len(slices), *self.shape[1:]), (len(rows), self.detector[1])
         return replace(self, shape=shape, vectors=vectors, detector=detector)
+
+    def plain(self: Self) -> Self:
+        """Return it with the rays as they are in ASTRA."""
+        return replace(self, sharp=False, blur=Beam.blur)
+
+    def blurred(self: Self, pixels: float) -> Self:
+        """Return it with a detector that blurs by a Gaussian of so many of its pixels."""
+        steps = np.linalg.norm(self.shifts((np.array(self.shape) - 1) / 2), axis=0).max(0)
+        seen = (np.array(self.shape) > 1) & (steps > 0)
+        return replace(self, blur=tuple(np.divide(pixels, steps, 0 * steps, where=seen).tolist()))
 
     def of_each_ray(self: Self) -> Self:
         """Return it with a detector pixel for each of its rays."""
@@ -101,7 +114,8 @@ class Beam:
         rays.vectors[:, int(not self.divergent) : 2] -= (voxels - 1) / 2
         slices, rows, columns = ((n + 1) // 2 for n in self.shape)
         shape, vectors = (slices, rows, columns), rays.vectors / voxels
-        return replace(rays, shape=shape, vectors=vectors, voxel=voxels * self.voxel)
+        blur = tuple(np.divide(self.blur, voxels).tolist())
+        return replace(rays, shape=shape, vectors=vectors, voxel=voxels * self.voxel, blur=blur)
 
     def binned(self: Self, bins: tuple[int, int]) -> Self:
         """Return it with so many rows and columns as one pixel. Any left over are lost."""

@@ -14,7 +14,7 @@ _EDGE, _FALL = 4, 0.25  # columns that give an end's level, and the detector's s
 
 def filtered_back_projection(views: Beam, data: np.ndarray) -> np.ndarray | None:
     """Return the volume, or None unless the detector's rows or columns lie across an axis."""
-    data = np.reshape(data, views.data_shape)
+    views, data = views.plain(), np.reshape(data, views.data_shape)
     if (orbit := Orbit.of(views)) is None and not views.planar:
         views, data = views.permuted((0, 1, 2), turned=True), data.transpose(2, 1, 0)
         orbit = Orbit.of(views)

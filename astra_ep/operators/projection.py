@@ -17,8 +17,8 @@ from astra_ep.operators.footprints import Footprints, row_shares
 from astra_ep.operators.fourier import FourierStack, band_for
 from astra_ep.operators.joseph import RayDriven
 from astra_ep.operators.permuted import Permuted
-from astra_ep.operators.sharpened import Sharpened
 from astra_ep.operators.slice_stack import SliceStack
+from astra_ep.operators.spread import Spread
 from astra_ep.operators.stack_kernels import DEPTH
 from astra_ep.operators.supersampled import Supersampled
 from astra_ep.operators.upright_cone import UprightCone
@@ -106,11 +106,12 @@ class Projection(Operator):
 
 def kernels_for(views: Beam) -> Operator:
     """Return the fastest implementation that suits a beam."""
+    if views.sharp or any(views.blur):
+        return Spread(kernels_for(views.plain()), views)
     wide = max(views.shape) >= LEAST_FOURIER
     if views.planar and views.divergent and (wide or views.kernel != "linear"):
         return FourierFan(views)
     kernels = _about_an_axis(views.of_each_ray())
-    kernels = Sharpened(kernels) if views.sharp else kernels
     return kernels if views.rays_a_side == 1 else Supersampled(kernels, views.data_shape)
 
 

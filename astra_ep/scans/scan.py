@@ -93,7 +93,7 @@ class Scan:
         return self.voxel_size and self.voxel_size.inverse_unit
 
     @property
-    def blur(self) -> float | None:
+    def smoothing(self) -> float | None:
         """The option of that name, if a filter has been applied."""
         return self._phase.blur / self.factor if self._phase else None
 

@@ -1,6 +1,6 @@
 """What a run hands to its error bars."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,9 @@ class Spread(NamedTuple):
         """Return that of EP's estimate under a prior's model of its error, which is used up."""
         if model is None:
             return cls(estimate.variance)
-        scale = model.variance_scale
-        spare = isinstance(scale, np.ndarray) and scale.dtype == estimate.variance.dtype
-        return cls(np.multiply(estimate.variance, scale, scale if spare else None), model[1])
+        scale: Any = model.variance_scale
+        spare = scale if getattr(scale, "dtype", None) == estimate.variance.dtype else None
+        return cls(np.multiply(estimate.variance, scale, spare), model.unresolved_variance)
 
     @property
     def variance(self) -> np.ndarray:

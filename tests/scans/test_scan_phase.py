@@ -56,7 +56,7 @@ def inclusion_scanned(ratio_inside):
 
 def test_the_error_bars_span_what_the_filter_blurs_of_another_material():
     scan, truth, near = inclusion_scanned(0.1)
-    told, untold = (astra_ep.reconstruct(scan, **each) for each in ({}, {"blur": 1e-3}))
+    told, untold = (astra_ep.reconstruct(scan, **each) for each in ({}, {"smoothing": 1e-3}))
     covered = [np.mean((abs(x.mean - truth) < 1.96 * x.std)[near]) for x in (told, untold)]
     assert covered[0] > 0.65 and covered[1] < 0.2
 

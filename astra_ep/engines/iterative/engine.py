@@ -212,7 +212,9 @@ class IterativeEngine(Engine):
         if known is not None and known.watched.any():
             factor = watched.sum(dtype=float) / known.watched.sum(dtype=float)
             if abs(watched - factor * known.watched).sum() <= _SAME * watched.sum():
-                return Gram(np.float32(factor) * known.diagonal, factor * known.watched, known.uneven)
+                return Gram(
+                    np.float32(factor) * known.diagonal, factor * known.watched, known.uneven
+                )
         diagonal = rays.operator.gram_diagonal(precision).astype(np.float32, copy=False)
         gram, used = Gram(self.grid.box(diagonal), watched), watched[watched > 0]
         views, even = rays.operator.views, not used.size or used.std() < _EVEN * used.mean()

@@ -179,7 +179,7 @@ def _with_error_bars(
         text = "all rays run nearly one way, so error bars are widened for the depth of layers"
         inputs = replace(inputs, notes=(*inputs.notes, Note("depth", text)))
     offset = interior_offset(sinogram, truncation) if truncation else 0.0
-    blur, sought = options.blur or 0.0, options.calibrate != "none"
+    blur, sought = options.smoothing or 0.0, options.calibrate != "none"
     return inputs, ErrorBars(name, tuple(added), offset, blur=blur, sought=sought)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from astra_ep.ep.defaults import sizes
 from astra_ep.ep.defaults.inputs import Inputs, check_inputs, checked_rays
+from astra_ep.ep.defaults.models import allowed_engines
 from astra_ep.ep.defaults.screening import screened
 from astra_ep.ep.defaults.volumes import needs_slices
 from astra_ep.ep.frame import Frame
@@ -30,10 +31,10 @@ def framed(
     sinogram: Any, operator: Operator, algorithm: str, options: Options
 ) -> tuple[Frame, Inputs, Options]:
     """Return the frame, and the screened inputs and the options within it."""
-    frame, given = (
-        Frame(operator.image_shape, operator.data_shape),
-        check_inputs(sinogram, operator, options),
-    )
+    if options.blur:
+        operator = _blurred(operator, options.blur, options)
+    frame = Frame(operator.image_shape, operator.data_shape)
+    given = check_inputs(sinogram, operator, options)
     views, recorded = operator.views, given.recorded
     own = needs_slices(options) or isinstance(options.calibrate, tuple)
     if views is None or recorded is None or own:
@@ -76,6 +77,14 @@ def framed(
         "holds it; extend_grid=False confines the object to the grid"
     )
     return within(replace(frame, pads=pads), wider, *notes, Note("extend_grid", text, warns=True))
+
+
+def _blurred(operator: Operator, pixels: float, options: Options) -> Operator:
+    if operator.views is None or operator.data_shape[-1] < 2:
+        raise ValueError("blur: it needs an ASTRA geometry whose detector has columns; omit it")
+    if "scalable" not in allowed_engines(options):
+        raise ValueError("blur: it needs the engine 'scalable'; omit engine, preset and transforms")
+    return Projection(operator.views.blurred(pixels), options.threads, len(operator.image_shape))
 
 
 def _options_within(frame: Frame, options: Options) -> Options:

@@ -1,7 +1,7 @@
 """The arrays of one reconstruction, checked against its geometry and copied."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Inputs:
     calibration: Calibration | None = None
     truncation: Truncation | None = None
     bad_views: tuple[int, ...] = ()
-    ends: EndRows = EndRows()
+    ends: EndRows = field(default_factory=EndRows)
     noise_model: str = "gaussian"
     rough: Callable[[], np.ndarray] | None = None  # gives an image from a far coarser grid
     reference: Reference | None = None

@@ -98,7 +98,9 @@ def make_model(
         grid=inputs.grid,
         bounds=(inputs.lower, inputs.upper),
         engine=engine_kind(inputs.grid, options.seed),
-        measurement=Measurement.first(sinogram, law, rule, flaws, inputs.ends if outliers else None),
+        measurement=Measurement.first(
+            sinogram, law, rule, flaws, inputs.ends if outliers else None
+        ),
         pixel_prior=pixel_prior.with_fixed(fixed),
         priors=tuple(prior.with_fixed(fixed) for prior in priors),
         tuning=Tuning(options.damping, options.strength, fixed),
@@ -125,7 +127,7 @@ def _engine_kind(inputs: Inputs, algorithm: str, options: Options, noiseless: bo
     allowed, pair = allowed_engines(options), options.pair_prior
     own = pair is None and algorithm != "EP_INT"
     learned = own or isinstance(pair, Adaptive) or pair == "adaptive"
-    if (inputs.reference or (learned and not noiseless)) and "scalable" in allowed:
+    if (inputs.reference or options.blur or (learned and not noiseless)) and "scalable" in allowed:
         allowed = ("scalable",)  # the network was trained with it
     return choose_engine(
         inputs.sinogram.operator,

@@ -70,7 +70,8 @@ def screened(inputs: Inputs, options: Options) -> Inputs:
     small = recorded.shape[1] < _LEAST_VIEWS or recorded.shape[2] < _LEAST_COLUMNS
     if (mistake or small) and not wish.asked:
         wish = replace(wish, sought=frozenset())
-    inputs = _with_calibration(inputs, recorded, wish, options.blur or 0.0)
+    blur = max(options.smoothing or 0.0, (options.blur or 0.0) / 2)  # of the noise
+    inputs = _with_calibration(inputs, recorded, wish, blur)
     return replace(inputs, truncation=None) if mistake else inputs
 
 

@@ -127,7 +127,9 @@ class Hardening(Response):
 
     def _recorded(self, projected: np.ndarray) -> np.ndarray:
         rising = np.maximum.accumulate(_values(self.curve, _KNOTS))
-        return elementwise(lambda y: np.interp(y, self.top * rising, _KNOTS).astype(y.dtype), projected)
+        return elementwise(
+            lambda y: np.interp(y, self.top * rising, _KNOTS).astype(y.dtype), projected
+        )
 
 
 def _values(coefficients: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.flaws import Fit
 
 LEAST_AMOUNT = 0.02  # of a pattern as large as the square of the data
-_SIGMAS = 5
+_SIGMAS, _END = 5, 8
 _TELLING = 0.006  # of the top: a round object leaves less, and any misfit would pass for it
 # Times less, down to which a large amount still tells. From few views the prior's misfit feigns it.
 _VIEWS, _FAINTEST = (12, 24), (1, 3)
@@ -46,6 +46,8 @@ def shown(pattern: np.ndarray, residual: Residual, fit: Fit, begun: bool) -> Sho
         return Shown()
     change, rest = fit.split(pattern)
     probe, ease = _broad_change(rest), 1 + 1.5 * begun
+    if (views := fit.sinogram.operator.views) and views.is_cone:  # its end rows may see a stage
+        probe[: (end := len(probe) // _END)] = probe[len(probe) - end :] = 0
 
     def inner(a: np.ndarray, b: np.ndarray) -> float:
         return float((residual.weights * a * b).sum(dtype=float))

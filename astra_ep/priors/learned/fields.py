@@ -51,7 +51,8 @@ class Fields(NamedTuple):
         add_product(mean, force := np.zeros_like(mean))
         flat = [x.reshape(-1) for x in (gram, grid.mask, force, spread)]
         map_spans(lambda a, b: _to_units(unit, *(x[a:b] for x in flat)), mean.size, 2**16)
-        return cls(*map(as_volume, (mean, force, last, spread, bound_share, grid.mask)), unit)
+        boxes = map(as_volume, (mean, force, last, spread, bound_share, grid.mask))
+        return cls._make((*boxes, unit))
 
     @property
     def thin(self) -> bool:
@@ -71,7 +72,7 @@ class Fields(NamedTuple):
         sizes = slices.stop - slices.start + 4, rows.stop - rows.start + 3, self.width + 3 * WIDE
         tile = np.zeros((MASK + 1, *sizes), np.float32)
         z, y = max(slices.start - 1, 0), max(rows.start - 1, 0)
-        for target, source in zip(tile, self[: MASK + 1], strict=True):
+        for target, source in zip(tile, self[:-1], strict=True):
             part = source[z : slices.stop + 2, y : rows.stop + 2]
             corner = z - slices.start + 1, y - rows.start + 1, 1
             place = [slice(k, k + n) for k, n in zip(corner, part.shape, strict=True)]
