@@ -50,6 +50,7 @@ class Model:
     reference: Reference | None = None
     centred: bool = False  # whether its prior is on the difference from that
     eased: bool = False  # whether the strength follows the data's degrees of freedom
+    familiar: bool = True  # as in `Ending`
     judged: np.ndarray | None = None
     refinement: Callable[["State"], Refined | None] | None = None
 

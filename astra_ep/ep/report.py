@@ -122,6 +122,7 @@ def _ending(state: State, doubts: tuple[np.ndarray, ...]) -> Ending:
         levels_learned="grey_levels" not in model.tuning.fixed,
         doubts=doubts,
         centre=model.reference if model.centred else None,
+        familiar=model.familiar,
     )
 
 

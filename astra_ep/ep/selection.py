@@ -19,6 +19,7 @@ _GROUPS = 32  # runs of views or rays, whose errors count as independent
 _VETO = 1.15  # a prior that adapts to the image hides that much of the plain model's error
 _CHOSEN = 2  # degrees of freedom of a pixel that is free: its value, and its choice
 _OUTLIER = 25  # variances, that a ray counts for if a model gives it up
+_POOLING = 1.5  # pixels, since a change passes through zero by chance
 _SPAN = 0.5  # of the difference of two images, that is a standard deviation if neither wins
 
 
@@ -39,7 +40,7 @@ class Comparison(Trial):
     at_most: float = 1.0
     plausible: Callable[[State], bool] = lambda changed: True  # what else the change must meet
     spans: bool = True  # whether the error bars span both if neither wins
-    partial: bool = False  # whether a change that wins leaves as much again, for them to span
+    leaves: float = 0.0  # of the change that it made, which a winner leaves for them to span
 
     def rival(self, incumbent: State) -> Model | None:
         return self.propose(incumbent)
@@ -61,9 +62,15 @@ class Comparison(Trial):
         assert rival.last is not None and incumbent.last is not None
         apart = rival.last.estimate.mean - incumbent.last.estimate.mean
         if kept:
-            return Verdict(not self.rival_is_plain, self.won, apart if self.partial else None)
+            return Verdict(not self.rival_is_plain, self.won, self._left(apart, rival))
         undecided = self.spans and self.rival_is_plain and lead > -MARGIN
         return Verdict(self.rival_is_plain, self.lost, _SPAN * apart if undecided else None)
+
+    def _left(self, apart: np.ndarray, rival: State) -> np.ndarray | None:
+        if not self.leaves:
+            return None
+        pooled = np.sqrt(rival.model.grid.local_mean(apart**2, _POOLING))
+        return self.leaves * np.copysign(pooled, apart)
 
 
 def prediction_ratio(a: State, b: State) -> tuple[float, float]:

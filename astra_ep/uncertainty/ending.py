@@ -49,3 +49,4 @@ class Ending(NamedTuple):
     levels_learned: bool = False
     doubts: tuple[np.ndarray, ...] = ()  # images by which an undecided model would differ
     centre: tuple[np.ndarray, np.ndarray] | None = None  # the prior's, and its standard deviation
+    familiar: bool = True  # False for a rival whose priors the error network has not met

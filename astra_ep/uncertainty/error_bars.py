@@ -70,7 +70,7 @@ class ErrorBars:
         """Return the image and the error bars of a run that ends here."""
         mean, measurement, grid = ending.estimate.mean, ending.measurement, ending.engine.grid
         noisy = measurement.noise_std >= NOISELESS_BELOW * measurement.sinogram.signal
-        known, calibrated = self.trained and noisy, self.kind == "calibrated"
+        known, calibrated = self.trained and ending.familiar and noisy, self.kind == "calibrated"
         shifts = known and has_shift(ending.spread.unresolved, ending.levels)
         corrects &= shifts and self.corrects
         told = (_CORRECTED,) * corrects
@@ -132,7 +132,7 @@ def _widenings(ending: Ending) -> list[Note]:
     share = len(_wandering(ending)) / len(ending.moved)
     causes = {
         f"{share:.1%} of the pixels that still move": share > _TOLD,
-        "a flaw that the data do not fully fix": bool(ending.doubts),
+        "a flaw or a change of the model, which the data do not fully fix": bool(ending.doubts),
     }
     return [
         Note("error_bars", f"they are widened for {why}") for why, holds in causes.items() if holds

@@ -145,6 +145,14 @@ def test_the_default_bound_gives_way_to_negative_values_but_a_stated_one_does_no
     assert [text.split(":")[0] for text in said] == ["bounds"]
 
 
+def test_a_large_scan_finds_an_axis_that_is_too_near_for_the_coarse_grid(monkeypatch):
+    for name in ("LARGE", "_GLANCED"):
+        monkeypatch.setattr(proposals, name, 2**12)
+    discs, angles = np.multiply(DISCS, [4, 4, 4, 1]), np.arange(120) * np.pi / 120
+    result = run(noisy(chords(discs, angles, 0.25, 192)), flat_operator(angles, 192, 192))[0]
+    assert result.calibration["axis"] == pytest.approx(0.25, abs=0.05)
+
+
 def test_a_large_scan_has_its_flaws_fitted_on_a_coarse_grid(monkeypatch):
     monkeypatch.setattr(proposals, "LARGE", 2**12)
     monkeypatch.setattr(proposals, "_GLANCED", 2**12)
@@ -155,6 +163,20 @@ def test_a_large_scan_has_its_flaws_fitted_on_a_coarse_grid(monkeypatch):
     assert result.calibration["axis"] == pytest.approx(1.5, abs=0.1)
     assert not any(record.trial for record in result.history)
     assert decibels(result, truth) > decibels(plain, truth) + 3
+
+
+@pytest.mark.parametrize("views", [14, 64])
+def test_a_phantom_without_partial_pixels_comes_out_flat_with_error_bars_that_hold(views):
+    operator, truth = flat_operator(np.arange(views) * np.pi / views), phantoms.shepp_logan(48)
+    data = noisy(operator.forward(truth).reshape(views, 48), 0.1)
+    flat, smooth = (run(data, operator, pair_prior=each)[0] for each in (None, "adaptive"))
+    assert decibels(flat, truth) > decibels(smooth, truth) + 6 and flat.converged
+    assert np.mean((abs(flat.mean - truth) < 1.96 * flat.std)[truth > 0.02]) > 0.85
+    assert np.mean(flat.std**2) < np.mean(smooth.std**2)
+
+
+def test_discs_with_partial_pixels_are_not_tried_as_flat_regions():
+    assert not any(record.trial for record in run(noisy(chords()))[0].history)
 
 
 def test_random_rays_in_the_shape_of_a_sinogram_are_no_views():

@@ -79,8 +79,8 @@ def make_solver(
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
-            trials = proposals.proposed(model, inputs, algorithm, options) + trials
             trials += noiseless.proposed(model, inputs, algorithm, options)
+            trials = proposals.proposed(model, inputs, algorithm, options, trials)
     observers = Observers(warn or _warn, options.progress, options.callback)
     most = options.max_iterations or MAX_ITERATIONS
     return Solver(model, trials, error_bars, most, pool, observers, frame)

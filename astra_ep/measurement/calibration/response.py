@@ -47,7 +47,8 @@ def shown(pattern: np.ndarray, residual: Residual, fit: Fit, begun: bool) -> Sho
     change, rest = fit.split(pattern)
     probe, ease = _broad_change(rest), 1 + 1.5 * begun
     if (views := fit.sinogram.operator.views) and views.is_cone:  # its end rows may see a stage
-        probe[: (end := len(probe) // _END)] = probe[len(probe) - end :] = 0
+        end = len(probe) // _END
+        probe[:end] = probe[len(probe) - end :] = 0
 
     def inner(a: np.ndarray, b: np.ndarray) -> float:
         return float((residual.weights * a * b).sum(dtype=float))

@@ -69,7 +69,10 @@ def lesson_of(case: Case) -> Lesson | None:
     except FloatingPointError:
         warnings.warn(f"the run diverged: {case.name}", stacklevel=1)
         return None
-    if not answered or seen.evidence.relative_noise < NOISELESS_BELOW:
+    if (
+        not (answered and solver.state.model.familiar)
+        or seen.evidence.relative_noise < NOISELESS_BELOW
+    ):
         return None
     truth = solver.frame.padded(np.float32(case.truth), "constant")
     truth[seen.evidence.mask] -= seen.centre
