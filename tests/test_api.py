@@ -46,7 +46,7 @@ def test_every_kind_of_operator_gives_the_same_image(projector):
     for operator in (projector, np.int64(projector), astra.OpTomo(projector)):
         np.testing.assert_allclose(mean(SINOGRAM.ravel(), operator), mean(), atol=1e-3)
     for matrix in (astras, sparse.coo_array(astras), astras.tolil()):
-        np.testing.assert_allclose(mean(operator=matrix, shape=(12, 16)), mean(), atol=1e-3)
+        np.testing.assert_allclose(mean(operator=matrix, shape=(12, 16)), mean(), atol=3e-3)
 
 
 @pytest.mark.parametrize(

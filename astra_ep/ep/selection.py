@@ -14,7 +14,7 @@ from astra_ep.ep.model import RAYS, Model, State
 from astra_ep.notes import Note
 
 MARGIN = 2.0  # standard errors
-_MOST_ITERATIONS, _HOPELESS = 30, (5, 2.0)  # the latter: an iteration, and a ratio of the errors
+_MOST_ITERATIONS = 30
 _GROUPS = 32  # runs of views or rays, whose errors count as independent
 _VETO = 1.15  # a prior that adapts to the image hides that much of the plain model's error
 _CHOSEN = 2  # degrees of freedom of a pixel that is free: its value, and its choice
@@ -40,6 +40,7 @@ class Comparison(Trial):
     at_most: float = 1.0
     plausible: Callable[[State], bool] = lambda changed: True  # what else the change must meet
     spans: bool = True  # whether the error bars span both if neither wins
+    hopeless: tuple[int, float] = 5, 2.0  # an iteration, and a ratio of the errors
     leaves: float = 0.0  # of the change that it made, which a winner leaves for them to span
 
     def rival(self, incumbent: State) -> Model | None:
@@ -47,7 +48,7 @@ class Comparison(Trial):
 
     def verdict(self, incumbent: State, rival: State) -> Verdict | None:
         ratio, error = prediction_ratio(rival, incumbent)
-        hopeless = rival.iteration >= _HOPELESS[0] and ratio > _HOPELESS[1]
+        hopeless = rival.iteration >= self.hopeless[0] and ratio > self.hopeless[1]
         if not (rival.settled or hopeless or rival.iteration >= _MOST_ITERATIONS):
             return None
         ratio, changed = (1 / ratio, incumbent) if self.rival_is_plain else (ratio, rival)

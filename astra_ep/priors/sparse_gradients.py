@@ -8,7 +8,6 @@ from astra_ep.gaussians import Marginal, Site
 from astra_ep.operators import Differences, Grid, Term
 from astra_ep.priors.terms import Context, PairPrior, Scales, Update, edges_of, gaussian_evidence
 
-_WARM_UP = 10  # iterations, in which the variances are so wide that any movement looks small
 _ROUGH = 0.03  # of the grey scale: the error of a good image's differences
 
 
@@ -21,18 +20,20 @@ class SparseGradients(PairPrior):
 
     A grid has two or three edges a pixel, so their densities count flatness as often: hence a
     ``power`` of pixels over edges. At that flat edges barely harden, so it takes a multiple.
-    Differences below ``flat`` of the grey scale harden no further.
+    Differences below ``flat`` of the grey scale harden no further. For ``warm_up`` iterations
+    the variances are so wide that any movement looks small.
     """
 
     power: float = 1.25
     flat: float = 1e-5
+    warm_up: int = 10
     age: int = 0
 
     damping = 0.2
 
     @property
     def settled(self) -> bool:  # type: ignore[override]
-        return self.age >= _WARM_UP
+        return self.age >= self.warm_up
 
     def informed_term(self, grid: Grid, image: np.ndarray, scales: Scales) -> Term:
         edges = Differences(grid)

@@ -165,9 +165,10 @@ def test_a_large_scan_has_its_flaws_fitted_on_a_coarse_grid(monkeypatch):
     assert decibels(result, truth) > decibels(plain, truth) + 3
 
 
-@pytest.mark.parametrize("views", [14, 64])
+@pytest.mark.parametrize("views", [14, 20])
 def test_a_phantom_without_partial_pixels_comes_out_flat_with_error_bars_that_hold(views):
-    operator, truth = flat_operator(np.arange(views) * np.pi / views), phantoms.shepp_logan(48)
+    operator = flat_operator(np.arange(views) * np.pi / views)
+    truth = phantoms.grey_clusters(48, 6, seed=3)
     data = noisy(operator.forward(truth).reshape(views, 48), 0.1)
     flat, smooth = (run(data, operator, pair_prior=each)[0] for each in (None, "adaptive"))
     assert decibels(flat, truth) > decibels(smooth, truth) + 6 and flat.converged

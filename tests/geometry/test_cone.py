@@ -66,7 +66,8 @@ def test_a_tall_object_burns_the_ends_only_if_it_is_confined():
     with pytest.warns(UserWarning, match="go on beyond the first and the last slice"):
         result, errors = rod(16, callback=lambda _, mean: shown.append(mean))
     assert result.converged and len(result) == 16 and np.array_equal(shown[-1], result.mean)
-    assert errors.max() < 2 * np.median(errors) < 0.2 * rod(16, extend_grid=False)[1][0]
+    confined = rod(16, extend_grid=False, robust=False)[1]
+    assert errors.max() < 2 * np.median(errors) < 0.2 * confined[0]
     assert result.samples().shape == (1, 16, 24, 24)
 
 

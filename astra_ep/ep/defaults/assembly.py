@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.ep.contest import Trial
-from astra_ep.ep.defaults import detail, noiseless, outline, proposals, sizes, unseen
+from astra_ep.ep.defaults import detail, noiseless, outline, pixelated, proposals, sizes, unseen
 from astra_ep.ep.defaults.framing import framed
 from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.ep.defaults.models import PRESETS, allowed_engines, make_model
@@ -79,8 +79,9 @@ def make_solver(
         trials: list[Trial] = []
         if preset.holds_trials and inputs.sinogram.signal:
             model, trials = outline.proposed(model, inputs, algorithm, options)
+            trials = proposals.proposed(model, inputs, algorithm, options) + trials
             trials += noiseless.proposed(model, inputs, algorithm, options)
-            trials = proposals.proposed(model, inputs, algorithm, options, trials)
+            trials += pixelated.proposed(model, options)
     observers = Observers(warn or _warn, options.progress, options.callback)
     most = options.max_iterations or MAX_ITERATIONS
     return Solver(model, trials, error_bars, most, pool, observers, frame)

@@ -1,20 +1,62 @@
-"""Evidence that no pixel is partly filled, as in a scan that was simulated from a phantom.
+"""Try flat regions where no pixel is partly filled, as in a scan simulated from a phantom.
 
 The adaptive prior expects partial volumes. It leaves a little of each such edge in the residual,
 takes that for noise, and misses by ten decibels what flat regions would give.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
-from astra_ep.ep.model import State
+from astra_ep.ep.contest import Trial
+from astra_ep.ep.defaults.models import LARGE
+from astra_ep.ep.model import Model, State, scales_of
+from astra_ep.ep.selection import Comparison
 from astra_ep.ep.step import split_data
+from astra_ep.notes import Note
 from astra_ep.operators.grid import as_volume
+from astra_ep.options import Options
+from astra_ep.priors import Adaptive, SoftLevels
+from astra_ep.priors.sparse_gradients import SparseGradients
 
 _EDGE, _LEAST_EDGES = 0.3, 20  # a step over the grey scale, and the pixels at such steps
 _PARTIAL = 0.07  # of its step, by which the median one of those is off the nearer side
 _AMOUNT, _ALIKE = 0.35, 0.15  # how much of that the residual asks for, and their correlation
 _SIGMAS = 6  # which will do for that, among many rays
+_POWERS = {False: 2.0, True: 0.8}  # by whether there are grey levels, which flatten too
+_FLATTER = 0.99  # of the squared error
+_HOPELESS = 3, 1.03  # an iteration, and a ratio of the errors
+_LEAVES = 0.2  # of the change: with that, the intervals of generated phantoms hold
+
+
+def proposed(model: Model, options: Options) -> list[Trial]:
+    """Return the trial, if the options leave the priors open and it is cheap."""
+    if options.pair_prior or options.pixel_prior or model.grid.size > LARGE:
+        return []
+    won = Note("pair_prior", "no pixel is partly filled, so flat regions explain the object")
+    lost = Note("pair_prior", "flat regions were tried, and explain little more")
+    limits = {"at_most": _FLATTER, "hopeless": _HOPELESS, "leaves": _LEAVES}
+    return [Comparison("flat_regions", _flattened, False, won, lost, **limits)]  # type: ignore[arg-type]
+
+
+def _flattened(run: State) -> Model | None:
+    """Return a model that goes on from the run, with sparse gradients for its adaptive prior."""
+    if [type(each) for each in run.priors] != [Adaptive] or not looks_pixelated(run):
+        return None
+    priors = (SparseGradients(_POWERS[_has_levels(run)], flat=1e-3, warm_up=6),)
+
+    def start(model: Model) -> State:
+        assert run.trail is not None
+        term = priors[0].informed_term(model.grid, run.trail.mean, scales_of(run.measurement))
+        terms = *run.terms[:2], term
+        return State(model, run.measurement, run.pixel_prior, priors, terms, run.warm)
+
+    return replace(run.model, priors=priors, start=start, eased=False, familiar=_has_levels(run))
+
+
+def _has_levels(run: State) -> bool:
+    return isinstance(run.pixel_prior.prior, SoftLevels)
 
 
 def looks_pixelated(state: State) -> bool:
@@ -27,6 +69,8 @@ def looks_pixelated(state: State) -> bool:
     edges = high - low > _EDGE * measurement.sinogram.grey_scale
     if edges.sum() < _LEAST_EDGES or np.median(abs(rest[edges]) / (high - low)[edges]) > _PARTIAL:
         return False
+    if _has_levels(state):  # they sharpen every edge, and the residual cannot tell
+        return True
     shadow = measurement.sinogram.operator.forward(grid.values(rest))
     roots = np.sqrt(measurement.rays.weights.ravel())
     pattern = roots * split_data(state.model.engine, last.posterior, shadow)[1]

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +11,9 @@ from scipy import ndimage
 from astra_ep.ep.contest import Contest, Trial
 from astra_ep.ep.defaults.inputs import Inputs
 from astra_ep.ep.defaults.models import LARGE, coarse_model, make_model
-from astra_ep.ep.defaults.pixelated import looks_pixelated
 from astra_ep.ep.diagnosis import leaves_noise, share_below_bound
 from astra_ep.ep.model import Model, State
 from astra_ep.ep.selection import Comparison
-from astra_ep.ep.start import GuessStart
 from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.operators.beam import LEVEL
@@ -26,7 +23,6 @@ from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, Interval, Sparse
 from astra_ep.priors.matching import OnPixels
-from astra_ep.priors.sparse_gradients import SparseGradients
 
 _GLANCED = 2**17  # voxels
 _NARROWEST, _GLANCE_ITERATIONS = 80, 40
@@ -39,14 +35,10 @@ _SPECKLED = 0.6  # of an image's energy, that lies in single pixels
 _APART = 0.8  # of the noise: slices sharpened by less change the image by under a decibel
 _SHARPER = 0.96  # of the squared error: data made from the same voxels came to 0.98
 _POINTS = 0.85  # of the squared error: specks of a few pixels fit nearly as well as points
-_FLAT, _FLAT_REGIONS = 0.99, SparseGradients(power=2.0, flat=1e-3)  # the former likewise
-_ROUGH = 0.2  # with which the intervals of generated phantoms hold
 
 
-def proposed(
-    model: Model, inputs: Inputs, algorithm: str, options: Options, between: Sequence[Trial] = ()
-) -> list[Trial]:
-    """Return the comparisons that the options leave open, with other trials before the last."""
+def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> list[Trial]:
+    """Return the comparisons that the options leave open."""
 
     def remade(incumbent: State, options: Options = options, **changes: Any) -> Model:
         old = incumbent.model
@@ -92,17 +84,7 @@ def proposed(
         model = remade(incumbent, replace(options, **alone), calibration=_calibration(incumbent))
         return replace(model, pixel_prior=OnPixels(prior))
 
-    def flattened(incumbent: State) -> Model | None:
-        if not (
-            incumbent.trail and _is_adaptive(incumbent, options) and looks_pixelated(incumbent)
-        ):
-            return None
-        flat: dict[str, Any] = {"pair_prior": _FLAT_REGIONS, "engine": incumbent.model.engine.name}
-        model = remade(incumbent, replace(options, **flat), calibration=_calibration(incumbent))
-        return replace(model, start=GuessStart(incumbent.trail.mean, trusted=True), familiar=False)
-
     trials: list[Trial] = []
-    last: list[Trial] = []
     views = inputs.sinogram.operator.views
     if inputs.reference and not inputs.reference.agrees_with(inputs.sinogram):
         lost = Note(
@@ -132,13 +114,7 @@ def proposed(
         won = Note("pair_prior", "the object is best explained as points, so nothing is smoothed")
         lost = Note("pair_prior", "points without smoothing were tried, and explain no more")
         trials.append(Comparison("pair_prior", pointwise, False, won, lost, _POINTS))
-        if inputs.grid.size <= LARGE and not inputs.is_coarse:
-            won = Note(
-                "pair_prior", "no pixel is partly filled, so flat regions explain the object"
-            )
-            lost = Note("pair_prior", "flat regions were tried, and explain little more")
-            last = [Comparison("flat_regions", flattened, False, won, lost, _FLAT, leaves=_ROUGH)]
-    return [*trials, *between, *last]
+    return trials
 
 
 def glanced(inputs: Inputs, options: Options) -> Inputs:
@@ -195,8 +171,8 @@ def _speckle(state: State) -> float:
     return float(np.square(fine).sum() / (np.square(planes).sum() + 1e-300))
 
 
-def _is_adaptive(run: Model | State, options: Options) -> bool:
-    return options.pair_prior is None and any(isinstance(each, Adaptive) for each in run.priors)
+def _is_adaptive(model: Model, options: Options) -> bool:
+    return options.pair_prior is None and isinstance(model.priors[0], Adaptive)
 
 
 def _too_fine(inputs: Inputs) -> bool:
