@@ -30,7 +30,7 @@ _SLICES, _VOXELS = 8, 2**17  # of the copy; the latter for each thread, up to `_
 _THREADS, _DENSE_VIEWS, _FEW_VIEWS = 16, 72, 12
 _PATIENCE = 10  # seconds, after which a run is cut short
 _USUAL = 30  # iterations that such a run is taken to need, or more
-_RESULT_BYTES = 27  # a voxel, with the correlations
+_RESULT_BYTES = 29  # a voxel, with the correlations
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import volume_tools
 from flaw_tools import decibels, flat_operator, noisy, run
 from scipy import ndimage
 from scipy.optimize import nnls
+from volume_tools import blobs, parallel
 
 from astra_ep.ep.defaults import make_solver
 from astra_ep.measurement.consistency import Jumps
@@ -45,7 +47,17 @@ def test_discrete_objects_get_fewer_wrong_labels_and_unbiased_levels():
         field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(48, 48)), 2.2)
         truth = INSIDE & (field > -0.02)
         data = scanned(1.0 * truth, 0.012)[0]
-        binary, grey = run(data, OPERATOR, algorithm="EP_BIN")[0], run(data, OPERATOR)[0]
+        binary = run(data, OPERATOR, algorithm="EP_BIN")[0]
+        grey = run(data, OPERATOR, pair_prior="adaptive")[0]
         wrong += [np.sum(binary.labels != truth), np.sum((grey.mean > 0.5) != truth)]
         tops.append(binary.parameters["grey_levels"][1])
     assert wrong[0] < 0.8 * wrong[1] and np.mean(tops) == pytest.approx(1, abs=0.015)
+
+
+def test_grey_levels_go_on_to_flat_regions_if_no_voxel_is_half_full():
+    truth = blobs((12, 40, 40), size=2) > 0.5
+    data, operator = volume_tools.scanned(1.0 * truth, parallel(truth.shape, 8), 0.2)
+    flat, smooth = (
+        run(data, operator, algorithm="EP_BIN", pair_prior=each)[0] for each in (None, "adaptive")
+    )
+    assert np.sum(flat.labels != truth) < 0.6 * np.sum(smooth.labels != truth)

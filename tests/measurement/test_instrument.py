@@ -1,4 +1,4 @@
-"""A detector's blur, and a stage in a cone beam."""
+"""A detector's blur, and what a laboratory's cone beam sees beside the object."""
 
 import astra
 import numpy as np
@@ -11,6 +11,7 @@ import astra_ep
 from astra_ep.ep.defaults import make_solver, proposals
 from astra_ep.geometry import operator_for
 from astra_ep.operators.projection import Projection
+from astra_ep.volumes.projections import Projections
 
 SHAPE, BALL = (32, 40, 40), ((1, -2, 1), 12)
 
@@ -86,3 +87,26 @@ def test_the_surrogate_is_stiffer_where_the_rays_that_graze_the_object_weigh_the
     solver.run(1)
     uneven = solver.state.warm.gram.uneven
     assert uneven[17, 18, 21] < 1.1 < 1.4 < uneven[17, 18, 32]  # its middle, and its surface
+
+
+def test_a_slim_rod_gets_only_the_hidden_slices_that_its_own_rays_cross():
+    views, tall, hidden = orbit(70), (64, 40, 40), []
+    for radius in (6, 19):
+        rod = np.broadcast_to(ball(tall, (0, 0, 0), radius)[32], tall)
+        data, operator = (
+            noisy(operator_for(views, grid(tall)).forward(rod)),
+            operator_for(views, grid(SHAPE)),
+        )
+        hidden.append(Projections(data, operator.views, astra_ep.options.Options()).beyond[0])
+        assert psnr(run(data, operator)[0].mean[:2], rod[:2]) > 28
+    assert 0 < hidden[0] < hidden[1]
+
+
+def test_a_wire_that_the_coarse_run_takes_for_air_is_not_lost(monkeypatch):
+    for name, value in {"LARGE": 2**13, "_GLANCED": 2**13, "_NARROWEST": 32}.items():
+        monkeypatch.setattr(proposals, name, value)
+    truth = ball(SHAPE, (0, 0, 0), 9)
+    truth[10:22, 6, 20] = 0.15
+    operator = operator_for(orbit(70), grid(SHAPE))
+    found = run(noisy(operator.forward(truth), 0.05), operator)[0].mean
+    assert found[10:22, 5:8, 19:22].sum() == pytest.approx(12 * 0.15, rel=0.15)

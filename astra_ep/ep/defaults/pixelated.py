@@ -22,6 +22,7 @@ from astra_ep.priors.sparse_gradients import SparseGradients
 
 _EDGE, _LEAST_EDGES = 0.3, 20  # a step over the grey scale, and the pixels at such steps
 _PARTIAL = 0.07  # of its step, by which the median one of those is off the nearer side
+_HALF_FULL = 0.04  # of those, under grey levels: partial volumes or too few views leave more
 _AMOUNT, _ALIKE = 0.35, 0.15  # how much of that the residual asks for, and their correlation
 _SIGMAS = 6  # which will do for that, among many rays
 _POWERS = {False: 2.0, True: 0.8}  # by whether there are grey levels, which flatten too
@@ -67,10 +68,11 @@ def looks_pixelated(state: State) -> bool:
     high, low = (f(image, (1, 3, 3)) for f in (ndimage.maximum_filter, ndimage.minimum_filter))
     rest = np.where(high - image < image - low, high, low) - image
     edges = high - low > _EDGE * measurement.sinogram.grey_scale
-    if edges.sum() < _LEAST_EDGES or np.median(abs(rest[edges]) / (high - low)[edges]) > _PARTIAL:
+    partial = abs(rest[edges]) / (high - low)[edges]
+    if len(partial) < _LEAST_EDGES or np.median(partial) > _PARTIAL:
         return False
     if _has_levels(state):  # they sharpen every edge, and the residual cannot tell
-        return True
+        return bool(np.mean(partial > 0.25) < _HALF_FULL)
     shadow = measurement.sinogram.operator.forward(grid.values(rest))
     roots = np.sqrt(measurement.rays.weights.ravel())
     pattern = roots * split_data(state.model.engine, last.posterior, shadow)[1]
