@@ -34,6 +34,8 @@ class Measurement:
         The sinogram's, times the noise law's and those of any ``ends``.
     rays : Rays
         After the correction of all flaws.
+    ends : EndRows or None
+        None keeps all rows.
     noise_is_held, noise_is_capped : bool
         Whether ``noise_std`` is kept from rising for now, or by the rule's ceiling.
     least_misfit : float
@@ -108,10 +110,8 @@ class Measurement:
         # A flaw that is still being learned would pass for noise.
         fitting = any(flaw.dof and not flaw.settled for flaw in self.flaws)
         law = self.law if fitting else self.law.learned(self.rays, projected, iteration)
-        weights, ends = (
-            self.weights,
-            self.ends and self.ends.learned(self.rays, projected, sinogram),
-        )
+        weights = self.weights
+        ends = self.ends and self.ends.learned(self.rays, projected, sinogram)
         if law.follows or law is not self.law or ends != self.ends:
             weights = _weighted(sinogram, law.factors(projected, sinogram), ends)
         rays, flaws = _uncorrected(sinogram, weights), []

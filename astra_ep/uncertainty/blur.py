@@ -1,7 +1,8 @@
 """Doubt about edges that are all soft.
 
 A detector's blur makes a sharp object look like a soft one in every view, so no data can tell
-which it is. The image is left soft, and the error bars reach to the sharp one.
+which it is. Unless the user states the blur, the image is left soft, and the error bars reach to
+the sharp one.
 """
 
 import numpy as np

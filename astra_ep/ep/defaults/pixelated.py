@@ -37,8 +37,8 @@ def proposed(model: Model, options: Options) -> list[Trial]:
         return []
     won = Note("pair_prior", "no pixel is partly filled, so flat regions explain the object")
     lost = Note("pair_prior", "flat regions were tried, and explain little more")
-    limits = {"at_most": _FLATTER, "hopeless": _HOPELESS, "leaves": _LEAVES}
-    return [Comparison("flat_regions", _flattened, False, won, lost, **limits)]  # type: ignore[arg-type]
+    trial = Comparison("flat_regions", _flattened, False, won, lost, _FLATTER)
+    return [replace(trial, hopeless=_HOPELESS, leaves=_LEAVES)]
 
 
 def _flattened(run: State) -> Model | None:

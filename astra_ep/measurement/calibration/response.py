@@ -15,7 +15,8 @@ from astra_ep.measurement.calibration.base import Instrument, Residual
 from astra_ep.measurement.flaws import Fit
 
 LEAST_AMOUNT = 0.02  # of a pattern as large as the square of the data
-_SIGMAS, _END = 5, 8
+_SIGMAS = 5
+_END = 8  # a cone's rows, over those at each end
 _TELLING = 0.006  # of the top: a round object leaves less, and any misfit would pass for it
 # Times less, down to which a large amount still tells. From few views the prior's misfit feigns it.
 _VIEWS, _FAINTEST = (12, 24), (1, 3)

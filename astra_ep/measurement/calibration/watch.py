@@ -34,7 +34,7 @@ _LEAPS = 6  # by centroids, after which only small steps are left
 _REFITS = 6  # of the response, each of which costs a few solves
 _SIGMAS = 4
 _FAR = 0.5  # pixels
-_STILL: Flaws = {"axis": Axis(0.0), "roll": Roll(0.0)}
+_STEP = 1.0  # pixels, that Gauss and Newton reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +97,7 @@ class Watch:
                 found["drift"] = replace(drift, level=self._level(drift, {}))
         motion = self._motion(flaws, residual, sought)
         watch = replace(self, leaps=self.leaps - bool(motion))
-        if self.glanced:  # what is left is within a step's reach, and a false leap costs much
-            motion = {**motion, **{k: flaws.get(k, _STILL[k]) for k in motion.keys() & _STILL}}
-        found |= motion
+        found |= _gentle(motion, flaws, len(residual.values)) if self.glanced else motion
         if motion or len(found) > len(flaws):
             if not self.asked and out_of_order(residual.rays, self.translations.shifts[COLUMNS]):
                 return replace(self, names=frozenset()), {}  # no flaw of the instrument's does that
@@ -242,3 +240,14 @@ class Watch:
             return self, flaws
         kept = {name: flaw for name, flaw in flaws.items() if name not in idle}
         return replace(self, dropped=self.dropped | idle, calm=_CALM - 1), kept
+
+
+def _gentle(motion: Flaws, old: Flaws, rows: int) -> Flaws:
+    """Leave a small leap to the steps that follow. On a large grid a false one costs iterations."""
+    kept = dict(motion)
+    for still, lever in ((Axis(0.0), 1.0), (Roll(0.0), rows / 2)):
+        if new := motion.get(name := still.name):
+            before = old.get(name, still)
+            leap = lever * abs(new.calibration()[name] - before.calibration()[name])
+            kept[name] = before if leap < _STEP else new
+    return kept
