@@ -176,6 +176,16 @@ def test_a_phantom_without_partial_pixels_comes_out_flat_with_error_bars_that_ho
     assert np.mean(flat.std**2) < np.mean(smooth.std**2)
 
 
+@pytest.mark.parametrize("seed", [13, 72])
+def test_a_false_background_neither_lifts_the_bound_nor_outlives_flat_regions(seed):
+    operator = flat_operator(np.arange(20) * np.pi / 20 + 0.1, 50, 50)
+    clean = operator.forward(phantoms.grey_clusters(50, 6, seed=seed)).reshape(20, 50)
+    data = np.random.default_rng(seed).normal(clean, 0.01 * clean.max())
+    assert "drift" in make_solver(data, operator).model.measurement.calibration()
+    result = run(data, operator)[0]
+    assert not result.calibration and result.mean.min() >= 0
+
+
 def test_discs_with_partial_pixels_are_not_tried_as_flat_regions():
     assert not any(record.trial for record in run(noisy(chords()))[0].history)
 

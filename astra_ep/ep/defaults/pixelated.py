@@ -11,9 +11,11 @@ from scipy import ndimage
 
 from astra_ep.ep.contest import Trial
 from astra_ep.ep.defaults.models import LARGE
-from astra_ep.ep.model import Model, State, scales_of
+from astra_ep.ep.model import PIXELS, Model, State, scales_of
 from astra_ep.ep.selection import Comparison
 from astra_ep.ep.step import split_data
+from astra_ep.measurement import Measurement
+from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.operators.grid import as_volume
 from astra_ep.options import Options
@@ -32,26 +34,42 @@ _LEAVES = 0.2  # of the change: with that, the intervals of generated phantoms h
 
 
 def proposed(model: Model, options: Options) -> list[Trial]:
-    """Return the trial, if the options leave the priors open and it is cheap."""
+    """Return the trials, if the options leave the priors open and they are cheap."""
     if options.pair_prior or options.pixel_prior or model.grid.size > LARGE:
         return []
     won = Note("pair_prior", "no pixel is partly filled, so flat regions explain the object")
     lost = Note("pair_prior", "flat regions were tried, and explain little more")
     trial = Comparison("flat_regions", _flattened, False, won, lost, _FLATTER)
-    return [replace(trial, hopeless=_HOPELESS, leaves=_LEAVES)]
+    # Flat regions cannot hide a background, so they judge the flaws more sharply.
+    none = Note("calibrate", "flaws were tried, and flat regions explain the data without them")
+    flaws = Comparison("calibrate", _flawless, True, None, none, spans=False)
+    return [replace(trial, hopeless=_HOPELESS, leaves=_LEAVES), flaws]
 
 
 def _flattened(run: State) -> Model | None:
-    """Return a model that goes on from the run, with sparse gradients for its adaptive prior."""
     if [type(each) for each in run.priors] != [Adaptive] or not looks_pixelated(run):
         return None
+    return _going_on(run, run.measurement)
+
+
+def _flawless(run: State) -> Model | None:
+    old = run.measurement
+    found = next((each for each in old.flaws if isinstance(each, Calibration)), None)
+    if run.model.familiar or not (found and found.flaws) or found.watch.asked:
+        return None
+    flaws = tuple(found.plain() if each is found else each for each in old.flaws)
+    return _going_on(run, Measurement.first(old.sinogram, old.law, old.rule, flaws, old.ends))
+
+
+def _going_on(run: State, measurement: Measurement) -> Model:
+    """Return a model that starts where a run stands, with sparse gradients on its neighbours."""
     priors = (SparseGradients(_POWERS[_has_levels(run)], flat=1e-3, warm_up=6),)
 
     def start(model: Model) -> State:
         assert run.trail is not None
-        term = priors[0].informed_term(model.grid, run.trail.mean, scales_of(run.measurement))
-        terms = *run.terms[:2], term
-        return State(model, run.measurement, run.pixel_prior, priors, terms, run.warm)
+        term = priors[0].informed_term(model.grid, run.trail.mean, scales_of(measurement))
+        terms = measurement.term(), run.terms[PIXELS], term
+        return State(model, measurement, run.pixel_prior, priors, terms, run.warm)
 
     return replace(run.model, priors=priors, start=start, eased=False, familiar=_has_levels(run))
 

@@ -54,7 +54,10 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         least = 1 - _UNBOUNDED if inputs.grid.size > LARGE else _BELOW
         if leaves_noise(incumbent) or share_below_bound(incumbent) < least:
             return None
-        return remade(incumbent, lower=np.broadcast_to(-np.inf, inputs.grid.size))
+        lower = np.broadcast_to(-np.inf, inputs.grid.size)
+        found = _calibration(incumbent)
+        lost = found is not None and not (found.flaws or found.watch.names)
+        return remade(incumbent, lower=lower, calibration=found if lost else inputs.calibration)
 
     def flawless(incumbent: State) -> Model | None:
         found = _calibration(incumbent)
@@ -92,6 +95,10 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         )
         alone = functools.partial(remade, centred=False)
         trials.append(Comparison("reference", alone, True, None, lost, _HELPS, spans=False))
+    # This comes first, since a false background feigns negative values.
+    if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
+        lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
+        trials.append(Comparison("calibrate", flawless, True, None, lost))
     free = options.pixel_prior is None and (options.bounds or [None])[0] is None
     free &= not any(note.explains or note.topic == "projector" for note in model.notes)
     if free and type(model.pixel_prior.prior) is Interval and options.noise_std != 0:
@@ -99,9 +106,6 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         won = Note("bounds", f"{text}; bounds=(0, None) keeps it", warns=True)
         lost = Note("bounds", "negative values were tried, and explain the data little better")
         trials.append(Comparison("bounds", unbounded, False, won, lost, _UNBOUNDED, _explains))
-    if inputs.calibration and not inputs.calibration.watch.asked and inputs.grid.size <= LARGE:
-        lost = Note("calibrate", "flaws were tried, and do not clearly explain the data better")
-        trials.append(Comparison("calibrate", flawless, True, None, lost))
     # Within a slice the same change wins its trial, and spoils the image.
     level = views and views.is_cone and views.slopes.max() < LEVEL
     if level and options.calibrate != "none" and inputs.grid.size <= LARGE and not inputs.is_coarse:
