@@ -18,7 +18,7 @@ from astra_ep.operators.fourier import FourierStack, band_for
 from astra_ep.operators.joseph import RayDriven
 from astra_ep.operators.permuted import Permuted
 from astra_ep.operators.slice_stack import SliceStack
-from astra_ep.operators.spread import Spread
+from astra_ep.operators.spread import SpreadRays
 from astra_ep.operators.stack_kernels import DEPTH
 from astra_ep.operators.supersampled import Supersampled
 from astra_ep.operators.upright_cone import UprightCone
@@ -107,7 +107,7 @@ class Projection(Operator):
 def kernels_for(views: Beam) -> Operator:
     """Return the fastest implementation that suits a beam."""
     if views.sharp or any(views.blur):
-        return Spread(kernels_for(views.plain()), views)
+        return SpreadRays(kernels_for(views.plain()), views)
     wide = max(views.shape) >= LEAST_FOURIER
     if views.planar and views.divergent and (wide or views.kernel != "linear"):
         return FourierFan(views)

@@ -12,7 +12,7 @@ from astra_ep.operators.base import Operator
 from astra_ep.operators.beam import Beam
 
 
-class Spread(Operator):
+class SpreadRays(Operator):
     """Another operator, after the filter for a beam's ``blur`` and ``sharp`` slices."""
 
     precision = np.float32

@@ -11,11 +11,11 @@ from scipy import ndimage
 
 from astra_ep.ep.contest import Trial
 from astra_ep.ep.defaults.models import LARGE
+from astra_ep.ep.defaults.proposals import calibration_of
 from astra_ep.ep.model import PIXELS, Model, State, scales_of
 from astra_ep.ep.selection import Comparison
 from astra_ep.ep.step import split_data
 from astra_ep.measurement import Measurement
-from astra_ep.measurement.calibration import Calibration
 from astra_ep.notes import Note
 from astra_ep.operators.grid import as_volume
 from astra_ep.options import Options
@@ -53,8 +53,7 @@ def _flattened(run: State) -> Model | None:
 
 
 def _flawless(run: State) -> Model | None:
-    old = run.measurement
-    found = next((each for each in old.flaws if isinstance(each, Calibration)), None)
+    old, found = run.measurement, calibration_of(run)
     if run.model.familiar or not (found and found.flaws) or found.watch.asked:
         return None
     flaws = tuple(found.plain() if each is found else each for each in old.flaws)

@@ -55,12 +55,12 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         if leaves_noise(incumbent) or share_below_bound(incumbent) < least:
             return None
         lower = np.broadcast_to(-np.inf, inputs.grid.size)
-        found = _calibration(incumbent)
+        found = calibration_of(incumbent)
         lost = found is not None and not (found.flaws or found.watch.names)
         return remade(incumbent, lower=lower, calibration=found if lost else inputs.calibration)
 
     def flawless(incumbent: State) -> Model | None:
-        found = _calibration(incumbent)
+        found = calibration_of(incumbent)
         return remade(incumbent, calibration=found.plain()) if found and found.flaws else None
 
     def sharpened(incumbent: State) -> Model | None:
@@ -73,7 +73,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         if sinogram.rms(apart) < _APART * incumbent.measurement.noise_std:
             return None
         changed = replace(sinogram, operator=sharp)
-        return remade(incumbent, sinogram=changed, calibration=_calibration(incumbent))
+        return remade(incumbent, sinogram=changed, calibration=calibration_of(incumbent))
 
     def pointwise(incumbent: State) -> Model | None:
         prior = incumbent.pixel_prior.prior
@@ -84,7 +84,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         elif _speckle(incumbent) < _SPECKLED:
             return None
         alone: dict[str, Any] = {"pair_prior": "none", "engine": incumbent.model.engine.name}
-        model = remade(incumbent, replace(options, **alone), calibration=_calibration(incumbent))
+        model = remade(incumbent, replace(options, **alone), calibration=calibration_of(incumbent))
         return replace(model, pixel_prior=OnPixels(prior))
 
     trials: list[Trial] = []
@@ -134,7 +134,7 @@ def glanced(inputs: Inputs, options: Options) -> Inputs:
     contest = Contest(model.start(model), tuple(proposed(model, coarse, "EP_DIFF", plain)))
     while not contest.finished and len(contest.history) < _GLANCE_ITERATIONS:
         contest = contest.advanced()
-        found = _calibration(contest.state)
+        found = calibration_of(contest.state)
         if found and found.settled and not (found.flaws or inputs.truncation):
             break
     assert found and contest.state.trail
@@ -183,5 +183,6 @@ def _too_fine(inputs: Inputs) -> bool:
     return inputs.grid.size > _GLANCED and max(inputs.grid.shape[-2:]) >= _NARROWEST
 
 
-def _calibration(state: State) -> Calibration | None:
+def calibration_of(state: State) -> Calibration | None:
+    """Return a run's flaws of the instrument, if it looks for any."""
     return next((each for each in state.measurement.flaws if isinstance(each, Calibration)), None)
