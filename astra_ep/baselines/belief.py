@@ -68,7 +68,7 @@ def belief_propagation(
         _sweep(problem.matrix.indptr, pixels, flips, problem.sinogram, noise, messages, beliefs)
         converged = bool(np.abs(expit(beliefs) - before).max() < tolerance)
         done += 1
-    return Estimate(problem.image(expit(beliefs)), converged, done, messages)
+    return Estimate(problem.grid.image(expit(beliefs)), converged, done, messages)
 
 
 def _chains(problem: Problem) -> tuple[NDArray[np.integer], NDArray[np.integer]]:

@@ -107,7 +107,7 @@ def _minimise(
     to_grey = np.concatenate([base_steps[:pixels] / usual, 1 / lengths, np.ones(2 * pixels)])
 
     packed = matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data
-    neighbours = _neighbours(problem.mask)
+    neighbours = np.array([problem.grid.neighbours(step) for step in ((0, 1), (1, 0))], np.uint32)
     model = penalty, float(weight), problem.lower, problem.upper
     balance, done, rebalanced, converged = usual, 0, 0, False
     while done < iterations and not converged:
@@ -125,16 +125,7 @@ def _minimise(
                 balance = np.sqrt(balance * np.sqrt(dual / primal))
                 balance = np.clip(balance, usual / _BALANCE_RANGE, usual * _BALANCE_RANGE)
             anchor, rebalanced = stepped.copy(), done
-    return Estimate(problem.image(stepped[:pixels]), converged, done, stepped)
-
-
-def _neighbours(mask: NDArray[np.bool_]) -> NDArray[np.uint32]:
-    """Index each pixel's right and lower neighbour; a missing one is the pixel itself."""
-    own = np.arange(np.count_nonzero(mask))
-    index = np.full((mask.shape[0] + 1, mask.shape[1] + 1), -1)
-    index[:-1, :-1][mask] = own
-    found = np.stack([index[:-1, 1:][mask], index[1:, :-1][mask]])
-    return np.where(found < 0, own, found).astype(np.uint32)
+    return Estimate(problem.grid.image(stepped[:pixels]), converged, done, stepped)
 
 
 @kernel

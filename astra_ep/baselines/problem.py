@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from astra_ep.operators import Grid
+
 
 class Problem:
     """A sinogram and its matrix, checked and packed once for any number of solves.
@@ -51,6 +53,7 @@ class Problem:
             raise ValueError(f"mask has shape {self.mask.shape}; it needs the image's, {shape}")
         if not self.mask.any():
             raise ValueError("mask selects no pixel; at least one is needed")
+        self.grid = Grid(self.mask)
 
         lower, upper = bounds
         self.lower = -np.inf if lower is None else float(lower)
@@ -68,12 +71,6 @@ class Problem:
         magnitudes = abs(self.matrix)
         self.ray_lengths = magnitudes.sum(axis=1).astype(float)
         self.coverage = magnitudes.sum(axis=0).astype(float)
-
-    def image(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Spread one value for each pixel of the mask over the whole grid."""
-        image = np.zeros(self.mask.shape)
-        image[self.mask] = values
-        return image
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ class ExactEngine(Engine):
 
     @functools.cached_property
     def _factor(self) -> GridFactor:
-        return GridFactor(self._stencil, leaf=36)  # wide solves favour larger fronts
+        return GridFactor(self._stencil)
 
     def infer(self, terms: Sequence[Term], warm: Any = None) -> Posterior:
         matrix, priors, rays = self._stencil.split(terms)

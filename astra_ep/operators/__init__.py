@@ -6,11 +6,4 @@ from astra_ep.operators.grid import Grid
 from astra_ep.operators.stored import StoredOperator
 from astra_ep.operators.terms import Term
 
-__all__ = [
-    "Differences",
-    "Grid",
-    "Identity",
-    "Operator",
-    "StoredOperator",
-    "Term",
-]
+__all__ = ["Differences", "Grid", "Identity", "Operator", "StoredOperator", "Term"]

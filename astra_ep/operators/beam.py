@@ -53,6 +53,18 @@ class Beam:
         """Detector rows, views and detector columns."""
         return self.detector[0], len(self.vectors), self.detector[1]
 
+    @property
+    def corners(self) -> np.ndarray:
+        """The (row, column) of the four voxels just beyond a slice's corners."""
+        return np.array([(y, x) for y in (-1, self.shape[1]) for x in (-1, self.shape[2])])
+
+    @property
+    def marching_axes(self) -> np.ndarray:
+        """The axis that each view's central ray follows most; in a tie the last, as in ASTRA."""
+        beam, first, across, up = self.vectors.swapaxes(0, 1)
+        centre = first + (self.detector[1] - 1) / 2 * across + (self.detector[0] - 1) / 2 * up
+        return 2 - abs(centre - beam if self.divergent else beam)[:, ::-1].argmax(1)
+
     def part(self: Self, slices: range, rows: range) -> Self:
         """Return the scan of some neighbouring slices by some evenly spaced detector rows."""
         vectors = self.vectors.copy()
@@ -151,13 +163,8 @@ class Beam:
         vectors = self.vectors[:, [0, 1, 3, 2] if turned else slice(None)][..., order]
         slices, rows, columns = (self.shape[axis] for axis in order)
         detector = self.detector[::-1] if turned else self.detector
-        return replace(
-            self,
-            shape=(slices, rows, columns),
-            vectors=vectors,
-            detector=detector,
-            voxel=self.voxel[list(order)],
-        )
+        shape, voxel = (slices, rows, columns), self.voxel[list(order)]
+        return replace(self, shape=shape, vectors=vectors, detector=detector, voxel=voxel)
 
     def row_heights(self) -> np.ndarray | None:
         """Return each detector row's z if its rays stay there, and are alike in all rows."""
@@ -201,8 +208,7 @@ class Beam:
         """Return the least and greatest z of each row's plane of rays, at a slice's corners."""
         point = view[1] + rows[..., None] * view[3]
         normal = np.cross(point - view[0] if self.divergent else view[0] + 0 * point, view[2])
-        corners = np.array([(y, x) for y in (-1, self.shape[1]) for x in (-1, self.shape[2])])
-        across = ((corners - point[..., None, 1:]) * normal[..., None, 1:]).sum(-1)
+        across = ((self.corners - point[..., None, 1:]) * normal[..., None, 1:]).sum(-1)
         z = point[..., :1] - across / np.where(normal[..., :1] == 0, 1e-12, normal[..., :1])
         upright = (abs(normal[..., 0]) < 1e-9 * np.linalg.norm(normal, axis=-1)).any(1)
         return np.where(upright, [[-_FAR], [_FAR]], [z.min((1, 2)), z.max((1, 2))])

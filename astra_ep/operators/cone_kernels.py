@@ -113,10 +113,8 @@ def _turn(lines: Any, length: int, frame: np.ndarray, fetch: bool) -> None:
     rows, columns = frame.shape
     for row in range(0, rows, LANES):
         for c in range(0, columns, LANES):
-            here, there = (
-                advance(lines, c * length + row),
-                advance(pointer(frame), row * columns + c),
-            )
+            here = advance(lines, c * length + row)
+            there = advance(pointer(frame), row * columns + c)
             high, wide = min(rows - row, LANES), min(columns - c, LANES)
             if fetch:
                 copy_turned(here, length, there, columns, wide, high)
@@ -154,10 +152,8 @@ def project(
                     z, step = shadows[_Z, k], shadows[_STEP, k]
                     interpolate(source, z, step, range(first, last), pointer(stretched))
                     for nth in range(0, int(shadows[_COUNT, k]), 2):
-                        (c, a), (d, b) = (
-                            _column(shadows, k, nth, columns),
-                            _column(shadows, k, nth + 1, columns),
-                        )
+                        c, a = _column(shadows, k, nth, columns)
+                        d, b = _column(shadows, k, nth + 1, columns)
                         one, other = advance(frame, c * length), advance(frame, d * length)
                         for r in range(first, last, WIDE):
                             values = load_wide(pointer(stretched), r)
@@ -198,10 +194,8 @@ def back_project(
                 for x in range(ends[y, 0], ends[y, 1]):
                     k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
                     for nth in range(0, max(int(shadows[_COUNT, k]), 1), 2):
-                        (c, a), (d, b) = (
-                            _column(shadows, k, nth, columns),
-                            _column(shadows, k, nth + 1, columns),
-                        )
+                        c, a = _column(shadows, k, nth, columns)
+                        d, b = _column(shadows, k, nth + 1, columns)
                         a, b = (a * a, b * b) if power == 2 else (a, b)
                         one, other = advance(frame, c * rows), advance(frame, d * rows)
                         for r in range(0, rows, WIDE):
@@ -210,10 +204,8 @@ def back_project(
                 for x in range(ends[y, 0], ends[y, 1]):
                     k, total = y * _BROAD + x, advance(pointer(totals), x * length + margin)
                     z, step, reach = shadows[_Z, k], shadows[_STEP, k], shadows[_ROWS, k]
-                    first, last = (
-                        max(int(z), 0) // WIDE * WIDE,
-                        min(int(z + rows * step) + 2, slices),
-                    )
+                    first = max(int(z), 0) // WIDE * WIDE
+                    last = min(int(z + rows * step) + 2, slices)
                     target = advance(pointer(tile), k * tile.shape[1] + margin)
                     add_resampled(
                         total, -z * reach, reach, reach, power, range(first, last), target

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from astra_ep.operators.grid import Grid
+from astra_ep.operators.grid import Grid, Step
 from astra_ep.operators.local import BoxMatrix, LocalOperator
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.threads import map_spans
 
-Step = tuple[int, ...]
 _RUN = 4096  # pixels in one pass, so that they stay in the cache
 
 
@@ -40,7 +39,7 @@ class Differences(LocalOperator):
 
     def __init__(self, grid: Grid, steps: Sequence[Step] | None = None) -> None:
         self.grid, self.steps = grid, tuple(steps or axis_steps(grid.ndim))
-        self.windows = [ends_of(step, grid.shape) for step in self.steps]
+        self.windows = [grid.ends_of(step) for step in self.steps]
         self.present = np.zeros((len(self.steps), *grid.shape), bool)
         for present, (near, far) in zip(self.present, self.windows, strict=True):
             present[near] = grid.mask[near] & grid.mask[far]
@@ -113,14 +112,3 @@ def _add_laplacian(
                 here, there, target = x[low:], x[low + offset :], out[low:]
                 for k in range(high - low):
                     target[k] += weight[k] * (here[k] - there[k])
-
-
-def ends_of(step: Step, shape: tuple[int, ...]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """Return the slices of an image that hold the near and the far ends of a step."""
-    near, far = (
-        tuple(
-            slice(max(sign * s, 0), n + min(sign * s, 0)) for s, n in zip(step, shape, strict=True)
-        )
-        for sign in (-1, 1)
-    )
-    return near, far

@@ -13,16 +13,17 @@ from astra_ep.operators.base import Operator
 from astra_ep.operators.footprints import Footprints
 from astra_ep.runtime.threads import current_pool
 
-_TOLERANCE = 1e-4  # of the non-uniform FFT
+_EPSILON = 1e-4  # the tolerance of the non-uniform FFT
 _BANDS = 0.85, 2.0  # cycles over a footprint's reach; the widest is for few views
 _TAPER = 0.3  # of the band
 _GUARD = 12  # reaches, within which a footprint stops ringing
 
 
 class FourierStack(Operator):
-    """It takes the arguments of `slice_stack.SliceStack`, and gives the same up to a ``band``.
+    """The same map as `slice_stack.SliceStack`, up to a ``band``.
 
-    The detector aliases what lies beyond half a cycle a column, so the band reaches past that.
+    The detector has so many ``columns``, and ``rows`` says how much of each slice its rows see.
+    It aliases what lies beyond half a cycle a column, so the band reaches past that.
     """
 
     precision = np.float32
@@ -156,11 +157,7 @@ class _Views:
             plan = self._plans.get_nowait()
         except queue.Empty:
             plan = nufft.plan(
-                nu2u=True,
-                coord=self._points,
-                grid_shape=self._shape,
-                epsilon=_TOLERANCE,
-                nthreads=1,
+                nu2u=True, coord=self._points, grid_shape=self._shape, epsilon=_EPSILON, nthreads=1
             )
         yield plan
         self._plans.put(plan)

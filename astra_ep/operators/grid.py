@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
+Step = tuple[int, ...]
+
 
 class Grid:
     """The pixels inside a mask, numbered in C order. Their values have the shape ``(size,)``.
@@ -42,6 +44,19 @@ class Grid:
     def numbers(self) -> np.ndarray:
         """Return an image of each pixel's number, with -1 outside the mask."""
         return self.image(np.arange(self.size, dtype=np.int32), -1)
+
+    def ends_of(self, step: Step) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """Return the slices of an image that hold the near and the far ends of a step."""
+        axes = list(zip(step, self.shape, strict=True))
+        near = tuple(slice(max(-s, 0), n - max(s, 0)) for s, n in axes)
+        far = tuple(slice(max(s, 0), n - max(-s, 0)) for s, n in axes)
+        return near, far
+
+    def neighbours(self, step: Step) -> np.ndarray:
+        """Return the number of the pixel a step from each, or its own if that leaves the mask."""
+        numbers, (near, far) = self.numbers(), self.ends_of(step)
+        numbers[near] = np.where(self.mask[far], numbers[far], numbers[near])
+        return numbers[self.mask]
 
     def local_mean(self, values: np.ndarray, radius: float) -> np.ndarray:
         """Return a Gaussian average over the pixels within about ``radius`` of each."""

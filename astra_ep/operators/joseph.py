@@ -3,6 +3,7 @@
 import numpy as np
 
 from astra_ep.operators.base import Operator
+from astra_ep.operators.beam import Beam
 from astra_ep.runtime.formulas import clip, floor
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import LANES, advance, load, pointer, store, store_indices
@@ -12,44 +13,18 @@ _FORWARD, _ADJOINT, _SQUARED = 0, 1, 2
 _RAMP = np.arange(LANES, dtype=np.float32)
 
 
-def marching_axes(views: np.ndarray, detector: tuple[int, int], divergent: bool) -> np.ndarray:
-    """Return the axis that each view's central ray follows most; in a tie the last, as ASTRA."""
-    beam, first, across, up = views.swapaxes(0, 1)
-    centre = first + (detector[1] - 1) / 2 * across + (detector[0] - 1) / 2 * up
-    return 2 - abs(centre - beam if divergent else beam)[:, ::-1].argmax(1)
-
-
 class RayDriven(Operator):
     """From a (slices, rows, columns) volume to (detector rows, views, detector columns).
 
     The rays of a view march along one axis of the volume, and interpolate bilinearly in each plane
     of voxel centres.
-
-    Parameters
-    ----------
-    shape : (slices, rows, columns)
-    views : (views, 4, 3) array
-        The rays' direction or their source, the centre of the detector's first pixel, and the
-        steps to the next column and row. All are in voxel indices, in the order of ``shape``.
-    detector : (rows, columns)
-    voxel : three lengths
-    divergent : bool
-        Whether the views begin with a source.
     """
 
     precision = np.float32
 
-    def __init__(
-        self,
-        shape: tuple[int, int, int],
-        views: np.ndarray,
-        detector: tuple[int, int],
-        voxel: np.ndarray,
-        divergent: bool,
-    ) -> None:
-        super().__init__(shape, (detector[0], len(views), detector[1]))
-        self._views, self._voxel, self._divergent = views, voxel, divergent
-        self._axes = marching_axes(views, detector, divergent)
+    def __init__(self, views: Beam) -> None:
+        super().__init__(views.shape, views.data_shape)
+        self._views, self._axes = views, views.marching_axes
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         volume, data = self._padded(), np.empty(self.data_shape, np.float32)
@@ -59,7 +34,7 @@ class RayDriven(Operator):
             for view in range(first, last):
                 self._march(view, (0, self.image_shape[self._axes[view]]), _FORWARD, volume, data)
 
-        map_spans(project, len(self._views), 1)
+        map_spans(project, len(self._axes), 1)
         return data.ravel()
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
@@ -73,10 +48,8 @@ class RayDriven(Operator):
         return np.zeros(np.add(self.image_shape, 3), np.float32)
 
     def _back_project(self, y: np.ndarray, mode: int) -> np.ndarray:
-        data, volume = (
-            np.array(np.reshape(y, self.data_shape), np.float32, order="C"),
-            self._padded(),
-        )
+        data = np.array(np.reshape(y, self.data_shape), np.float32, order="C")
+        volume = self._padded()
         for axis in range(3):  # threads take planes of their own, so the sums' order is fixed
 
             def spread(first: int, last: int, axis: int = axis) -> None:
@@ -92,8 +65,8 @@ class RayDriven(Operator):
         order = np.roll(range(3), -self._axes[view])
         order[1:].sort()
         layout = np.array([self.image_shape, np.array(volume.strides) // 4]).take(order, axis=1)
-        frame = np.vstack([self._views[view], self._voxel]).take(order, axis=1)
-        _march(frame, self._divergent, layout, planes, mode, volume, data, view)
+        frame = np.vstack([self._views.vectors[view], self._views.voxel]).take(order, axis=1)
+        _march(frame, self._views.divergent, layout, planes, mode, volume, data, view)
 
 
 @kernel
@@ -145,10 +118,8 @@ def _march(
         cell, share, total = pointer(cells), pointer(shares), np.float32(0)
         value = np.float32(data[row, view, column] * length * (length if mode == _SQUARED else 1))
         for plane in range(first, last):
-            near = advance(
-                pointer(volume),
-                (plane + 1) * ahead + cell[plane] * down + cell[stride + plane] * along,
-            )
+            at = (plane + 1) * ahead + cell[plane] * down + cell[stride + plane] * along
+            near = advance(pointer(volume), at)
             far, p, q = advance(near, down), share[plane], share[stride + plane]
             if mode == _FORWARD:
                 a, b = near[0] + q * (near[along] - near[0]), far[0] + q * (far[along] - far[0])

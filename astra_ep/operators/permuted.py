@@ -13,17 +13,11 @@ class Permuted(Operator):
     def __init__(
         self, inner: Operator, image_order: Sequence[int], data_order: Sequence[int]
     ) -> None:
-        self._inner, self._orders, self.precision = (
-            inner,
-            (image_order, data_order),
-            inner.precision,
-        )
-        self.accuracy = inner.accuracy
-        shapes = inner.image_shape, inner.data_shape
-        image, data = (
-            np.take(s, np.argsort(order)) for s, order in zip(shapes, self._orders, strict=True)
-        )
-        super().__init__(image.tolist(), data.tolist())
+        image_shape = np.take(inner.image_shape, np.argsort(image_order))
+        data_shape = np.take(inner.data_shape, np.argsort(data_order))
+        super().__init__(image_shape.tolist(), data_shape.tolist())
+        self._inner, self._orders = inner, (image_order, data_order)
+        self.precision, self.accuracy = inner.precision, inner.accuracy
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         data = self._inner.forward(np.reshape(x, self.image_shape).transpose(self._orders[0]))

@@ -22,7 +22,7 @@ from astra_ep.operators.spread import SpreadRays
 from astra_ep.operators.stack_kernels import DEPTH
 from astra_ep.operators.supersampled import Supersampled
 from astra_ep.operators.upright_cone import UprightCone
-from astra_ep.runtime.threads import ThreadPool, pool_or
+from astra_ep.runtime.threads import pool_or_new
 
 LEAST_FOURIER = 192  # pixels a side; narrower slices show where the Fourier model differs
 # The cost of a slice's transform, and of each sample a pixel, in that of projecting one view.
@@ -66,7 +66,7 @@ class Projection(Operator):
         )
 
     def inverse(self, y: np.ndarray) -> np.ndarray | None:
-        with pool_or(lambda: ThreadPool(self._threads)).active():
+        with pool_or_new(self._threads).active():
             return super().inverse(y)
 
     def sparing(self, mask: np.ndarray) -> Operator:
@@ -100,7 +100,7 @@ class Projection(Operator):
                 f"{name}: expected real numbers of shape {shape}, or flat; "
                 f"got {values.dtype} of shape {values.shape}"
             )
-        with pool_or(lambda: ThreadPool(self._threads)).active():
+        with pool_or_new(self._threads).active():
             return function(values).reshape(result if values.ndim == 3 else -1)
 
 
@@ -121,20 +121,20 @@ def _about_an_axis(views: Beam) -> Operator:
         each = views.permuted(order, turned)
         if (heights := each.row_heights()) is not None:
             found: Operator = _stack(each, heights)
-        elif each.divergent and UprightCone.suits(each.shape, each.vectors, each.detector):
-            found = UprightCone(each.shape, each.vectors, each.detector, each.voxel)
+        elif each.divergent and UprightCone.suits(each):
+            found = UprightCone(each)
         else:
             continue
         data_order = (2, 1, 0) if turned else (0, 1, 2)
         return Permuted(found, order, data_order) if turned or order[0] else found
-    return RayDriven(views.shape, views.vectors, views.detector, views.voxel, views.divergent)
+    return RayDriven(views)
 
 
 def _stack(views: Beam, heights: np.ndarray) -> Operator:
     (slices, *plane), count = views.shape, len(views.vectors)
-    arguments = views.shape, Footprints.of(views), views.detector[1], row_shares(heights, slices)
     direct = count * -(-slices // DEPTH) * DEPTH / slices
     fourier = _TRANSFORM + _SAMPLE * band_for(count, views.shape) * count / max(plane)
     if views.kernel != "linear" or (min(plane) >= LEAST_FOURIER and fourier < direct):
-        return FourierStack(*arguments, views.kernel)
-    return SliceStack(*arguments)
+        footprints, rows = Footprints.of(views), row_shares(heights, slices)
+        return FourierStack(views.shape, footprints, views.detector[1], rows, views.kernel)
+    return SliceStack(views, heights)

@@ -7,42 +7,25 @@ from scipy import sparse
 
 from astra_ep.operators import stack_kernels
 from astra_ep.operators.base import Operator
-from astra_ep.operators.footprints import Footprints
+from astra_ep.operators.beam import Beam
+from astra_ep.operators.footprints import Footprints, row_shares
 from astra_ep.operators.stack_kernels import DEPTH, MARGIN, TILE_ROWS
 from astra_ep.runtime.simd import aligned
 from astra_ep.runtime.threads import current_pool, map_spans
 
 
 class SliceStack(Operator):
-    """From a (slices, rows, columns) volume to (detector rows, views, detector columns).
-
-    Parameters
-    ----------
-    shape : (slices, rows, columns)
-    footprints : Footprints
-    columns : int
-        Of the detector.
-    rows : sparse matrix, (detector rows, slices)
-        How much of each slice a detector row sees.
-    """
+    """The operator of a beam whose detector's rows lie at these `Beam.row_heights`."""
 
     precision = np.float32
 
-    def __init__(
-        self,
-        shape: tuple[int, int, int],
-        footprints: Footprints,
-        columns: int,
-        rows: sparse.spmatrix,
-    ) -> None:
-        views = len(footprints.origin)
-        super().__init__(shape, (rows.shape[0], views, columns))
-        self._rows, self._slices = (
-            sparse.csr_matrix(each, dtype=np.float32) for each in (rows, rows.T)
-        )
+    def __init__(self, views: Beam, heights: np.ndarray) -> None:
+        super().__init__(views.shape, views.data_shape)
+        footprints, rows = Footprints.of(views), row_shares(heights, views.shape[0])
+        self._rows, self._slices = rows, rows.T.tocsr()
         # The kernels take two columns at a time, so a wide footprint makes several entries.
         pairs = np.ceil(footprints.reach - 1e-6).astype(int).clip(1)
-        view = np.repeat(np.arange(views), pairs)
+        view = np.repeat(np.arange(len(pairs)), pairs)
         skip = 2 * (np.arange(len(view)) - np.repeat(np.cumsum(pairs) - pairs, pairs))
         self._entries = np.array([*(each[view] for each in footprints), skip, view], float)
         self._first_entries = np.r_[0, np.cumsum(pairs)]
@@ -57,10 +40,7 @@ class SliceStack(Operator):
         def project(task: tuple[tuple[int, int], tuple[int, int]]) -> None:
             stack_kernels.project(volume, self._entries, *task, blocks)
 
-        pool.map(
-            project,
-            [(group, span) for group in groups for span in itertools.pairwise(entries)],
-        )
+        pool.map(project, itertools.product(groups, itertools.pairwise(entries)))
         lines = blocks[:, :, MARGIN:-MARGIN].transpose(0, 3, 1, 2).reshape(len(blocks) * DEPTH, -1)
         return (self._rows @ lines[: len(volume)]).ravel()
 
@@ -83,10 +63,9 @@ class SliceStack(Operator):
         for block, first in zip(blocks, range(0, len(lines), DEPTH), strict=True):
             part = lines[first : first + DEPTH]
             block[:, MARGIN:-MARGIN, : len(part)] = part.T.reshape(views, -1, len(part))
-        bands = -(-self.image_shape[1] // TILE_ROWS)
-        map_spans(
-            lambda *span: stack_kernels.back_project(blocks, self._entries, span, power, volume),
-            bands,
-            1,
-        )
+
+        def spread(*bands: int) -> None:
+            stack_kernels.back_project(blocks, self._entries, bands, power, volume)
+
+        map_spans(spread, -(-self.image_shape[1] // TILE_ROWS), 1)
         return volume.ravel()

@@ -11,16 +11,7 @@ import numpy as np
 from astra_ep.runtime.blocks import copy_turned, on_line
 from astra_ep.runtime.formulas import clip, floor, magnitude
 from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import (
-    LANES,
-    advance,
-    load,
-    loader,
-    pointer,
-    splat,
-    store,
-    store_indices,
-)
+from astra_ep.runtime.simd import LANES, advance, load, loader, pointer, splat, store, store_indices
 
 DEPTH = 2 * LANES
 MARGIN = 2  # columns at each end of the detector, which take what misses it
@@ -46,22 +37,16 @@ def _weigh(
         origin, per_row, per_column, reach, peak, skip, view = entries[:, e]
         centre = origin + MARGIN + corner[0] * per_row + corner[1] * per_column
         whole = np.floor(centre)  # keep the single-precision part small
-        place, left = (
-            advance(pointer(places), e * places.shape[1]),
-            advance(pointer(weights), 2 * e * weights.shape[2]),
-        )
+        place = advance(pointer(places), e * places.shape[1])
+        left = advance(pointer(weights), 2 * e * weights.shape[2])
         ramp, slope = per_column * load(pointer(_RAMP), 0), peak / reach
         for pixel in range(0, _PIXELS, LANES):
             u = ramp + (
                 centre - whole + pixel // TILE_COLUMNS * per_row + pixel % TILE_COLUMNS * per_column
             )
             first = floor(u + (skip + 1 - reach))
-            store_indices(
-                place,
-                pixel,
-                DEPTH * clip(first + whole, 0, width - 2),
-                np.int32(view * width * DEPTH),
-            )
+            columns = clip(first + whole, 0, width - 2)
+            store_indices(place, pixel, DEPTH * columns, np.int32(view * width * DEPTH))
             for k in range(2):
                 rise = slope * (first + k - u)
                 weight = clip(peak - magnitude(rise), 0, peak)

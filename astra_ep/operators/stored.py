@@ -9,7 +9,7 @@ from scipy import sparse
 from astra_ep.operators import binning, stored_kernels
 from astra_ep.operators.base import Operator
 from astra_ep.runtime.simd import VECTOR_BYTES, aligned
-from astra_ep.runtime.threads import current_pool, map_spans
+from astra_ep.runtime.threads import current_pool, even_spans, map_spans
 
 _MOST_PARTS = 16
 
@@ -78,7 +78,7 @@ class StoredOperator(Operator):
     def adjoint_block(self, y: np.ndarray) -> np.ndarray:
         block, matrix = _whole_vectors(y, self.ray_count), (self.arrays, self.columns)
         out = aligned((self.pixel_count, block.shape[1]), block.dtype)
-        map_spans(lambda *span: stored_kernels.back_project(*matrix, *span, block, out), len(out))
+        map_spans(lambda *span: stored_kernels.back_project(*matrix, span, block, out), len(out))
         return out[:, : y.shape[1]]
 
     def matrix(self) -> sparse.csc_matrix:
@@ -103,7 +103,7 @@ class StoredOperator(Operator):
         y = np.ascontiguousarray(np.reshape(y, self.ray_count), float)
         out, matrix = np.empty(self.pixel_count), (self.arrays, self.columns)
         map_spans(
-            lambda *span: stored_kernels.back_project_one(*matrix, *span, power, y, out), len(out)
+            lambda *span: stored_kernels.back_project_one(*matrix, span, power, y, out), len(out)
         )
         return out
 
@@ -113,14 +113,12 @@ class StoredOperator(Operator):
         parts = 2 ** int(np.log2(np.clip(entries / self.ray_count / 100, 1, _MOST_PARTS)))
         parts = max(parts, 2 if entries > 400_000 else 1)
 
-        def part(k: int) -> np.ndarray:
+        def part(span: tuple[int, int]) -> np.ndarray:
             out = aligned((self.ray_count, *x.shape[1:]), x.dtype, 0)
-            project(
-                self.arrays, self.columns, len(x) * k // parts, len(x) * (k + 1) // parts, x, out
-            )
+            project(self.arrays, self.columns, span, x, out)
             return out
 
-        total, *others = current_pool().map(part, range(parts))
+        total, *others = current_pool().map(part, even_spans(len(x), parts))
         for other in others:
             total += other
         return total

@@ -11,6 +11,7 @@ from astra_ep.gaussians import Marginal, Site, blend_variances, matching_site
 from astra_ep.operators import Grid
 
 Self = TypeVar("Self", bound="Learner")
+Holding = TypeVar("Holding", bound="Holder")
 
 MAX_SITE_PRECISION = 1e10  # over the squared grey scale
 
@@ -42,6 +43,22 @@ class Learner(ABC):  # noqa: B024
         """Return a copy that takes from ``values`` the parameters that it knows."""
         known = {name: values[name] for name in self.learned if name in values}
         return dataclasses.replace(self, **known) if known else self  # type: ignore[type-var]
+
+
+class Holder(Learner):
+    """A dataclass that learns nothing but what the ``prior`` within it does."""
+
+    prior: Learner
+
+    @property
+    def settled(self) -> bool:  # type: ignore[override]
+        return self.prior.settled
+
+    def parameters(self) -> dict[str, Any]:
+        return self.prior.parameters()
+
+    def with_fixed(self: Holding, values: Mapping[str, Any]) -> Holding:
+        return dataclasses.replace(self, prior=self.prior.with_fixed(values))  # type: ignore[type-var]
 
 
 class Prior(Learner):

@@ -1,8 +1,6 @@
 """A prior on the difference from an earlier image."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +8,7 @@ from astra_ep.gaussians import Marginal
 from astra_ep.notes import Note
 from astra_ep.operators import Grid, Term
 from astra_ep.operators.local import LocalOperator
+from astra_ep.priors.base import Holder
 from astra_ep.priors.terms import Context, Scales, TermPrior, Update
 
 
@@ -27,21 +26,11 @@ class _CentredTerm(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class Centred(TermPrior):
+class Centred(Holder, TermPrior):
     """A ``prior`` on neighbours that sees the image less the single-precision ``centre``."""
 
     prior: TermPrior
     centre: np.ndarray
-
-    @property
-    def settled(self) -> bool:  # type: ignore[override]
-        return self.prior.settled
-
-    def parameters(self) -> dict[str, Any]:
-        return self.prior.parameters()
-
-    def with_fixed(self, values: Mapping[str, Any]) -> "Centred":
-        return replace(self, prior=self.prior.with_fixed(values))
 
     def note(self) -> Note | None:
         return self.prior.note()

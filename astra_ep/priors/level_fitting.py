@@ -44,9 +44,13 @@ class FittedLevels(OnPixels):
         return replace(prior, grey_levels=tuple(levels))
 
 
+def _nearest(levels: np.ndarray, image: np.ndarray) -> np.ndarray:
+    return np.searchsorted((levels[1:] + levels[:-1]) / 2, image)
+
+
 def _deep_inside(levels: np.ndarray, image: np.ndarray, free: np.ndarray, grid: Grid) -> np.ndarray:
     """Return the median of the ``free`` values over the inner half of each label."""
-    labels, found = np.searchsorted((levels[1:] + levels[:-1]) / 2, image), levels.copy()
+    labels, found = _nearest(levels, image), levels.copy()
     for label in np.flatnonzero(np.bincount(labels)):
         depth = grid.local_mean((own := labels == label).astype(np.float32), _DEPTH)
         found[label] = np.median(free[own & (depth >= np.median(depth[own]))])
@@ -55,10 +59,8 @@ def _deep_inside(levels: np.ndarray, image: np.ndarray, free: np.ndarray, grid: 
 
 def _correction(levels: np.ndarray, image: np.ndarray, rays: Term) -> np.ndarray:
     """Return the least-squares change of the levels, with each pixel at its nearest."""
-    labels = np.searchsorted((levels[1:] + levels[:-1]) / 2, image)
-    projections = rays.operator.forward_block(
-        np.eye(len(levels), dtype=image.dtype)[labels]
-    ).astype(float)
+    indicators = np.eye(len(levels), dtype=image.dtype)[_nearest(levels, image)]
+    projections = rays.operator.forward_block(indicators).astype(float)
     gram = np.einsum("mk,m,ml->kl", projections, rays.site.precision, projections)
     rhs = np.einsum("ml,m->l", projections, rays.site.shift) - np.einsum("kl,l->k", gram, levels)
     return np.linalg.lstsq(gram, rhs, rcond=1e-10)[0]

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from astra_ep.gaussians import Marginal, Site, blend_variances, cavity_of
 from astra_ep.operators import Grid, Identity, Operator, Term
-from astra_ep.priors.base import Prior, Tilted
+from astra_ep.priors.base import Holder, Prior, Tilted
 from astra_ep.priors.terms import Context, PairPrior, Scales, TermPrior, Update
 from astra_ep.runtime.threads import current_pool
 
-Self = TypeVar("Self", bound="Matched")
 _RUN = 2**14  # variables in one task
 _LEAST_RUNS = 8
 
@@ -25,20 +24,10 @@ class Match(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Matched(TermPrior):
+class Matched(Holder, TermPrior):
     """A `Prior` on each row of a term."""
 
     prior: Prior
-
-    @property
-    def settled(self) -> bool:  # type: ignore[override]
-        return self.prior.settled
-
-    def parameters(self) -> dict[str, Any]:
-        return self.prior.parameters()
-
-    def with_fixed(self: Self, values: Mapping[str, Any]) -> Self:
-        return replace(self, prior=self.prior.with_fixed(values))
 
     def update(self, term: Term, marginal: Marginal, context: Context) -> Update:
         return self.match(term, marginal, context).update

@@ -8,7 +8,7 @@ from scipy import special
 
 from astra_ep.gaussians import Marginal
 from astra_ep.priors.base import Prior, Tilted
-from astra_ep.priors.interval import BOUND_TEMPERATURE, Bound, Interval
+from astra_ep.priors.interval import BOUND_TEMPERATURE, Interval
 
 _WAIT, _RAMP = 4, 8  # iterations before soft levels begin to pull, and until they pull fully
 _HARDNESS = 30  # the slope of their cost at a level is half this, in nats over the gap
@@ -46,13 +46,13 @@ class SoftLevels(Interval):
         pull = hardness * (0.5 - distance) / (distance + _SCATTER) / gap**2
         variance = 1 / (1 / cavity.variance + pull)
         pulled = Marginal(cavity.mean + variance * pull * (nearest - cavity.mean), variance)
-        return Interval(*self._limits(), self.temperature).tilt(pulled)
+        return self._interval().tilt(pulled)
 
     def learn(self, cavity: Marginal) -> Prior:
         return replace(self, age=self.age + self.pace)
 
     def estimate(self, cavity: Marginal, tilted: Tilted) -> Marginal:
-        return Interval(*self._limits(), self.temperature).estimate(cavity, tilted)
+        return self._interval().estimate(cavity, tilted)
 
     def probabilities(self, cavity: Marginal, estimate: Marginal) -> np.ndarray:
         """Return the probability that each level is the pixel's nearest, (levels, pixels)."""
@@ -61,9 +61,9 @@ class SoftLevels(Interval):
         below = special.ndtr((cuts - estimate.mean) / np.sqrt(estimate.variance))
         return np.diff(below, axis=0, prepend=0, append=1)
 
-    def _limits(self) -> tuple[Bound, Bound]:
-        """Return the least and greatest value that a pixel may take."""
-        if not self.levels_are_bounds:
-            return self.lower, self.upper
-        lowest, highest = self.grey_levels[0], self.grey_levels[-1]
-        return np.clip(lowest, self.lower, self.upper), np.clip(highest, self.lower, self.upper)
+    def _interval(self) -> Interval:
+        """Return the flat prior on the values that a pixel may take."""
+        lower, upper = self.lower, self.upper
+        if self.levels_are_bounds:
+            lower, upper = (np.clip(self.grey_levels[k], self.lower, self.upper) for k in (0, -1))
+        return Interval(lower, upper, self.temperature)

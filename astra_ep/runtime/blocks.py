@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from astra_ep.runtime.jit import kernel
-from astra_ep.runtime.simd import LANES, advance, fma, load, splat, store, transpose, width
+from astra_ep.runtime.simd import LANES, advance, load, splat, store, transpose, width
 
 _DEPTH = 96  # rows of B in one pass, so that a strip of it stays in the first-level cache
 
@@ -16,9 +16,8 @@ _DEPTH = 96  # rows of B in one pass, so that a strip of it stays in the first-l
 @kernel
 def axpy(count: int, scale: float, source: Any, target: Any) -> None:
     """``target[:count] += scale * source[:count]``."""
-    factor = splat(scale, target)
     for j in range(0, count, width(target)):
-        store(target, j, fma(factor, load(source, j), load(target, j)))
+        store(target, j, scale * load(source, j) + load(target, j))
 
 
 @kernel
@@ -50,13 +49,13 @@ def clear(count: int, target: Any) -> None:
 
 @kernel
 def _add_rows(c: Any, stride: int, rows: int, sign: Any, sums: Any) -> None:
-    store(c, 0, fma(sign, sums[0], load(c, 0)))
+    store(c, 0, sign * sums[0] + load(c, 0))
     if rows > 1:
-        store(c, stride, fma(sign, sums[1], load(c, stride)))
+        store(c, stride, sign * sums[1] + load(c, stride))
     if rows > 2:
-        store(c, 2 * stride, fma(sign, sums[2], load(c, 2 * stride)))
+        store(c, 2 * stride, sign * sums[2] + load(c, 2 * stride))
     if rows > 3:
-        store(c, 3 * stride, fma(sign, sums[3], load(c, 3 * stride)))
+        store(c, 3 * stride, sign * sums[3] + load(c, 3 * stride))
 
 
 @kernel
@@ -94,20 +93,13 @@ def multiply_add(
                 if j + lanes < columns:
                     for k in range(first, last):
                         u, v = load(b, k * b_stride + j), load(b, k * b_stride + j + lanes)
-                        x = splat(a0[k * along], c)
-                        s0, t0 = fma(x, u, s0), fma(x, v, t0)
-                        x = splat(a1[k * along], c)
-                        s1, t1 = fma(x, u, s1), fma(x, v, t1)
-                        x = splat(a2[k * along], c)
-                        s2, t2 = fma(x, u, s2), fma(x, v, t2)
-                        x = splat(a3[k * along], c)
-                        s3, t3 = fma(x, u, s3), fma(x, v, t3)
+                        w, x, y, z = a0[k * along], a1[k * along], a2[k * along], a3[k * along]
+                        s0, s1, s2, s3 = s0 + w * u, s1 + x * u, s2 + y * u, s3 + z * u
+                        t0, t1, t2, t3 = t0 + w * v, t1 + x * v, t2 + y * v, t3 + z * v
                     _add_rows(advance(tile, lanes), c_stride, rows - i, sign, (t0, t1, t2, t3))
                 else:
                     for k in range(first, last):
                         u = load(b, k * b_stride + j)
-                        s0 = fma(splat(a0[k * along], c), u, s0)
-                        s1 = fma(splat(a1[k * along], c), u, s1)
-                        s2 = fma(splat(a2[k * along], c), u, s2)
-                        s3 = fma(splat(a3[k * along], c), u, s3)
+                        w, x, y, z = a0[k * along], a1[k * along], a2[k * along], a3[k * along]
+                        s0, s1, s2, s3 = s0 + w * u, s1 + x * u, s2 + y * u, s3 + z * u
                 _add_rows(tile, c_stride, rows - i, sign, (s0, s1, s2, s3))

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending
-from numba.core import cgutils
 
-from astra_ep.runtime.simd import Vector, intrinsic, splat
+from astra_ep.runtime.simd import Vector, call_llvm, instruction, splat
 
 #: Marks a function of plain arithmetic, which kernels may then call too.
 formula: Callable[[Callable[..., Any]], Any] = extending.register_jitable(forceinline=True)
@@ -30,61 +29,36 @@ def log(x: Any) -> Any:
 
 
 def _llvm_function(name: str) -> Any:
-    @intrinsic
-    def function(typing: Any, x: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind = ir.FunctionType(args[0].type, [args[0].type])
-            declared = cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{x.count}f32")
-            return builder.call(declared, args)
-
-        return x(x), build
+    @instruction(lambda x: x(x))
+    def function(builder: Any, x: Any) -> Any:
+        return call_llvm(builder, f"{name}.v{x.type.count}f32", x)
 
     return function
 
 
+def _chooser(comparison: str) -> Any:
+    @instruction(lambda x, y: x(x, x))
+    def choose(builder: Any, x: Any, y: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, x, y), x, y)
+
+    return choose
+
+
 #: These take single-precision vectors only.
-_root, floor, magnitude = map(_llvm_function, ("llvm.sqrt", "llvm.floor", "llvm.fabs"))
+_root, floor, magnitude = map(_llvm_function, ("sqrt", "floor", "fabs"))
+larger, _smaller = map(_chooser, (">", "<"))
 
 
-@intrinsic
-def _bits(typing: Any, x: Any) -> Any:
-    """Read each number's bits as an integer."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.bitcast(args[0], ir.VectorType(ir.IntType(32), x.count))
-        return builder.sitofp(whole, args[0].type)
-
-    return x(x), build
-
-
-@intrinsic
-def _between(typing: Any, x: Any, least: Any, most: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        raised = builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[0], args[1])
-        return builder.select(builder.fcmp_ordered("<", raised, args[2]), raised, args[2])
-
-    return x(x, x, x), build
-
-
-@intrinsic
-def larger(typing: Any, x: Any, y: Any) -> Any:
-    """Return the larger elements of two vectors."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *args), *args)
-
-    return x(x, x), build
-
-
-@intrinsic
-def positive(typing: Any, x: Any) -> Any:
+@formula
+def positive(x: Any) -> Any:
     """Return a vector with zeros for its negative elements."""
+    return larger(x, splat(0, x))
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zeros = ir.Constant(args[0].type, None)
-        return builder.select(builder.fcmp_ordered(">", args[0], zeros), args[0], zeros)
 
-    return x(x), build
+@instruction(lambda x: x(x))
+def _bits(builder: Any, x: Any) -> Any:
+    """Read each number's bits as an integer."""
+    return builder.sitofp(builder.bitcast(x, ir.VectorType(ir.IntType(32), x.type.count)), x.type)
 
 
 # Numba wants an overload and its implementation to have the very same signature.
@@ -100,7 +74,7 @@ def _vector_abs(x):  # type: ignore[no-untyped-def]
 
 @extending.overload(clip)
 def _vector_clip(x, least, most):  # type: ignore[no-untyped-def]
-    return lambda x, least, most: _between(x, splat(least, x), splat(most, x))
+    return lambda x, least, most: _smaller(larger(x, splat(least, x)), splat(most, x))
 
 
 @extending.overload(log)

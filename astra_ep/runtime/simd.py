@@ -5,8 +5,10 @@ them to whatever the processor has. Pointers carry no reference: take them only 
 that the caller keeps alive, never from one allocated inside the kernel.
 """
 
+import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,10 @@ _CHOSEN = getattr(config, "CPU_FEATURES", None)
 _FEATURES = str(codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
 #: Single-precision numbers in this processor's widest vector.
 WIDE = 2 * LANES if "+avx512f" in _FEATURES else LANES
+
+_INT = ir.IntType(32)
+_WIDE_SINGLES, _WIDE_BITS = ir.VectorType(ir.FloatType(), WIDE), ir.VectorType(_INT, WIDE)
+_WIDE_HALVES = ir.VectorType(ir.IntType(16), WIDE)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, fill: Any = None) -> np.ndarray:
@@ -54,8 +60,45 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.count))
 
 
-def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.gep(args[0], [context.cast(builder, args[1], signature.args[1], types.intp)])
+def instruction(signature_of: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Let kernels call a function that emits LLVM's code, given a builder and the arguments.
+
+    ``signature_of`` takes the arguments' Numba types, and returns the types to convert them to.
+    """
+
+    def define(emit: Callable[..., Any]) -> Any:
+        @functools.wraps(emit)
+        def typed(typing: Any, *kinds: Any) -> Any:
+            return signature_of(*kinds), lambda context, builder, _, args: emit(builder, *args)
+
+        return intrinsic(typed)
+
+    return define
+
+
+def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+    """Emit a call of one of LLVM's own functions, whose result is like its first operand."""
+    kind = ir.FunctionType(operands[0].type, [each.type for each in operands])
+    declared = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(declared, operands)
+
+
+def _read(builder: Any, address: Any, kind: Any = _WIDE_SINGLES) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=1, typ=kind)
+
+
+def _write(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
+
+
+def _repeated(builder: Any, number: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(number.type, count), ir.Undefined)
+    first = builder.insert_element(empty, number, _INT(0))
+    return builder.shuffle_vector(first, empty, _integers([0] * count))
+
+
+def _integers(values: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(_INT, len(values)), values)
 
 
 @intrinsic
@@ -70,10 +113,10 @@ def pointer(typing: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), build
 
 
-@intrinsic
-def advance(typing: Any, start: Any, offset: Any) -> Any:
+@instruction(lambda start, offset: start(start, types.intp))
+def advance(builder: Any, start: Any, offset: Any) -> Any:
     """Point ``offset`` elements further on."""
-    return start(start, offset), _element
+    return builder.gep(start, [offset])
 
 
 @intrinsic
@@ -90,12 +133,11 @@ def loader(count: int = 0) -> Any:
     """Return ``(start, offset)`` to a vector: of so many elements, or else of `VECTOR_BYTES`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        address = builder.bitcast(_element(context, builder, signature, args), vector.as_pointer())
-        return builder.load(address, align=1, typ=vector)
+        kind = context.get_value_type(signature.return_type)
+        return _read(builder, builder.gep(args[0], [args[1]]), kind)
 
     def read(typing: Any, start: Any, offset: Any) -> Any:
-        return Vector(start.dtype, count)(start, offset), build
+        return Vector(start.dtype, count)(start, types.intp), build
 
     return intrinsic(read)
 
@@ -103,67 +145,37 @@ def loader(count: int = 0) -> Any:
 load, load_wide = loader(), loader(WIDE)
 
 
-@intrinsic
-def store(typing: Any, start: Any, offset: Any, vector: Any) -> Any:
+@instruction(lambda start, _, v: types.void(start, types.intp, Vector(start.dtype, v.count)))
+def store(builder: Any, start: Any, offset: Any, vector: Any) -> None:
     """Write a vector."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _element(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
-        return context.get_dummy_value()
-
-    return types.void(start, offset, Vector(start.dtype, vector.count)), build
+    _write(builder, builder.gep(start, [offset]), vector)
 
 
 @intrinsic
 def splat(typing: Any, value: Any, like: Any) -> Any:
     """Fill a vector with one number, like the vector ``like`` or one that it points at."""
+    vector = like if isinstance(like, Vector) else Vector(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        number = context.cast(builder, args[0], value, like.dtype)
-        empty, index = ir.Constant(vector, ir.Undefined), ir.IntType(32)
-        first = builder.insert_element(empty, number, index(0))
-        return builder.shuffle_vector(
-            first, empty, ir.Constant(ir.VectorType(index, vector.count), None)
-        )
+        return _repeated(builder, args[0], vector.count)
 
-    return (like if isinstance(like, Vector) else Vector(like.dtype))(value, like), build
-
-
-@intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a * b + c``."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(args[0], args[1], flags=("contract",))
-        return builder.fadd(product, args[2], flags=("contract",))
-
-    return a(a, a, a), build
-
-
-_WIDE_SINGLES, _WIDE_BITS = ir.VectorType(ir.FloatType(), WIDE), ir.VectorType(ir.IntType(32), WIDE)
-_WIDE_HALVES = ir.VectorType(ir.IntType(16), WIDE)
-
-
-def _read_whole(builder: Any, address: Any, vector: Any = _WIDE_SINGLES) -> Any:
-    return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
+    return vector(like.dtype, like), build
 
 
 def _read_halves(builder: Any, address: Any) -> Any:
-    bits = builder.zext(_read_whole(builder, address, _WIDE_HALVES), _WIDE_BITS)
-    return builder.bitcast(builder.shl(bits, ir.Constant(_WIDE_BITS, [16] * WIDE)), _WIDE_SINGLES)
+    bits = builder.zext(_read(builder, address, _WIDE_HALVES), _WIDE_BITS)
+    return builder.bitcast(builder.shl(bits, _integers([16] * WIDE)), _WIDE_SINGLES)
 
 
 def _read_doubled(builder: Any, address: Any) -> Any:
-    values = _read_whole(builder, address, ir.VectorType(ir.FloatType(), WIDE // 2))
-    order = ir.Constant(_WIDE_BITS, [k // 2 for k in range(WIDE)])
-    return builder.shuffle_vector(values, values, order)
+    values = _read(builder, address, ir.VectorType(ir.FloatType(), WIDE // 2))
+    return builder.shuffle_vector(values, values, _integers([k // 2 for k in range(WIDE)]))
 
 
-def _as_halves(builder: Any, vector: Any) -> Any:
-    bits = builder.add(builder.bitcast(vector, _WIDE_BITS), ir.Constant(_WIDE_BITS, [2**15] * WIDE))
-    return builder.trunc(builder.lshr(bits, ir.Constant(_WIDE_BITS, [16] * WIDE)), _WIDE_HALVES)
+def _write_halves(builder: Any, address: Any, vector: Any) -> None:
+    bits = builder.add(builder.bitcast(vector, _WIDE_BITS), _integers([2**15] * WIDE))
+    upper = builder.lshr(bits, _integers([16] * WIDE))
+    _write(builder, address, builder.trunc(upper, _WIDE_HALVES))
 
 
 def _loader(read: Any) -> Any:
@@ -173,137 +185,97 @@ def _loader(read: Any) -> Any:
         result = types.UniTuple(Vector(types.float32, WIDE), count.literal_value)
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address, vectors = _element(context, builder, signature, args), []
+            address, vectors = builder.gep(args[0], [args[1]]), []
             for _ in result:
                 vectors.append(read(builder, address))
                 address = builder.gep(address, [args[2]])
             return context.make_tuple(builder, result, vectors)
 
-        return result(start, offset, types.intp, count), build
+        return result(start, types.intp, types.intp, count), build
 
     return intrinsic(prefer_literal=True)(load_tuple)
 
 
 #: ``(start, offset, stride, count)`` to a tuple of a constant count of `WIDE` vectors:
 #: as they are stored, from their upper 16 bits, and from half a vector whose numbers are repeated.
-load_all, load_halves, load_doubled = map(_loader, (_read_whole, _read_halves, _read_doubled))
+load_all, load_halves, load_doubled = map(_loader, (_read, _read_halves, _read_doubled))
 
 
-def _storer(convert: Any) -> Any:
-    def store_tuple(typing: Any, start: Any, offset: Any, stride: Any, vectors: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _element(context, builder, signature, args)
-            for k in range(len(vectors)):
-                vector = convert(builder, builder.extract_value(args[3], k))
-                builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=1)
-                address = builder.gep(address, [args[2]])
-            return context.get_dummy_value()
+def _storer(write: Any) -> Any:
+    @instruction(lambda start, _, __, vectors: types.void(start, types.intp, types.intp, vectors))
+    def store_tuple(builder: Any, start: Any, offset: Any, stride: Any, vectors: Any) -> None:
+        address = builder.gep(start, [offset])
+        for vector in cgutils.unpack_tuple(builder, vectors):
+            write(builder, address, vector)
+            address = builder.gep(address, [stride])
 
-        return types.void(start, offset, types.intp, vectors), build
-
-    return intrinsic(store_tuple)
+    return store_tuple
 
 
 #: ``(start, offset, stride, vectors)`` writes a tuple: as it is, and rounded to the upper 16 bits.
-store_all, store_halves = map(_storer, (lambda builder, vector: vector, _as_halves))
+store_all, store_halves = map(_storer, (_write, _write_halves))
 
 
-@intrinsic
-def store_indices(typing: Any, start: Any, offset: Any, vector: Any, base: Any) -> Any:
+@instruction(lambda start, _, vector, __: types.void(start, types.intp, vector, types.int32))
+def store_indices(builder: Any, start: Any, offset: Any, vector: Any, base: Any) -> None:
     """Write ``base`` plus a single-precision vector of whole numbers as 32-bit integers."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(32), LANES)
-        first = builder.insert_element(ir.Constant(kind, None), args[3], ir.IntType(32)(0))
-        values = builder.add(
-            builder.fptosi(args[2], kind),
-            builder.shuffle_vector(first, first, ir.Constant(kind, None)),
-        )
-        address = _element(context, builder, signature, args)
-        builder.store(values, builder.bitcast(address, kind.as_pointer()), align=1)
-        return context.get_dummy_value()
-
-    return types.void(start, offset, vector, types.int32), build
+    bases = _repeated(builder, base, LANES)
+    indices = builder.add(builder.fptosi(vector, bases.type), bases)
+    _write(builder, builder.gep(start, [offset]), indices)
 
 
-@intrinsic
-def first_of(typing: Any, vector: Any) -> Any:
+@instruction(lambda vector: vector.dtype(vector))
+def first_of(builder: Any, vector: Any) -> Any:
     """Return a vector's first element."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(args[0], ir.IntType(32)(0))
-
-    return vector.dtype(vector), build
+    return builder.extract_element(vector, _INT(0))
 
 
-@intrinsic
-def pick(typing: Any, low: Any, high: Any, places: Any) -> Any:
+@instruction(lambda low, *_: low(low, low, low))
+def pick(builder: Any, low: Any, high: Any, places: Any) -> Any:
     """Return the elements at whole ``places`` of two `WIDE` vectors that are laid end to end."""
+    whole = builder.fptosi(places, _WIDE_BITS)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, kind = args[0].type, ir.VectorType(ir.IntType(32), WIDE)
-        whole = builder.fptosi(args[2], kind)
+    def permuted(values: Any) -> Any:
+        if "+avx2" in _FEATURES:
+            return call_llvm(builder, "x86.avx2.permps", values, whole)
+        within, picked = builder.and_(whole, _integers([WIDE - 1] * WIDE)), values
+        for lane in map(_INT, range(WIDE)):
+            value = builder.extract_element(values, builder.extract_element(within, lane))
+            picked = builder.insert_element(picked, value, lane)
+        return picked
 
-        def call(name: str, *operands: Any) -> Any:
-            kinds = ir.FunctionType(vector, [each.type for each in operands])
-            declared = cgutils.get_or_insert_function(builder.module, kinds, f"llvm.x86.{name}")
-            return builder.call(declared, operands)
-
-        def permuted(values: Any) -> Any:
-            if "+avx2" in _FEATURES:
-                return call("avx2.permps", values, whole)
-            within, picked = builder.and_(whole, ir.Constant(kind, [WIDE - 1] * WIDE)), values
-            for lane in map(ir.IntType(32), range(WIDE)):
-                value = builder.extract_element(values, builder.extract_element(within, lane))
-                picked = builder.insert_element(picked, value, lane)
-            return picked
-
-        if WIDE > LANES:
-            return call("avx512.vpermi2var.ps.512", args[0], whole, args[1])
-        near = builder.icmp_signed("<", whole, ir.Constant(kind, [WIDE] * WIDE))
-        return builder.select(near, permuted(args[0]), permuted(args[1]))
-
-    return low(low, low, low), build
+    if WIDE > LANES:
+        return call_llvm(builder, "x86.avx512.vpermi2var.ps.512", low, whole, high)
+    near = builder.icmp_signed("<", whole, _integers([WIDE] * WIDE))
+    return builder.select(near, permuted(low), permuted(high))
 
 
-@intrinsic
-def transpose(typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+@instruction(lambda source, _, target, __: types.void(source, types.intp, target, types.intp))
+def transpose(builder: Any, source: Any, stride: Any, target: Any, target_stride: Any) -> None:
     """Copy a square of `LANES` single-precision rows, with rows and columns exchanged."""
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, index = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+    def row(start: Any, step: Any, k: int) -> Any:
+        return builder.gep(start, [builder.mul(step, step.type(k))])
 
-        def row(start: Any, stride: Any, k: int) -> Any:
-            return builder.bitcast(
-                builder.gep(start, [builder.mul(stride, stride.type(k))]), vector.as_pointer()
-            )
-
-        rows = [builder.load(row(args[0], args[1], k), align=1, typ=vector) for k in range(LANES)]
-        for bit in (1, 2, 4):  # exchange this bit of the row's number with that of the column's
-            low = [LANES + j - bit if j & bit else j for j in range(LANES)]
-            high = [LANES + j if j & bit else j + bit for j in range(LANES)]
-            rows = [
-                builder.shuffle_vector(
-                    rows[k & ~bit], rows[k | bit], ir.Constant(index, high if k & bit else low)
-                )
-                for k in range(LANES)
-            ]
-        for k, values in enumerate(rows):
-            builder.store(values, row(args[2], args[3], k), align=1)
-        return context.get_dummy_value()
-
-    return types.void(source, types.intp, target, types.intp), build
+    kind = ir.VectorType(ir.FloatType(), LANES)
+    rows = [_read(builder, row(source, stride, k), kind) for k in range(LANES)]
+    for bit in (1, 2, 4):  # exchange this bit of the row's number with that of the column's
+        low = _integers([LANES + j - bit if j & bit else j for j in range(LANES)])
+        high = _integers([LANES + j if j & bit else j + bit for j in range(LANES)])
+        rows = [
+            builder.shuffle_vector(rows[k & ~bit], rows[k | bit], high if k & bit else low)
+            for k in range(LANES)
+        ]
+    for k, values in enumerate(rows):
+        _write(builder, row(target, target_stride, k), values)
 
 
-def _arithmetic(instruction: str, *operators: Any) -> Any:
-    """Return an instruction on two vectors, and make Python's operators stand for it."""
+def _overload(name: str, *operators: Any) -> None:
+    """Make Python's operators stand for an instruction on two vectors, or a vector and a number."""
 
-    @intrinsic
-    def operation(typing: Any, a: Any, b: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=("contract",))
-
-        return a(a, a), build
+    @instruction(lambda a, b: a(a, a))
+    def operation(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, name)(a, b, flags=("contract",))
 
     def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's very signature
         if isinstance(a, Vector) and isinstance(b, types.Number):
@@ -314,10 +286,9 @@ def _arithmetic(instruction: str, *operators: Any) -> Any:
 
     for each in operators:
         extending.overload(each)(choose)
-    return operation
 
 
-add = _arithmetic("fadd", operator.add, operator.iadd)
-subtract = _arithmetic("fsub", operator.sub, operator.isub)
-multiply = _arithmetic("fmul", operator.mul, operator.imul)
-divide = _arithmetic("fdiv", operator.truediv, operator.itruediv)
+_overload("fadd", operator.add, operator.iadd)
+_overload("fsub", operator.sub, operator.isub)
+_overload("fmul", operator.mul, operator.imul)
+_overload("fdiv", operator.truediv, operator.itruediv)

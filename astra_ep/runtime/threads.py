@@ -23,6 +23,12 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def even_spans(count: int, parts: int) -> list[tuple[int, int]]:
+    """Split ``range(count)`` into so many spans, and at least one."""
+    parts = max(parts, 1)
+    return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+
+
 class ThreadPool:
     """The calling thread and ``threads - 1`` others, which end when the pool is dropped.
 
@@ -58,8 +64,7 @@ class ThreadPool:
 
     def spans(self, count: int, least: int = 2048) -> list[tuple[int, int]]:
         """Split ``range(count)`` into a span for each thread, none shorter than ``least``."""
-        parts = max(1, min(self.size, count // least))
-        return [(count * k // parts, count * (k + 1) // parts) for k in range(parts)]
+        return even_spans(count, min(self.size, count // least))
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -80,9 +85,9 @@ def current_pool() -> ThreadPool:
     return _current.get(_ALONE)
 
 
-def pool_or(make: Callable[[], ThreadPool]) -> ThreadPool:
+def pool_or_new(threads: int | None) -> ThreadPool:
     """Return the pool of the reconstruction that this thread is running, or else a new one."""
-    return _current.get(None) or make()
+    return _current.get(None) or ThreadPool(threads)
 
 
 def map_spans(

@@ -124,7 +124,7 @@ def test_the_upright_cones_kernels_agree_with_the_general_ones(height):
     rows, rng = int(110 / abs(height)), np.random.default_rng(0)
     views = astra.geom_2vec(CONE | {"DetectorRowCount": rows, "DetectorSpacingY": height})
     fast, volume = operator_for(views, grid((41, 22, 19))), rng.random((41, 22, 19))
-    general = RayDriven(fast.image_shape, fast.views.vectors, (rows, 36), fast.views.voxel, True)
+    general = RayDriven(fast.views)
     assert isinstance(fast._kernels, UprightCone)
     for method, given_ in (("forward", volume), ("adjoint", rng.random(fast.data_shape))):
         found, expected = (getattr(each, method)(given_).ravel() for each in (fast, general))

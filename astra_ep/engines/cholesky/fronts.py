@@ -13,6 +13,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from astra_ep.engines.cholesky.dissection import Tree
+from astra_ep.engines.cholesky.stencil import GridMatrix
 from astra_ep.runtime.blocks import axpy, clear, copy, multiply_add
 from astra_ep.runtime.jit import kernel
 from astra_ep.runtime.simd import advance, pointer
@@ -74,29 +75,22 @@ def _write_block(front: Any, size: int, own: int, stride: int, block: Any) -> No
 
 @kernel
 def factorise(
-    tree: Tree,
-    neighbours: np.ndarray,
-    pixel_precision: np.ndarray,
-    edge_precision: np.ndarray,
-    slots: np.ndarray,
-    work: np.ndarray,
-    block_start: np.ndarray,
-    blocks: np.ndarray,
-    log_determinants: np.ndarray,
-) -> None:
-    """Fill ``blocks``."""
+    tree: Tree, matrix: GridMatrix, slots: np.ndarray, work: np.ndarray, blocks: np.ndarray
+) -> float:
+    """Fill ``blocks``, and return the logarithm of the determinant."""
+    log_determinant = 0.0
     for node in range(len(tree.own)):
-        own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
+        own, size = tree.own[node], tree.size[node]
         stride, front = front_stride(size, own), advance(pointer(work), slots[node])
         pixels = advance(pointer(tree.pixels), tree.start[node])
         clear(size * stride, front)
         for r in range(own):
             pixel = pixels[r]
-            diagonal = pixel_precision[pixel]
+            diagonal = matrix.pixel[pixel]
             for direction in range(8):
-                other = neighbours[pixel, direction]
+                other = tree.neighbours[pixel, direction]
                 if other != pixel:
-                    weight = edge_precision[pixel if direction < 4 else other, direction % 4]
+                    weight = matrix.edge[pixel if direction < 4 else other, direction % 4]
                     diagonal += weight
                     if tree.in_front[pixel, direction] >= 0:
                         front[r * stride + tree.in_front[pixel, direction]] = -weight
@@ -104,35 +98,31 @@ def factorise(
         for side in range(2):
             child = tree.children[node, side]
             if child >= 0:
-                skip, end = tree.own[child], tree.start[child + 1] - tree.start[child]
+                skip, end = tree.own[child], tree.size[child]
                 place = advance(pointer(tree.in_parent), tree.start[child])
                 for r in range(skip, end):
                     source = advance(pointer(work), slots[child] + r * front_stride(end, skip))
                     target = advance(front, place[r] * stride)
                     for j in range(r, end):
                         target[place[j]] += source[j]
-        log_determinants[node] = _eliminate(front, size, own, stride)
-        _write_block(front, size, own, stride, advance(pointer(blocks), block_start[node]))
+        log_determinant += _eliminate(front, size, own, stride)
+        _write_block(front, size, own, stride, advance(pointer(blocks), tree.block_start[node]))
+    return log_determinant
 
 
 @kernel
 def invert(
-    tree: Tree,
-    neighbours: np.ndarray,
-    slots: np.ndarray,
-    work: np.ndarray,
-    block_start: np.ndarray,
-    blocks: np.ndarray,
-    pixel_variance: np.ndarray,
-    edge_variance: np.ndarray,
-) -> None:
+    tree: Tree, slots: np.ndarray, work: np.ndarray, blocks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Get K^-1 on every front, parents first, and read off the pixel and edge variances."""
+    count = len(tree.neighbours)
+    pixel_variance, edge_variance = np.empty(count), np.zeros((count, 4))
     for node in range(len(tree.own) - 1, -1, -1):
-        own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
+        own, size = tree.own[node], tree.size[node]
         stride, front = front_stride(size, own), advance(pointer(work), slots[node])
-        block, parent = advance(pointer(blocks), block_start[node]), tree.parent[node]
+        block, parent = advance(pointer(blocks), tree.block_start[node]), tree.parent[node]
         if parent >= 0:
-            outer = front_stride(tree.start[parent + 1] - tree.start[parent], tree.own[parent])
+            outer = front_stride(tree.size[parent], tree.own[parent])
             place = advance(pointer(tree.in_parent), tree.start[node])
             for r in range(own, size):
                 source = advance(pointer(work), slots[parent] + place[r] * outer)
@@ -159,10 +149,11 @@ def invert(
             for direction in range(8):
                 j = tree.in_front[pixel, direction]
                 if j >= 0:
-                    holder = pixel if direction < 4 else neighbours[pixel, direction]
+                    holder = pixel if direction < 4 else tree.neighbours[pixel, direction]
                     edge_variance[holder, direction % 4] = (
                         front[r * stride + r] + front[j * stride + j] - 2 * front[r * stride + j]
                     )
+    return pixel_variance, edge_variance
 
 
 @kernel
@@ -170,52 +161,47 @@ def sweep_up(
     tree: Tree,
     slots: np.ndarray,
     work: np.ndarray,
-    block_start: np.ndarray,
     blocks: np.ndarray,
-    right_sides: np.ndarray,
+    rhs: np.ndarray,
     x: np.ndarray,
 ) -> None:
-    """Forward substitution from ``right_sides`` into ``x``, both (pixels, whole vectors)."""
+    """Forward substitution from ``rhs`` into ``x``, both (pixels, whole vectors)."""
     count = x.shape[1]
     for node in range(len(tree.own)):
-        own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
+        own, size = tree.own[node], tree.size[node]
         front = advance(pointer(work), slots[node] * count)
         pixels = advance(pointer(tree.pixels), tree.start[node])
         ring = advance(front, own * count)
         clear((size - own) * count, ring)
         for r in range(own):
-            copy(count, advance(pointer(right_sides), pixels[r] * count), advance(front, r * count))
+            copy(count, advance(pointer(rhs), pixels[r] * count), advance(front, r * count))
         for side in range(2):
             child = tree.children[node, side]
             if child >= 0:
                 place = advance(pointer(tree.in_parent), tree.start[child])
-                for r in range(tree.own[child], tree.start[child + 1] - tree.start[child]):
+                for r in range(tree.own[child], tree.size[child]):
                     source = advance(pointer(work), (slots[child] + r) * count)
                     axpy(count, 1.0, source, advance(front, place[r] * count))
         for r in range(own):
             copy(count, advance(front, r * count), advance(pointer(x), pixels[r] * count))
-        slope = advance(pointer(blocks), block_start[node] + own)
+        slope = advance(pointer(blocks), tree.block_start[node] + own)
         multiply_add((size - own, count, own), 1.0, slope, (1, size), front, count, ring, count)
 
 
 @kernel
 def sweep_down(
-    tree: Tree,
-    slots: np.ndarray,
-    work: np.ndarray,
-    block_start: np.ndarray,
-    blocks: np.ndarray,
-    x: np.ndarray,
+    tree: Tree, slots: np.ndarray, work: np.ndarray, blocks: np.ndarray, x: np.ndarray
 ) -> None:
     """Backward substitution in place; a slot has ``own`` spare rows after its front."""
     count = x.shape[1]
     for node in range(len(tree.own) - 1, -1, -1):
-        own, size = tree.own[node], tree.start[node + 1] - tree.start[node]
+        own, size = tree.own[node], tree.size[node]
         front = advance(pointer(work), slots[node] * count)
         pixels = advance(pointer(tree.pixels), tree.start[node])
         for r in range(size):
             copy(count, advance(pointer(x), pixels[r] * count), advance(front, r * count))
-        solved, block = advance(front, size * count), advance(pointer(blocks), block_start[node])
+        solved = advance(front, size * count)
+        block = advance(pointer(blocks), tree.block_start[node])
         clear(own * count, solved)
         multiply_add((own, count, size), 1.0, block, (size, 1), front, count, solved, count)
         for r in range(own):

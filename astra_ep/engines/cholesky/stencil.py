@@ -33,12 +33,8 @@ class Stencil:
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        (rows, columns), own = grid.shape, np.arange(grid.size, dtype=np.int32)
-        padded = np.pad(grid.numbers(), 1, constant_values=-1)
-        self.neighbours = np.empty((grid.size, 8), np.int32)
-        for k, (down, right) in enumerate(STEPS + tuple((-r, -c) for r, c in STEPS)):
-            found = padded[1 + down : 1 + down + rows, 1 + right : 1 + right + columns][grid.mask]
-            self.neighbours[:, k] = np.where(found < 0, own, found)
+        steps = STEPS + tuple((-down, -right) for down, right in STEPS)
+        self.neighbours = np.stack([grid.neighbours(step) for step in steps], axis=1)
         self._slots: dict[Operator, np.ndarray] = {}
 
     @staticmethod

@@ -57,15 +57,10 @@ def cell_moments(fields: Any) -> Any:
     """Return what is averaged over each block, from the corners of a cell in each field."""
     image, force, motion, spread, bound_share, mask = fields
     whole = tensors.product(mask)
-    g, change = (
-        tensors.times(whole, tensors.gradient(image)),
-        tensors.times(whole, tensors.gradient(motion)),
-    )
-    products = (
-        tensors.dot(g, tensors.gradient(force)),
-        tensors.dot(g, change),
-        tensors.dot(change, change),
-    )
+    g = tensors.times(whole, tensors.gradient(image))
+    change = tensors.times(whole, tensors.gradient(motion))
+    resistance = tensors.dot(g, tensors.gradient(force))
+    products = resistance, tensors.dot(g, change), tensors.dot(change, change)
     own = force[0], motion[0], image[0], spread[0], bound_share[0], mask[0]
     z, y, x = tensors.times(whole, tensors.edges(force))
     return tensors.outer(g) + g + products + own + (force[0] * force[0], z * z, y * y, x * x)
@@ -105,15 +100,8 @@ def coarse_features(
         log_share((attention * moments[11]).sum(dtype=float) / contrast**2 + 1e-4),
         *2 * np.array(missing[:3]),
     ]
-    return Coarse(
-        features,
-        attention,
-        np.clip(overall, -4, 4).astype(np.float32),
-        guide,
-        coverage,
-        contrast,
-        top,
-    )
+    clipped = np.clip(overall, -4, 4).astype(np.float32)
+    return Coarse(features, attention, clipped, guide, coverage, contrast, top)
 
 
 @formula
@@ -137,11 +125,8 @@ def described(moments: Any, near: Any, far: Any, coverage: Any, scalars: Any) ->
     """Return a block's features, still to be clipped, and its guide."""
     resistance, growth, unrest, force, motion, value, spread, bound_share, inside = moments[9:18]
     missing, contrast, top = scalars
-    energy, near_energy, far_energy = (
-        tensors.trace(moments),
-        tensors.trace(near),
-        tensors.trace(far),
-    )
+    energy = tensors.trace(moments)
+    near_energy, far_energy = tensors.trace(near), tensors.trace(far)
     own, close = tensors.scaled(1 / energy, moments), tensors.scaled(1 / near_energy, near)
     wide = tensors.scaled(1 / far_energy, far)
     sharp_close, sharp_wide = tensors.sharpened(close), tensors.sharpened(wide)
@@ -195,10 +180,8 @@ def _describe(
     """Describe some vectors of blocks. The guide holds the near and far tensors beforehand."""
     size, run = coverage.size, 32 * WIDE
     # So many channels, a power of two apart, would evict each other from the cache.
-    given, found = (
-        np.empty((_MOMENTS + GUIDE, run), np.float32),
-        np.empty((FEATURES + GUIDE, run), np.float32),
-    )
+    given = np.empty((_MOMENTS + GUIDE, run), np.float32)
+    found = np.empty((FEATURES + GUIDE, run), np.float32)
     for start in range(first * WIDE, last * WIDE, run):
         count = min(run, last * WIDE - start)
         _copy(advance(pointer(moments), start), size, pointer(given), run, _MOMENTS, count)
@@ -231,11 +214,8 @@ def _smoothed(volumes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
 @kernel
 def _smooth(volume: np.ndarray, out: np.ndarray) -> None:
     slices, rows, columns = volume.shape
-    plane, line, two = (
-        np.empty((rows, columns), np.float32),
-        np.empty(columns + 2, np.float32),
-        np.float32(2),
-    )
+    plane, line = np.empty((rows, columns), np.float32), np.empty(columns + 2, np.float32)
+    two = np.float32(2)
     for z in range(slices):
         a, b, c = volume[max(z - 1, 0)], volume[z], volume[min(z + 1, slices - 1)]
         for y in range(rows):
@@ -278,14 +258,11 @@ def _sum_moments(tile: np.ndarray, corner: tuple[int, int], moments: np.ndarray)
         for k in range(4):
             for x in range(0, width, WIDE):
                 at = (2 * z + k // 2 + 1) * plane + (2 * y + k % 2 + 1) * row + x + 1
-                store_all(
-                    pointer(one), 0, WIDE, cell_moments(cell_fields(source, at, field, plane, row))
-                )
+                fields = cell_fields(source, at, field, plane, row)
+                store_all(pointer(one), 0, WIDE, cell_moments(fields))
                 for m in range(_MOMENTS):
-                    total = load_wide(pointer(sums), m * row + x) + load_wide(
-                        pointer(one), m * WIDE
-                    )
-                    store(pointer(sums), m * row + x, total)
+                    total = load_wide(pointer(sums), m * row + x)
+                    store(pointer(sums), m * row + x, total + load_wide(pointer(one), m * WIDE))
         for m in range(_MOMENTS):
             line, target = sums[m], moments[m, corner[0] + z, corner[1] + y]
             for x in range(len(target)):

@@ -19,7 +19,7 @@ from astra_ep.runtime.simd import (
     store,
     store_all,
 )
-from astra_ep.runtime.threads import current_pool, map_spans
+from astra_ep.runtime.threads import current_pool, even_spans, map_spans
 
 _OUTPUTS, STRIP = 4, 2 * WIDE  # the tile of sums that stays in the registers
 _BAND = 2**12  # voxels of a slice that stay in the cache with all their channels
@@ -42,7 +42,6 @@ def convolve(
     source, layer = np.ascontiguousarray(source), grouped(taps, bias)
     (_, slices, rows, columns), pool = source.shape, current_pool()
     bands = max(rows // max(_BAND // columns, 16), 1)
-    cuts = [rows * k // bands for k in range(bands + 1)]
     depths = pool.spans(slices, 2 if bands < 2 * pool.size else slices)
     out = np.empty((len(bias), slices, rows, columns), np.float32) if onto is None else onto
     if out is source and ((size[0] > 1 and len(depths) > 1) or (size[1] > 1 and bands > 1)):
@@ -50,7 +49,7 @@ def convolve(
     floor = np.float32(0 if rectify else -np.inf)
     pool.map(
         lambda tile: _convolve(source, floor, *layer, size, onto is not None, out, *tile),
-        itertools.product(depths, itertools.pairwise(cuts)),
+        itertools.product(depths, even_spans(rows, bands)),
     )
     return out
 
@@ -174,20 +173,14 @@ def multiply(
         for group in range(len(taps)):
             weights: Any = advance(pointer(taps), group * count * _OUTPUTS)
             first, own = group * _OUTPUTS * stride + start, advance(pointer(bias), group * _OUTPUTS)
-            a, b, c, d = (
-                splat(own[0], like),
-                splat(own[1], like),
-                splat(own[2], like),
-                splat(own[3], like),
-            )
+            a, b = splat(own[0], like), splat(own[1], like)
+            c, d = splat(own[2], like), splat(own[3], like)
             if add:
                 a, b = a + _load_strip(onto, first), b + _load_strip(onto, first + stride)
                 c += _load_strip(onto, first + 2 * stride)
                 d += _load_strip(onto, first + 3 * stride)
             for tap in range(count):
-                u, w = (
-                    larger(_load_strip(source, start + shift[tap]), least),
-                    advance(weights, tap * _OUTPUTS),
-                )
+                u = larger(_load_strip(source, start + shift[tap]), least)
+                w = advance(weights, tap * _OUTPUTS)
                 a, b, c, d = a + w[0] * u, b + w[1] * u, c + w[2] * u, d + w[3] * u
             store_all(out, first, stride, (a, b, c, d))

@@ -39,14 +39,8 @@ class Fields(NamedTuple):
         """Gather them, given the prior's term, the rays' diagonal as a box, and the last image."""
         assert isinstance(term.operator, LocalOperator)
         grid, unit = term.operator.grid, np.float32(context.scales.pixel_noise)
-        mean, last, bound_share = (
-            box(grid, each)
-            for each in (
-                context.image,
-                context.image if before is None else before,
-                context.bound_share,
-            )
-        )
+        mean, bound_share = box(grid, context.image), box(grid, context.bound_share)
+        last = mean if before is None else box(grid, before)
         add_product, spread = term.operator.box_matrix(term.site.precision)
         add_product(mean, force := np.zeros_like(mean))
         flat = [x.reshape(-1) for x in (gram, grid.mask, force, spread)]

@@ -76,12 +76,8 @@ def described(fields: Any, pooled: Any, guide: Any, overall: Any) -> Any:
     has of that name.
     """
     image, force, motion, spread, bound_share, mask = fields
-    (structure, smooth, around, flat), near, far, near_energy = (
-        pooled,
-        guide[0:6],
-        guide[6:12],
-        guide[12],
-    )
+    structure, smooth, around, flat = pooled
+    near, far, near_energy = guide[0:6], guide[6:12], guide[12]
     missing, log_contrast, top = overall
     whole, own = tensors.product(mask), gradient_and_mean(fields)
     present = mask[0] * mask[4], mask[0] * mask[2], mask[0] * mask[1]
@@ -99,10 +95,8 @@ def described(fields: Any, pooled: Any, guide: Any, overall: Any) -> Any:
         present[2] * d[2] * d[2] * inverse + least,
     )
     twist = whole * tensors.variance(image) * inverse - 0.25 * steep
-    pull, change = (
-        tensors.times(whole, tensors.gradient(force)),
-        tensors.times(whole, tensors.gradient(motion)),
-    )
+    pull = tensors.times(whole, tensors.gradient(force))
+    change = tensors.times(whole, tensors.gradient(motion))
     calm = 1 / sqrt(energy + tensors.dot(change, change))
     change = tensors.times(calm, change)
     features = (
@@ -146,19 +140,16 @@ def described(fields: Any, pooled: Any, guide: Any, overall: Any) -> Any:
     turns = tensors.moved(smooth, -1, u) + tensors.moved(tensors.applied(near, u), -1, u)
     vectors = u + turns + tensors.times(1 / sqrt(size + energy), pull) + change
     more, face = faces.described(fields, flat, floor, log_energy, u)
-    return features + more, vectors + shape + near + far + steps + present + (
-        whole,
-        size * sqrt(size),
-    ) + face
+    basis = vectors + shape + near + far + steps + present + (whole, size * sqrt(size))
+    return features + more, basis + face
 
 
 @kernel
 def _fill_cells(tile: np.ndarray, cells: np.ndarray) -> None:
     source, field, plane, row = pointer(tile), tile[0].size, tile[0, 0].size, tile.shape[3]
     for at in range(0, field - 2 * plane, WIDE):
-        store_all(
-            pointer(cells), at, field, gradient_and_mean(cell_fields(source, at, field, plane, row))
-        )
+        fields = cell_fields(source, at, field, plane, row)
+        store_all(pointer(cells), at, field, gradient_and_mean(fields))
 
 
 @inlined
@@ -180,10 +171,8 @@ def _pooled(cells: Any, at: int, field: int, offsets: Any) -> Any:
         value += _WEIGHTS[k] * load_wide(cells, at + offsets[k] + 3 * field)
     flat, y, x = (0 * value, 0 * value, 0 * value), 0 * value, 0 * value
     for k in range(9, 18):  # the neighbours in the same slice
-        face, weight = (
-            load_all(cells, at + offsets[k] + 4 * field, field, 2),
-            _WEIGHTS[k] / POOLING[1],
-        )
+        face = load_all(cells, at + offsets[k] + 4 * field, field, 2)
+        weight = _WEIGHTS[k] / POOLING[1]
         flat = tensors.moved(flat, weight, faces.outer(face))
         y, x = y + weight * face[0], x + weight * face[1]
     return structure, gradient, value, flat + (y, x)
@@ -199,9 +188,8 @@ def describe_row(
     """
     source, guide, pitch = tile.fields, tile.guide, basis.shape[1]
     field, plane, row = source[0].size, source[0, 0].size, source.shape[3]
-    first = ((tile.corner[0] + z) // 2 * guide.shape[2] + (tile.corner[1] + y) // 2) * guide.shape[
-        3
-    ]
+    block_z, block_y = (tile.corner[0] + z) // 2, (tile.corner[1] + y) // 2
+    first = (block_z * guide.shape[2] + block_y) * guide.shape[3]
     last, overall = min(span[1], -(-tile.shape[2] // WIDE) * WIDE), (tile.missing,) + tile.scales
     for x in range(span[0], last, WIDE):
         at = (z + 1) * plane + (y + 1) * row + x + 1

@@ -23,7 +23,7 @@ from astra_ep.runtime.simd import (
     store,
     store_all,
 )
-from astra_ep.runtime.threads import current_pool
+from astra_ep.runtime.threads import current_pool, even_spans
 
 FACTORS, _ROWS = 12, 8
 EDGES = slice(6, 9)  # the factors of the edges along z, y and x
@@ -127,11 +127,10 @@ class VoxelSquares(LocalOperator):
         """Return spans of slices and of rows. The rows of one slice stay in the cache."""
         (slices, rows, columns), pool = self.shape, current_pool()
         bands = max(rows // max(_BAND // columns, _LEAST_ROWS), 1)
-        cuts = [rows * k // bands for k in range(bands + 1)]
         depths = pool.spans(
             slices, max(4, _RUN // rows // columns, slices * (bands >= 2 * pool.size))
         )
-        return list(itertools.product(depths, itertools.pairwise(cuts)))
+        return list(itertools.product(depths, even_spans(rows, bands)))
 
     def _corners(self, image: np.ndarray) -> list[np.ndarray]:
         padded = np.pad(as_volume(image), (0, 1), "edge")
