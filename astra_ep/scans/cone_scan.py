@@ -52,6 +52,8 @@ class ConeScan(Scan):
                 "out the step, or use --bin."
             )
         self.theta = self._sign * self.theta
+        heights = np.array(self.rows) + self.factor / 2 - self._central_row  # above the source
+        self.central_slice = int(abs(heights).argmin())
         starts = range(self.rows[0] % self.factor, self._height - self.factor + 1, self.factor)
         self._groups = [range(row, row + self.factor) for row in starts] or [range(self._height)]
         pitch, scale = cone.pitch, self.factor / cone.magnification
@@ -67,11 +69,6 @@ class ConeScan(Scan):
     @property
     def layout(self) -> dict[str, Any]:
         return {"padding": self.margins}
-
-    @property
-    def central_slice(self) -> int:
-        """The slice nearest to the source's height."""
-        return int(abs(np.array(self.rows) + self.factor / 2 - self._central_row).argmin())
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,15 +13,14 @@ from astra_ep.scans import images, scanners, tiff
 from astra_ep.scans.folder import read_folder
 from astra_ep.scans.hdf5 import read_hdf5
 from astra_ep.scans.keywords import MAX_GIB, Keywords
-from astra_ep.scans.messages import UnreadableError, damaged, reading
+from astra_ep.scans.messages import UnreadableError, damaged
 from astra_ep.scans.mrc import read_mrc
-from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request, check_size
+from astra_ep.scans.recording import DARK, FLAT, VIEWS, Reader, Recording, Request, check_size
 from astra_ep.scans.scanners import zeiss
 from astra_ep.scans.stack import TIME, Stack, level
 
-_READERS: dict[str, Callable[[Request], Recording]] = {
+_READERS: dict[str, Reader] = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), read_hdf5),
-    **dict.fromkeys(tiff.SUFFIXES, tiff.read_tiff),
     **dict.fromkeys((".mrc", ".mrcs", ".st", ".ali", ".preali"), read_mrc),
     **dict.fromkeys((".txrm", ".xrm"), zeiss.read_txrm),
     **dict.fromkeys(scanners.SCANNERS, scanners.read_header),
@@ -46,7 +44,7 @@ def open_scan(path: Path, given: Keywords | None = None) -> Recording:
     a row for each view.
     """
     given = given or Keywords()
-    scan = _read_any(Request(*split_part(path), given))
+    scan = Request(*split_part(path), given).read_by(_read_any)
     if given.sinogram_order or scan.projections.shape[0] == 1:
         if scan.cone or scan.shifts is not None:
             raise ValueError(
@@ -68,7 +66,7 @@ def open_scan(path: Path, given: Keywords | None = None) -> Recording:
 
 def read_images(path: Path, as_stored: bool = False) -> np.ndarray:
     """Return the (count, rows, columns) images in a file."""
-    stack = _read_any(Request(path, None, Keywords(as_stored=as_stored))).projections
+    stack = Request(path, None, Keywords(as_stored=as_stored)).read_by(_read_any).projections
     check_size(str(path), stack, MAX_GIB)
     return stack.read_rows(np.arange(stack.shape[1]))
 
@@ -93,7 +91,7 @@ def _fields(scan: Recording, path: Path, given: Keywords, role: str) -> Stack | 
     if isinstance(source, float):
         stack = level(source, views)
     elif source:
-        named = _read_any(Request(*split_part(source), given, role))
+        named = Request(*split_part(source), given, role).read_by(_read_any)
         stack = named.projections
         if np.isfinite(stack.log.get(TIME, 0)).any():  # among the views of another scan
             stack = stack.logged(TIME, None)
@@ -117,22 +115,13 @@ def _fields(scan: Recording, path: Path, given: Keywords, role: str) -> Stack | 
 
 
 def _read_any(request: Request) -> Recording:
-    path = request.path
-    with reading(path):
-        scan = _read_folder(request) if path.is_dir() else _read_file(request)
-    scan.rearrange(lambda stack: stack.guarded(path))
-    scan.files.insert(0, path)
-    return scan
-
-
-def _read_folder(request: Request) -> Recording:
-    """Let a scanner's own file describe the frames, unless some are asked for by name."""
-    own = None if request.part or request.role != VIEWS else scanners.find_in(request.path)
-    if own is None:
+    """In a folder, a scanner's own file describes the frames, unless some are asked for by name."""
+    if not request.path.is_dir():
+        return _read_file(request)
+    if request.part or request.role != VIEWS or not (own := scanners.find_in(request.path)):
         return read_folder(request)
-    scan = _read_any(replace(request, path=own))
-    scan.findings.insert(0, f"Reading the scan that {own.name} describes")
-    return scan
+    request.tell(f"Reading the scan that {own.name} describes")
+    return replace(request, path=own).read_by(_read_file)
 
 
 def _read_file(request: Request) -> Recording:

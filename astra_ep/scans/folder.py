@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from astra_ep.scans import roles
-from astra_ep.scans.images import PICTURES, RAW, is_frame, read_frame
-from astra_ep.scans.messages import ReadError, UnreadableError, counted, listed, quoted, reading
+from astra_ep.scans.images import PICTURES, RAW, READERS, is_frame
+from astra_ep.scans.messages import ReadError, UnreadableError, counted, listed, quoted
 from astra_ep.scans.recording import DARK, FLAT, VIEWS, Recording, Request
 from astra_ep.scans.series import Series, find_series, in_order, shared_start, spacing, times_among
 from astra_ep.scans.stack import TIME, Stack, joined
@@ -39,12 +39,12 @@ def read_folder(request: Request) -> Recording:
             )
         scan = folder.frames(chosen, f"{request.part}, from {chosen[0].name} to {chosen[-1].name}")
         if len(found := find_series(chosen)) == 1:
-            _add_spacing(scan, found[0])
+            folder.add_spacing(scan, found[0])
     elif request.role == VIEWS:
         scan = folder.scan(named)
     else:
         fields = [named] if named else folder.fields(request.role)
-        chosen = [path for series in fields for path in series.paths]
+        chosen = _paths(fields)
         scan = folder.frames(chosen, listed(fields))
         times = roles.ends_of_scan([path.stem for path in chosen])
         scan.projections = scan.projections.logged(TIME, times)
@@ -59,6 +59,10 @@ def read_frames(request: Request, paths: list[Path]) -> Recording:
     return _Folder(request, [series]).frames(paths, series.span)
 
 
+def _paths(series: Iterable[Series]) -> list[Path]:
+    return [path for each in series for path in each.paths]
+
+
 def _is_picture(series: Series) -> bool:
     return series.paths[0].suffix.lower() in PICTURES
 
@@ -67,27 +71,16 @@ def _previews(series: Series, views: Series) -> bool:
     return _is_picture(series) and not _is_picture(views)
 
 
-def _add_spacing(scan: Recording, series: Series, fields: Iterable[Series] = ()) -> None:
-    """Add what the numbers in the names say of gaps."""
-    found = spacing(series, [path for each in fields for path in each.paths])
-    scan.findings += [found.finding] * bool(found.finding)
-    if found.places is not None and len(found.places) != scan.projections.shape[0]:
-        scan.uneven = found.finding  # files of several frames
-    else:
-        scan.places, scan.uneven = found.places, found.uneven
-
-
 class _Folder:
     """A folder's series, whose files are opened as they are needed."""
 
     def __init__(self, request: Request, series: list[Series]) -> None:
         self._request, self.used = request, set[Path]()
         self.series = sorted(series, key=lambda each: (-len(each.paths), _is_picture(each)))
-        self._words = {each.label: roles.words_of(each.paths[0].stem) for each in series}
-        self._shared = reduce(operator.and_, self._words.values())
-        self._in_series = {path for each in series if len(each.paths) > 1 for path in each.paths}
+        self._shared = reduce(operator.and_, (each.words for each in series))
+        self._in_series = set(_paths(each for each in series if len(each.paths) > 1))
         self._files: dict[Path, Recording] = {}
-        self._looks: dict[str, roles.Look] = {}
+        self._looks: dict[Series, roles.Look] = {}
 
     def scan(self, views: Series | None) -> Recording:
         """Return the views, chosen here unless they are given, with their fields."""
@@ -98,8 +91,8 @@ class _Folder:
             )
         chosen = candidates[0]
         fields = self._fields_of(chosen)
-        used = {chosen.label, *(each.label for found in fields.values() for each in found)}
-        others = [each for each in self.series if each.label not in used]
+        used = {chosen, *fields[FLAT], *fields[DARK]}
+        others = [each for each in self.series if each not in used]
         rivals = [each for each in others[:_CANDIDATES] if self._rivals(each, chosen)]
         if rivals and not views:
             raise UnreadableError(
@@ -107,20 +100,20 @@ class _Folder:
                 f"{quoted(self._request.path, chosen.label)}, or take all files with ::*"
             )
         scan, stacks = self.frames(chosen.paths, chosen.span), {}
-        _add_spacing(scan, chosen, fields[FLAT] + fields[DARK])
+        self.add_spacing(scan, chosen, fields[FLAT] + fields[DARK])
         for role, found in fields.items():
             ours = [each for each in found if self._belongs(each, chosen, rivals)]
             others += [each for each in found if each not in ours]
             if ours:
-                paths = [path for each in ours for path in each.paths]
+                paths = _paths(ours)
                 times = roles.ends_of_scan([path.stem for path in paths])
                 times = times_among(chosen, paths) if times is None else times
                 stacks[role] = self._stack(paths).logged(TIME, times)
                 self.used.update(paths)
                 count = counted(stacks[role].shape[0], f"{role} field")
-                scan.findings.append(f"{count}: {listed(each.span for each in ours)}")
+                self._request.tell(f"{count}: {listed(each.span for each in ours)}")
         if others:
-            scan.findings.append(
+            self._request.tell(
                 f"Left out: {listed(others)}. Fields among them can be named, as in "
                 f"--flat {quoted(self._request.path, others[0].label)}"
             )
@@ -129,14 +122,12 @@ class _Folder:
 
     def fields(self, role: str) -> list[Series]:
         """Return the series of a folder that was given as flat or dark fields."""
-        claims = [roles.claim_of(self._words[each.label], self._shared) for each in self.series]
-        named = [
-            s for s, claim in zip(self.series, claims, strict=True) if claim and claim[0] == role
-        ]
+        claims = {s: roles.claim_of(s.words, self._shared) for s in self.series}
+        named = [each for each, claim in claims.items() if claim and claim[0] == role]
         if len(named) > 1 and (views := self._candidates()):  # one may be a sample called so
             named = self._fields_of(views[0])[role] or named
         other = DARK if role == FLAT else FLAT
-        rest = [s for s, claim in zip(self.series, claims, strict=True) if claim != (other, True)]
+        rest = [each for each, claim in claims.items() if claim != (other, True)]
         if not (named or rest):
             raise UnreadableError(f"it holds only {other} fields: {listed(self.series)}")
         return named or rest
@@ -147,7 +138,17 @@ class _Folder:
         self.used.update(paths)
         told = dict.fromkeys(finding for path in paths for finding in self._file(path).findings)
         taken = f"{counted(stack.shape[0], 'view' if role == VIEWS else 'frame')}: {name}"
-        return Recording(stack, pixel_size=self._file(paths[0]).pixel_size, findings=[taken, *told])
+        self._request.tell(taken, *told)
+        return Recording(stack, pixel_size=self._file(paths[0]).pixel_size)
+
+    def add_spacing(self, scan: Recording, series: Series, fields: Iterable[Series] = ()) -> None:
+        """Add what the numbers in the names say of gaps."""
+        found = spacing(series, _paths(fields))
+        self._request.tell(found.finding)
+        if found.places is not None and len(found.places) != scan.projections.shape[0]:
+            scan.uneven = found.finding  # files of several frames
+        else:
+            scan.places, scan.uneven = found.places, found.uneven
 
     def _candidates(self) -> list[Series]:
         """Return the series that may be the views, the longest first."""
@@ -155,9 +156,7 @@ class _Folder:
             return self.series
         longest = sorted(self.series[:_CANDIDATES], key=self._length, reverse=True)
         samples = [
-            each
-            for each in longest
-            if not roles.names_only_a_role(self._words[each.label] - self._shared)
+            each for each in longest if not roles.names_only_a_role(each.words - self._shared)
         ] or [each for each in longest if self._look(each).turns]
         return [
             each
@@ -175,16 +174,15 @@ class _Folder:
 
     def _role(self, series: Series, views: Series) -> str | None:
         """Return the role that a name gives a series beside these views, if its frames agree."""
-        claim = roles.claim_of(self._words[series.label], self._words[views.label])
+        claim = roles.claim_of(series.words, views.words)
         if claim is None or _previews(series, views):
             return None
         role, plain = claim
         trusted = plain and 2 * self._length(series) < self._length(views)
         if self._first(series).shape[1:] != self._first(views).shape[1:]:
             return role if trusted else None
-        own = self._words[series.label] - self._words[views.label]
         look = self._look(series)
-        trusted |= plain and roles.names_only_a_role(own) and not look.turns
+        trusted |= plain and roles.names_only_a_role(series.words - views.words) and not look.turns
         return role if look.bears_out(role, self._look(views), beyond_doubt=not trusted) else None
 
     def _rivals(self, series: Series, views: Series) -> bool:
@@ -199,7 +197,7 @@ class _Folder:
 
     def _belongs(self, field: Series, views: Series, rivals: list[Series]) -> bool:
         """Return whether a field's name is as near to these views' as to any other sample's."""
-        if roles.names_only_a_role(self._words[field.label]):
+        if roles.names_only_a_role(field.words):
             return True
         ours, *theirs = (shared_start(field.label, s.label) for s in (views, *rivals))
         return ours >= max(theirs, default=0)
@@ -214,19 +212,17 @@ class _Folder:
         return self._file(series.paths[0]).projections
 
     def _look(self, series: Series) -> roles.Look:
-        if series.label not in self._looks:
+        if series not in self._looks:
             both = self._stack([series.paths[0], series.paths[len(series.paths) // 2]])
             middle = (both.shape[0] + self._first(series).shape[0]) // 2
-            self._looks[series.label] = roles.Look.at(both, middle)
-        return self._looks[series.label]
+            self._looks[series] = roles.Look.at(both, middle)
+        return self._looks[series]
 
     def _stack(self, paths: list[Path]) -> Stack:
         return joined([self._file(path).projections for path in paths])
 
     def _file(self, path: Path) -> Recording:
         if path not in self._files:
-            with reading(path):
-                request = replace(self._request, path=path, part=None)
-                scan = read_frame(request, one_of_many=path in self._in_series)
-            self._files[path] = replace(scan, projections=scan.projections.guarded(path))
+            own = replace(self._request, path=path, part=None, one_of_many=path in self._in_series)
+            self._files[path] = own.read_by(READERS[path.suffix.lower()])
         return self._files[path]

@@ -1,11 +1,10 @@
-"""The plain files that frames come in: PNG, BMP, FITS, EDF, raw and .npy."""
+"""The plain files that frames come in: TIFF, PNG, BMP, FITS, EDF, raw and .npy."""
 
 from __future__ import annotations
 
 import logging
 import math
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.scans import tiff
 from astra_ep.scans.keywords import number
 from astra_ep.scans.messages import UnreadableError, check_length, damaged
-from astra_ep.scans.recording import Recording, Request
+from astra_ep.scans.recording import Reader, Recording, Request
 from astra_ep.scans.stack import EXPOSURE, Stack, mapped
 
 PICTURES, RAW = (".png", ".bmp"), (".raw", ".bin")
@@ -22,13 +21,7 @@ PICTURES, RAW = (".png", ".bmp"), (".raw", ".bin")
 
 def is_frame(path: Path) -> bool:
     """Return whether a file's name is that of a frame."""
-    return path.suffix.lower() in (*tiff.SUFFIXES, *READERS) and path.name[0] != "."
-
-
-def read_frame(request: Request, one_of_many: bool = False) -> Recording:
-    """Return the frames in a file for which `is_frame` holds."""
-    read = READERS.get(request.path.suffix.lower())
-    return read(request) if read else tiff.read_tiff(request, one_of_many)
+    return path.suffix.lower() in READERS and path.name[0] != "."
 
 
 def read_npy(request: Request) -> Recording:
@@ -131,7 +124,8 @@ def _read_raw(request: Request) -> Recording:
 
 
 _QUIET = logging.NullHandler()
-READERS: dict[str, Callable[[Request], Recording]] = {
+READERS: dict[str, Reader] = {
+    **dict.fromkeys((".tif", ".tiff"), tiff.read_tiff),
     **dict.fromkeys(PICTURES, _read_picture),
     **dict.fromkeys((".fits", ".fit", ".fts"), _read_fits),
     ".edf": _read_edf,

@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -69,25 +70,22 @@ def spans(flag: str, text: str, count: int) -> np.ndarray:
     return np.unique([k for part in parts if part for k in span(flag, part, count)]).astype(int)
 
 
-def _wanted(words: str, convert: Callable[[Any], Any]) -> checks.Check:
-    """Accept what `convert` turns into anything but None."""
+def _wanted(words: str, convert: checks.Check, holds: Callable[[Any], bool] = bool) -> checks.Check:
+    """Accept what `convert` turns into something that `holds`."""
 
     def check(value: Any) -> Any:
-        try:
-            converted = convert(value)
-        except (TypeError, ValueError):
-            converted = None
-        if converted is None:
-            raise checks.UnsuitableError(words)
-        return converted
+        with suppress(TypeError, ValueError):
+            if holds(converted := convert(value)):
+                return converted
+        raise checks.UnsuitableError(words)
 
     return check
 
 
-def whole(least: int) -> checks.Check:
+def whole(least: float = -math.inf) -> checks.Check:
     """Accept a whole number from `least` up, or its digits."""
-    words = f"a whole number, {least} or more"
-    return _wanted(words, lambda value: n if (n := int(str(value))) >= least else None)
+    words = "a whole number" + (f", {least} or more" if least > -math.inf else "")
+    return _wanted(words, lambda value: int(str(value)), lambda count: count >= least)
 
 
 def _as_text(value: Any) -> str:
@@ -123,10 +121,8 @@ _RAW = _wanted("a size and a type, such as 1024x2048,uint16", _raw)
 _FLAT = _wanted("a path, or a level above 0", _flat)
 _UNITS = ", ".join(METRES)
 _PATH = _wanted("a path", Path)
-_FINITE = _wanted("a number", lambda value: float(value) if math.isfinite(float(value)) else None)
-_POSITIVE = _wanted(
-    "a number above 0", lambda value: x if 0 < (x := float(value)) < math.inf else None
-)
+_FINITE = _wanted("a number", float, math.isfinite)
+_POSITIVE = _wanted("a number above 0", float, lambda value: 0 < value < math.inf)
 _SIZE = _wanted(f"a length above 0, such as 0.65um, in {_UNITS}", _square)
 _LENGTH = _wanted(f"a length, such as 150mm, in {_UNITS}", lambda value: parse_length(str(value)))
 
@@ -203,7 +199,7 @@ class Keywords:
     )
     pad: int | None = _keyword(
         GRID,
-        _wanted("a whole number", lambda value: int(str(value))),
+        whole(),
         "PIXELS",
         "extra grid on each side, cropped afterwards (default: some, for a wide object)",
     )

@@ -35,28 +35,25 @@ def read_mrc(request: Request) -> Recording:
         raise UnreadableError(f"it holds {kind} values (mode {header.mode}). Convert it to mode 2")
     dtype = mrcfile.utils.data_dtype_from_header(header)
     shape = int(header.nz), int(header.ny), int(header.nx)
-    offset, findings = _HEADER_BYTES + int(header.nsymbt), []
+    offset = _HEADER_BYTES + int(header.nsymbt)
     if min(*shape, int(header.nsymbt)) < 0:
         raise damaged(f"its header declares the shape {shape}")
     check_length(path, end := offset + math.prod(shape) * dtype.itemsize)
     if (beyond := path.stat().st_size - end) >= shape[1] * shape[2] * dtype.itemsize:
-        findings.append(f"{path.name} has {beyond} bytes beyond its images: it may be damaged")
+        request.tell(f"{path.name} has {beyond} bytes beyond its images: it may be damaged")
     if header.mode == 0 and _unsigned(header):
         dtype = np.dtype("u1")
-        findings.append("The bytes are taken as unsigned, as IMOD and older programs write them")
+        request.tell("The bytes are taken as unsigned, as IMOD and older programs write them")
     order = _axis_order(header)
-    if order != [0, 1, 2]:
-        done = "ignored" if request.given.as_stored else "undone (see --as-stored)"
-        findings.append(
-            f"The header's axis order {header.mapc}, {header.mapr}, {header.maps} is {done}"
-        )
-        order = [0, 1, 2] if request.given.as_stored else order
+    declared = f"The header's axis order {header.mapc}, {header.mapr}, {header.maps}"
+    if order != [0, 1, 2] and not request.undoes(declared):
+        order = [0, 1, 2]
     stack = mapped(
         tuple(shape[axis] for axis in order),
         dtype,
         lambda: np.memmap(path, dtype, "r", offset, shape).transpose(order),
     )
-    scan = Recording(stack, findings=findings)
+    scan = Recording(stack)
     if request.role == VIEWS:
         tilts, pixel_size = _extended(header, extended.tobytes(), mrcfile)
         titles = b" ".join(header.label).decode("latin-1")

@@ -13,7 +13,7 @@ import numpy as np
 from astra_ep.scans.cone import Cone
 from astra_ep.scans.keywords import Keywords
 from astra_ep.scans.lengths import PixelSize
-from astra_ep.scans.messages import UnreadableError
+from astra_ep.scans.messages import UnreadableError, reading
 from astra_ep.scans.stack import MAX_FRAMES, Stack
 
 #: Limits on what a file may declare, checked before any of it is read.
@@ -28,12 +28,33 @@ class Request:
     """A reader is asked for the frames of one `role`, and returns them as the projections.
 
     `part` is the entry, dataset or series that is meant, where `path` holds several.
+    `one_of_many` says that the file is one of a series.
     """
 
     path: Path
     part: str | None
     given: Keywords
     role: str = VIEWS
+    one_of_many: bool = False
+    _findings: list[str] = field(default_factory=list, init=False)
+
+    def read_by(self, reader: Reader) -> Recording:
+        """Return the reader's scan with what it told. Any error, now or later, names the file."""
+        with reading(self.path):
+            scan = reader(self)
+        scan.rearrange(lambda stack: stack.guarded(self.path))
+        scan.findings[:0] = self._findings
+        scan.files.insert(0, self.path)
+        return scan
+
+    def tell(self, *findings: str) -> None:
+        """Note what was taken for what, a sentence each. Empty ones are dropped."""
+        self._findings.extend(filter(None, findings))
+
+    def undoes(self, what: str) -> bool:
+        """Return and tell whether a rearrangement that the file declares is to be undone."""
+        self.tell(f"{what} is {'ignored' if self.given.as_stored else 'undone (see --as-stored)'}")
+        return not self.given.as_stored
 
     def channel_among(self, count: int) -> int:
         """Return the channel to read of `count` that differ."""
@@ -44,6 +65,13 @@ class Request:
                 f"Choose one with --channel, from 0 to {count - 1}"
             )
         return channel or 0
+
+    def chosen_channel(self, count: int, where: str = "") -> int:
+        """Return the channel to read, and tell it if there is a choice."""
+        if count < 2:
+            return 0
+        self.tell(f"Channel {(channel := self.channel_among(count))} of {count}{where}")
+        return channel
 
     def refuse_helix(self, sign: str) -> None:
         """Refuse a scan whose header has this sign of a helix."""
@@ -67,60 +95,32 @@ class Angles(NamedTuple):
 
 @dataclass
 class Recording:
-    """Projections, with whatever else their files tell. Each step of reading adds what it knows.
-
-    Attributes
-    ----------
-    projections, flats, darks : Stack
-    angles : Angles or str
-        Or why there are none, if the files ought to hold them.
-    half_turn : bool
-        Whether the format prescribes 0 up to 180 degrees, for want of angles.
-    tables : list of Path
-        A scanner's own tables of angles, which count in the maker's sense.
-    places : ndarray, optional
-        The place of each view in an evenly spaced series from which some may be missing.
-    uneven : str
-        Why the views cannot be taken for evenly spaced.
-    pixel_size : PixelSize, optional
-        The size of a pixel at the object.
-    mirrored : tuple
-        Whether the detector stores its (rows, columns) in reverse. `open_scan` undoes that.
-    tilt_series : bool
-        Whether the format is an electron microscope's.
-    axis_angle : float, optional
-        The recorded angle in degrees from the frames' vertical to the axis.
-    cone : Cone, optional
-        The geometry of a cone beam.
-    shifts : (views, 2) array, optional
-        The rows and columns by which each corrected view is to be moved.
-    findings : list of str
-        What the reader took for what, a sentence each.
-    files : list of Path
-        The files and folders that belong to the scan, used or not, present or not.
-    """
+    """Projections, with whatever else their files tell. Each step of reading adds what it knows."""
 
     projections: Stack
     flats: Stack | None = None
     darks: Stack | None = None
-    angles: Angles | str = ""
-    half_turn: bool = False
-    tables: list[Path] = field(default_factory=list)
-    places: np.ndarray | None = None
-    uneven: str = ""
-    pixel_size: PixelSize | None = None
-    mirrored: tuple[bool, bool] = (False, False)
-    tilt_series: bool = False
-    axis_angle: float | None = None
+    angles: Angles | str = ""  # or why there are none, if the files ought to hold them
+    half_turn: bool = False  # the format prescribes 0 up to 180 degrees, for want of angles
+    tables: list[Path] = field(default_factory=list)  # a scanner's angles, in the maker's sense
+    places: np.ndarray | None = None  # of the views in an even series, which may have gaps
+    uneven: str = ""  # why the views cannot be taken for evenly spaced
+    pixel_size: PixelSize | None = None  # at the object
+    mirrored: tuple[bool, bool] = (False, False)  # (rows, columns), which `open_scan` reverses
+    tilt_series: bool = False  # the format is an electron microscope's
+    axis_angle: float | None = None  # in degrees from the frames' vertical, as recorded
     cone: Cone | None = None
-    shifts: np.ndarray | None = None
-    findings: list[str] = field(default_factory=list)
-    files: list[Path] = field(default_factory=list)
+    shifts: np.ndarray | None = None  # (views, 2) rows and columns to move corrected views by
+    findings: list[str] = field(default_factory=list)  # what was taken for what
+    files: list[Path] = field(default_factory=list)  # all that belong to it, even unused or absent
 
     def rearrange(self, change: Callable[[Stack], Stack]) -> None:
         """Change the projections and the fields alike."""
         self.projections = change(self.projections)
         self.flats, self.darks = (stack and change(stack) for stack in (self.flats, self.darks))
+
+
+Reader = Callable[[Request], Recording]
 
 
 def climbs(heights: np.ndarray) -> bool:

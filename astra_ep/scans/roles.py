@@ -11,7 +11,7 @@ import numpy as np
 
 from astra_ep.scans.corrections import finite_mean
 from astra_ep.scans.recording import DARK, FLAT
-from astra_ep.scans.series import shared_start
+from astra_ep.scans.series import shared_start, words_of
 from astra_ep.scans.stack import Stack
 
 _QUALIFIER = "pre|post|before|after|start|end|field|frame|image|img|beam|current|avg|mean|hst"
@@ -30,11 +30,6 @@ _BINS = 16
 
 #: A role, and whether a plain word names it.
 Claim = tuple[str, bool]
-
-
-def words_of(name: str) -> Counter[str]:
-    """Return the words in a name, camelCase taken apart."""
-    return Counter(map(str.lower, re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)))
 
 
 def claim_of(words: Counter[str], views: Counter[str]) -> Claim | None:

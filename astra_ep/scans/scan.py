@@ -31,8 +31,10 @@ class Scan:
 
     A slice's first detector row is among the `rows`, and is its index too. `center` is in
     unbinned columns, `size` and `padding` in binned pixels. `findings` says what was taken for
-    what.
+    what. `smoothing` is the option of that name, if a filter has been applied.
     """
+
+    central_slice: int | None = None  # the slice that is better seen than all others
 
     def __init__(self, source: Source) -> None:
         self.source, scan, given = source, source.scan, source.given
@@ -54,6 +56,7 @@ class Scan:
                 f"--views {given.views} selects no view that has an angle and is not excluded."
             )
         self._phase = Paganin.of(given, scan.pixel_size, source.cone)
+        self.smoothing = self._phase.blur / self.factor if self._phase else None
         self.sinograms = Sinograms(scan, given.input, open_beam, given.background, self._phase)
         source.refuse_strays(self.sinograms.strays)
         sample = self.sinograms.sample
@@ -92,11 +95,6 @@ class Scan:
         """The unit of the result's values, or None if they are per voxel."""
         return self.voxel_size and self.voxel_size.inverse_unit
 
-    @property
-    def smoothing(self) -> float | None:
-        """The option of that name, if a filter has been applied."""
-        return self._phase.blur / self.factor if self._phase else None
-
     @functools.cached_property
     def geometry(self) -> Views:
         """The rays through the padded grid, but for the `layout`."""
@@ -110,11 +108,6 @@ class Scan:
         """The further arguments of `Projections`."""
         centers = [self.center / self.factor] * len(self.rows)
         return {"centers": centers, "padding": self.margins, "names": self.rows}
-
-    @property
-    def central_slice(self) -> int | None:
-        """The slice that is better seen than all others, if there is one."""
-        return None
 
     @property
     def notes(self) -> list[str]:

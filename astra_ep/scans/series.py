@@ -7,6 +7,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,11 @@ class Series:
 
     def __str__(self) -> str:
         return self.label if len(self.paths) == 1 else f"{self.label} ({len(self.paths)} files)"
+
+    @cached_property
+    def words(self) -> Counter[str]:
+        """The words in its names."""
+        return words_of(self.paths[0].stem)
 
     @property
     def span(self) -> str:
@@ -61,6 +67,11 @@ def in_order(paths: Iterable[Path]) -> list[Path]:
     """Return files of any names, series by series."""
     found = sorted(find_series(paths), key=lambda series: natural_key(series.paths[0].stem))
     return [path for series in found for path in series.paths]
+
+
+def words_of(name: str) -> Counter[str]:
+    """Return the words in a name, camelCase taken apart."""
+    return Counter(map(str.lower, re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)))
 
 
 def natural_key(name: str) -> list[str | int]:

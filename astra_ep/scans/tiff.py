@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,7 @@ from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.lengths import PixelSize, recorded_size
 from astra_ep.scans.messages import INSTALL, UnreadableError, check_length, damaged, listed
 from astra_ep.scans.recording import MAX_SIDE, Recording, Request
-from astra_ep.scans.stack import MAX_FRAMES, Stack
-
-SUFFIXES = (".tif", ".tiff")
+from astra_ep.scans.stack import MAX_FRAMES, Stack, mapped
 
 # What makes each value of the Orientation tag upright: (transpose, flip up-down, flip left-right).
 _UPRIGHT = {
@@ -37,65 +35,27 @@ _ALONE = {"_multifile": False, "is_mmstack": False, "is_ndtiff": False}
 _DAMAGE = re.compile("page offset|offset to page|circular|corrupted|failed to reshape|series shape")
 
 
-@dataclass(frozen=True)
-class _Planes:
-    """The planes of a file: images of `shape` (rows, columns, samples), `per_page` to a page.
-
-    They follow each other from the byte `offset`, or else they are on these `pages`. `grid` holds
-    their numbers, along the `axes` that tifffile names.
-    """
-
-    path: Path
-    shape: tuple[int, int, int]
-    dtype: np.dtype
-    per_page: int
-    offset: int | None
-    pages: list[int]
-    grid: np.ndarray
-    axes: str
-
-    def read(self, planes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return (planes, rows, columns, samples)."""
-        if self.offset is not None:
-            whole = np.memmap(
-                self.path, self.dtype, "r", self.offset, (self.grid.size, *self.shape)
-            )
-            return whole[np.ix_(planes, rows)]
-        with _opened(self.path) as file:
-            places = (divmod(int(plane), self.per_page) for plane in planes)
-            return np.stack(
-                [
-                    _decoded(file.pages[self.pages[page]]).reshape(-1, *self.shape)[within][rows]
-                    for page, within in places
-                ]
-            )
-
-
-def read_tiff(request: Request, one_of_many: bool = False) -> Recording:
-    """Return the frames of a TIFF file. `one_of_many` says that it is a file of a series."""
-    with _opened(request.path, **({"is_ome": False} if one_of_many else {})) as file:
+def read_tiff(request: Request) -> Recording:
+    """Return the frames of a TIFF file."""
+    with _opened(request.path, **({"is_ome": False} if request.one_of_many else {})) as file:
         series = _chosen_series(file, request.part)
         planes = _planes(request.path, file, series)
-        page = series[0].keyframe
+        page, (grid, axes) = series[0].keyframe, _grid(file, series, planes)
         orientations = {int(each.keyframe.tags.valueof(274, 1)) for each in series}
         size = _pixel_size(file, page)
         # tifffile stores a stack of three or four as colours, and any for ImageJ as channels.
-        is_stack = planes.axes == "C" or (planes.axes == "S" and file.is_shaped)
+        is_stack = axes == "C" or (axes == "S" and file.is_shaped)
         inverted = page.photometric == 0
-    stack, findings = _frames(planes, request, is_stack and not one_of_many)
+    stack = _frames(request, planes, grid, axes, is_stack and not request.one_of_many)
     if inverted:
-        findings.append("The TIFF shows zero as white; its values are taken as they are stored")
+        request.tell("The TIFF shows zero as white; its values are taken as they are stored")
     if len(orientations) > 1 and not request.given.as_stored:
         raise UnreadableError("its pages differ in orientation. Add --as-stored to ignore that")
-    if (orientation := max(orientations)) in _UPRIGHT:
-        if request.given.as_stored:
-            findings.append(f"TIFF orientation {orientation} is ignored")
-        else:
-            transpose, *flips = _UPRIGHT[orientation]
-            stack = (stack.transposed() if transpose else stack).flipped(*flips)
-            size = size.transposed() if size and transpose else size
-            findings.append(f"Turned upright from TIFF orientation {orientation} (see --as-stored)")
-    return Recording(stack, pixel_size=size, findings=findings)
+    if (turn := max(orientations)) in _UPRIGHT and request.undoes(f"TIFF orientation {turn}"):
+        transpose, *flips = _UPRIGHT[turn]
+        stack = (stack.transposed() if transpose else stack).flipped(*flips)
+        size = size.transposed() if size and transpose else size
+    return Recording(stack, pixel_size=size)
 
 
 def _chosen_series(file: Any, part: str | None) -> list[Any]:
@@ -112,45 +72,56 @@ def _chosen_series(file: Any, part: str | None) -> list[Any]:
     raise UnreadableError(f"{trouble}. Add the one that is meant to its name: {shapes}")
 
 
-def _planes(path: Path, file: Any, series: list[Any]) -> _Planes:
-    first, page = series[0], series[0].keyframe
-    samples = page.samplesperpixel if page.planarconfig == 1 else 1
-    shape = page.imagelength, page.imagewidth, samples
+def _planes(path: Path, file: Any, series: list[Any]) -> Stack:
+    """Return all images, of any channel, with a fourth axis for the samples of a pixel."""
+    page = series[0].keyframe
+    shape = page.imagelength, page.imagewidth, page.samplesperpixel if page.planarconfig == 1 else 1
     count = sum(math.prod(each.shape) for each in series) // math.prod(shape)
     if count > 16 * MAX_FRAMES or max(shape) > 16 * MAX_SIDE:
         raise UnreadableError(f"it declares {count} images of {shape[:2]}, above the size limit")
-    per_page = math.prod(page.shape) // math.prod(shape)
+    whole, per_page = (count, *shape), math.prod(page.shape) // math.prod(shape)
     dtype = np.result_type(*{each.dtype for each in series}).newbyteorder(file.byteorder)
-    offset, pages = first.dataoffset if len(series) == 1 else None, []
-    if offset is None:
-        members = [member for each in series for member in each.pages]
-        if len(members) * per_page != count or any(member is None for member in members):
-            raise UnreadableError(
-                f"it lacks some of its {count} images: it is damaged, or one file of a set. "
-                "For a set, give the folder"
+    if len(series) == 1 and (offset := series[0].dataoffset) is not None:
+        check_length(path, offset + math.prod(whole) * dtype.itemsize)
+        return mapped(whole, dtype, lambda: np.memmap(path, dtype, "r", offset, whole))
+    members = [member for each in series for member in each.pages]
+    if len(members) * per_page != count or any(member is None for member in members):
+        raise UnreadableError(
+            f"it lacks some of its {count} images: it is damaged, or one file of a set. "
+            "For a set, give the folder"
+        )
+    pages = [member.index for member in members]
+    if len(series) > 1:
+        pages.sort()
+    last = file.pages[max(pages)]
+    check_length(path, max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True))))
+
+    def read(planes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        with _opened(path) as reopened:
+            places = (divmod(int(plane), per_page) for plane in planes)
+            return np.stack(
+                [_decoded(reopened.pages[pages[k]]).reshape(-1, *shape)[n][rows] for k, n in places]
             )
-        pages = [member.index for member in members]
-        last = file.pages[max(pages)]
-        end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
-    else:
-        end = offset + count * math.prod(shape) * dtype.itemsize
-    check_length(path, end)
-    if len(series) == 1:
-        outer = first.shape[: first.axes.find("Y")]
-        axes = [(name, size) for name, size in zip(first.axes, outer, strict=False) if size > 1]
-    else:
-        pages, axes = sorted(pages), []
+
+    return Stack(whole, dtype, read)
+
+
+def _grid(file: Any, series: list[Any], planes: Stack) -> tuple[np.ndarray, str]:
+    """Return the planes' numbers, arranged along the axes that tifffile names, and those names."""
+    first, count = series[0], planes.shape[0]
+    outer = first.shape[: first.axes.find("Y")] if len(series) == 1 else ()
+    axes = [(name, size) for name, size in zip(first.axes, outer, strict=False) if size > 1]
     if math.prod(size for _, size in axes) != count:
+        per_page = math.prod(first.keyframe.shape) // math.prod(planes.shape[1:])
         coloured = per_page > 1 and not file.is_shaped
         axes = [("I", count // per_page), ("S", per_page)] if coloured else [("I", count)]
     grid = np.arange(count).reshape([size for _, size in axes] or 1)
-    names = "".join(name for name, _ in axes)
-    return _Planes(path, shape, dtype, per_page, offset, pages, grid, names)
+    return grid, "".join(name for name, _ in axes)
 
 
-def _frames(planes: _Planes, request: Request, is_stack: bool) -> tuple[Stack, list[str]]:
+def _frames(request: Request, planes: Stack, grid: np.ndarray, axes: str, is_stack: bool) -> Stack:
     """Return the frames of one channel. `is_stack` says that a lone axis is not one of channels."""
-    grid, axes, (rows, columns, samples) = planes.grid, planes.axes, planes.shape
+    _, rows, columns, samples = planes.shape
     named = [k for k, name in enumerate(axes) if name in "CS"]
     if is_stack and request.given.channel is None:
         named = []
@@ -177,10 +148,10 @@ def _frames(planes: _Planes, request: Request, is_stack: bool) -> tuple[Stack, l
     stack = Stack((len(grid), rows, columns), planes.dtype, read_grey)
     coloured = request.given.channel is None and channels in (3, 4)
     if coloured and np.ptp(read_grey(np.array([len(grid) // 2]), np.arange(rows)).astype(float)):
-        return stack, ["The colours are all alike: taken as grey"]
-    channel = request.channel_among(channels) if channels > 1 else 0
-    stack = replace(stack, read=lambda frames, chosen: read(frames, chosen, channel))
-    return stack, [f"Channel {channel} of {channels}"] * (channels > 1)
+        request.tell("The colours are all alike: taken as grey")
+        return stack
+    channel = request.chosen_channel(channels)
+    return replace(stack, read=lambda frames, chosen: read(frames, chosen, channel))
 
 
 def _pixel_size(file: Any, page: Any) -> PixelSize | None:

@@ -15,11 +15,6 @@ WIDE = disc_sinogram(half_turn(VIEWS), COLUMNS, scale=130)[:, None].repeat(4, 1)
 ONES = np.ones((1, 4, COLUMNS))
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def counted(mean, seed=0):
     return np.random.default_rng(seed).poisson(mean).astype("u4")
 

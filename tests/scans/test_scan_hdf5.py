@@ -22,11 +22,6 @@ FRAMES, KEYS = np.concatenate([DARKS, FLATS, COUNTS]), [2, 1, 1] + [0] * 12
 ANGLES = np.r_[0, 0, 0, DEGREES]
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def exchange(name="s.h5", group="exchange", axes=None, **changes):
     members = {"data": COUNTS, "data_white": FLATS, "data_dark": DARKS, "theta": DEGREES} | changes
     with h5py.File(name, "a") as file:

@@ -21,11 +21,6 @@ from astra_ep.scans.hdf5.links import MAX_NESTING
 PASSED = np.exp(-disc_sinogram(half_turn(12), 20)[:, None] * np.linspace(0.02, 0.05, 3)[:, None])
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def write_edf(path, frame, time=1):
     keys = {"ByteOrder": "LowByteFirst", "DataType": "UnsignedShort", "Dim_1": frame.shape[1]}
     keys |= {"Dim_2": len(frame), "Size": frame.nbytes, "count_time": time}

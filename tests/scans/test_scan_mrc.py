@@ -19,11 +19,6 @@ DENSITIES = np.array([1.0, 3, 2, 5, 1, 4])[:, None]
 SIGNAL = (disc_sinogram(np.radians(TILTS), 40)[:, None] * DENSITIES).round().astype("f4")
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def write(name="s.mrc", frames=SIGNAL, extended=None, **fields):
     with mrcfile.new(name, frames, overwrite=True) as file:
         if extended is not None:

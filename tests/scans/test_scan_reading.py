@@ -10,11 +10,6 @@ from scan_samples import disc_sinogram, understood
 from astra_ep import read_scan
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def frames(degrees, scale=None):
     clean = disc_sinogram(np.radians(degrees), 48, 25.2, scale)[:, None].repeat(4, 1)
     return np.random.default_rng(0).normal(clean, 0.1).astype("f4")

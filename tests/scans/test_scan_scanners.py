@@ -25,11 +25,6 @@ from astra_ep import read_scan
 HERE = Path()
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def miss(scan, own, degrees, point=(2.0, 1.4, 0.9)):
     """Return the pixels between a small ball's shadows and where the scan's geometry puts them."""
     own.balls = [(*point, 0.6, 1.0)]

@@ -13,8 +13,6 @@ from astra_ep.scans.messages import UnreadableError, counted, listed, quoted
 from astra_ep.scans.recording import VIEWS, Recording, Request
 from astra_ep.scans.series import shared_start
 
-__all__ = ["read_hdf5"]
-
 
 def read_hdf5(request: Request) -> Recording:
     """Return the scan in an HDF5 file. `request.part` is the path of a group or a dataset."""
@@ -30,7 +28,8 @@ def _standard(request: Request, file: Any, part: str) -> Recording | None:
     if request.role != VIEWS and hasattr(member(file, part or "/"), "shape"):
         return None  # the very frames that were named
     if exchanges := [name for name in exchange_groups(file) if _within(f"{name}/data", part)]:
-        return _naming(request, read_exchange(request, file, exchanges[0]), exchanges)
+        _tell_choice(request, exchanges)
+        return read_exchange(request, file, exchanges[0])
     found = [each for each in detectors(file) if _within(each.data, part)]
     if not found:
         return None
@@ -47,10 +46,11 @@ def _standard(request: Request, file: Any, part: str) -> Recording | None:
         elif _shows_frames(file, each) and frames not in seen:
             names[each.group] = None
             seen.append(frames)
+    others = _tell_choice(request, list(names))
     try:
-        return _naming(request, read_nexus(request, file, chosen), list(names))
+        return read_nexus(request, file, chosen)
     except UnreadableError as error:
-        raise UnreadableError(f"{error}{_others(request, list(names))}") from error
+        raise UnreadableError(f"{error}{others}") from error
 
 
 def _shows_frames(file: Any, detector: Detector) -> bool:
@@ -62,32 +62,28 @@ def _within(name: str, part: str) -> bool:
     return f"{name}/".startswith(f"{part}/")
 
 
-def _others(request: Request, names: list[str]) -> str:
+def _tell_choice(request: Request, names: list[str]) -> str:
+    """Say that the first of several entries is read, and return the words about the others."""
     if len(names) < 2:
         return ""
     example = quoted(request.path, names[1])
-    return f". The file also holds {listed(names[1:])}: name one as in {example}"
-
-
-def _naming(request: Request, scan: Recording, names: list[str]) -> Recording:
-    """Say which of several entries was read."""
-    if len(names) > 1:
-        scan.findings.insert(0, f"Reading {names[0]}{_others(request, names)}")
-    return scan
+    others = f". The file also holds {listed(names[1:])}: name one as in {example}"
+    request.tell(f"Reading {names[0]}{others}")
+    return others
 
 
 def _plain(request: Request, file: Any, part: str) -> Recording:
     """Return the one stack of frames within `part`, with any keys or angles that fit it."""
     name = _only_stack(request, file, part) if is_group(member(file, part or "/")) else part
     layout = datasets.layout_of(datasets.frames_in(file, name))
-    stack, findings = datasets.stack_of(request, file, name, layout)
-    count = stack.shape[0]
+    count = 1 if layout.frames is None else file[name].shape[layout.frames]
     lists = [path for path, found in walk(file) if found.shape == (count,) and count > 1]
     lists.sort(key=lambda path: -shared_start(path, name))  # the nearest first
     if keys := [path for path in lists if path.endswith("/image_key")]:
         entry = "/".join(name.split("/")[:2]) if name.count("/") > 1 else ""
         return read_nexus(request, file, Detector(entry, name, keys[0]))
-    scan = Recording(stack, findings=[f"{counted(count, 'frame')}: {name}", *findings])
+    request.tell(f"{counted(count, 'frame')}: {name}")
+    scan = Recording(datasets.stack_of(request, file, name, layout))
     angles = [path for path in lists if datasets.ANGLE_NAME.search(path.rpartition("/")[2])]
     if request.role == VIEWS and len(angles) == 1:
         scan.angles = datasets.angles_in(request, file, angles[0])

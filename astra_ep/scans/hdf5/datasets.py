@@ -85,14 +85,13 @@ def layout_of(dataset: Any, one_row: bool = False) -> Layout:
     return Layout(free.pop() if angle is None else angle, rows, columns, channels)
 
 
-def stack_of(request: Request, file: Any, name: str, layout: Layout) -> tuple[Stack, list[str]]:
-    """Return a dataset's frames and the findings. A frame without a source fails when read."""
-    dataset, findings, channel = file[name], [], 0
-    if layout.channels is not None and (count := dataset.shape[layout.channels]) > 1:
-        channel = request.channel_among(count)
-        findings.append(f"Channel {channel} of {count} in {name}")
+def stack_of(request: Request, file: Any, name: str, layout: Layout) -> Stack:
+    """Return a dataset's frames. A frame without a source fails when it is read."""
+    dataset = file[name]
+    count = 1 if layout.channels is None else dataset.shape[layout.channels]
+    channel = request.chosen_channel(count, f" in {name}")
     if layout.order != sorted(layout.order):
-        findings.append(f"{name} is stored as {':'.join(axis_names(dataset))}")
+        request.tell(f"{name} is stored as {':'.join(axis_names(dataset))}")
     holes = list(links.holes(dataset))
 
     def read(frames: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -109,7 +108,7 @@ def stack_of(request: Request, file: Any, name: str, layout: Layout) -> tuple[St
 
     axes = layout.frames, layout.rows, layout.columns
     shape = tuple(1 if axis is None else dataset.shape[axis] for axis in axes)
-    return Stack(shape, dataset.dtype, read, name), findings
+    return Stack(shape, dataset.dtype, read, name)
 
 
 def numbers(file: Any, name: str) -> np.ndarray:
@@ -179,13 +178,13 @@ def for_role(request: Request, stacks: dict[str, Stack], name: str) -> Recording
     # A file of fields alone holds them as its projections, often beside blank placeholders.
     fields = [stacks[kind] for kind in (FLAT, DARK) if kind in stacks]
     if role in stacks and (VIEWS not in stacks or not all(map(_is_blank, fields))):
-        taken = f"{counted(stacks[role].shape[0], f'{role} field')} of {name}"
-        return Recording(stacks[role], findings=[taken])
+        request.tell(f"{counted(stacks[role].shape[0], f'{role} field')} of {name}")
+        return Recording(stacks[role])
     if VIEWS not in stacks:
         wanted = "a projection" if role == VIEWS else f"a {role} field"
         raise UnreadableError(f"{name} marks no frame as {wanted}")
-    taken = f"{counted(stacks[VIEWS].shape[0], 'frame')}: the projections of {name}"
-    return Recording(stacks[VIEWS], findings=[taken])
+    request.tell(f"{counted(stacks[VIEWS].shape[0], 'frame')}: the projections of {name}")
+    return Recording(stacks[VIEWS])
 
 
 def _present(file: Any, name: str) -> Any:

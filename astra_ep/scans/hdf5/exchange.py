@@ -40,25 +40,21 @@ def read_exchange(request: Request, file: Any, group: str) -> Recording:
     needed = VIEWS if has_link(file, names[VIEWS]) or request.role == VIEWS else request.role
     main = datasets.frames_in(file, names[needed])
     layout = datasets.layout_of(main, one_row=needed == VIEWS)
-    stack, findings = datasets.stack_of(request, file, names[needed], layout)
-    stacks = {needed: stack}
+    stacks = {needed: datasets.stack_of(request, file, names[needed], layout)}
     for role in (FLAT, DARK):
         found = _field_names(file, group, role) if role != needed else []
         if found not in ([], [names[role]]):
-            findings.append(f"Taken as {role} fields: {listed(found)}")
-        fields = [_field(request, file, name, layout, stack) for name in found]
-        findings += [finding for _, told in fields for finding in told]
-        times = roles.ends_of_scan(found)
-        timed = (
-            field.logged(TIME, _times(file, found[k], names[VIEWS]) if times is None else times[k])
-            for k, (field, _) in enumerate(fields)
-        )
-        if filled := [field for field in timed if field.shape[0]]:
+            request.tell(f"Taken as {role} fields: {listed(found)}")
+        ends, fields = roles.ends_of_scan(found), []
+        for k, name in enumerate(found):
+            field = _field(request, file, name, layout, stacks[needed])
+            times = _times(file, name, names[VIEWS]) if ends is None else ends[k]
+            fields.append(field.logged(TIME, times))
+        if filled := [field for field in fields if field.shape[0]]:
             stacks[role] = joined(filled)
     for role in stacks.keys() - {DARK}:
         stacks[role] = stacks[role].logged(EXPOSURE, _exposure(file, role))
     scan = datasets.for_role(request, stacks, group)
-    scan.findings += findings
     if request.role != VIEWS:
         return scan
     places = ([f"{_INSTRUMENT}/{name}" for name in pair] for pair in _PIXEL_SIZES)
@@ -109,9 +105,7 @@ def _field_names(file: Any, group: str, role: str) -> list[str]:
     return [name for name in names if getattr(member(file, name), "ndim", 0) > 1]
 
 
-def _field(
-    request: Request, file: Any, name: str, theirs: datasets.Layout, views: Stack
-) -> tuple[Stack, list[str]]:
+def _field(request: Request, file: Any, name: str, theirs: datasets.Layout, views: Stack) -> Stack:
     """Return flat or dark fields. A broken link fails only if nothing replaces them."""
     if member(file, name) is None:
         error = UnreadableError(f"{name} {links.why_absent(file, name)}")
@@ -119,9 +113,10 @@ def _field(
         def fail(frames: np.ndarray, rows: np.ndarray) -> NoReturn:
             raise error
 
-        return Stack((1, *views.shape[1:]), views.dtype, fail), []
+        return Stack((1, *views.shape[1:]), views.dtype, fail)
     if not getattr(file[name], "size", 1):
-        return views.take(np.arange(0)), [f"{name} is empty"]
+        request.tell(f"{name} is empty")
+        return views.take(np.arange(0))
     dataset = datasets.frames_in(file, name)
     layouts = [datasets.layout_of(dataset, one_row=theirs.rows is None)]
     # Writers often label the axes of the projections alone.

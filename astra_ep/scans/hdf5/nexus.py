@@ -60,7 +60,7 @@ def detectors(file: Any) -> list[Detector]:
 def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
     """Return one detector's scan."""
     layout = datasets.layout_of(datasets.frames_in(file, detector.data), one_row=True)
-    frames, findings = datasets.stack_of(request, file, detector.data, layout)
+    frames = datasets.stack_of(request, file, detector.data, layout)
     # nxtomo gives alignment frames the image_key of projections, and tells them apart here.
     control = f"{detector.keys}_control"
     keys = datasets.numbers(file, detector.keys)
@@ -77,9 +77,8 @@ def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
         role: frames.take(np.flatnonzero(keys == k)) for role, k in _KEYS.items() if k in keys
     }
     scan = datasets.for_role(request, stacks, detector.keys)
-    scan.mirrored, told = _flips(file, detector, request.given.as_stored)
     if request.role == VIEWS:
-        findings.append(_tally(detector, keys))
+        request.tell(_tally(detector, keys))
         for name in (f"{detector.entry}/sample/{axis}_translation" for axis in "yz"):
             if len(path := datasets.optional(file, name)) == len(keys) and climbs(path[keys == 0]):
                 request.refuse_helix(f"{name} moves on from view to view")
@@ -87,7 +86,7 @@ def read_nexus(request: Request, file: Any, detector: Detector) -> Recording:
         places = f"{detector.entry}/sample", detector.group  # at the object, if that is known
         sizes = ([f"{at}/y_pixel_size", f"{at}/x_pixel_size"] for at in places)
         scan.pixel_size = datasets.pixel_size(file, sizes)
-    scan.findings = findings + told + scan.findings
+    scan.mirrored = _flips(request, file, detector)
     return scan
 
 
@@ -145,9 +144,9 @@ def _angle_candidates(file: Any, detector: Detector) -> Iterator[str]:
             )
 
 
-def _flips(file: Any, detector: Detector, as_stored: bool) -> tuple[tuple[bool, bool], list[str]]:
-    """Return whether the rows and the columns are to be reversed, and the findings."""
-    flips, findings = np.zeros(2, bool), []
+def _flips(request: Request, file: Any, detector: Detector) -> tuple[bool, bool]:
+    """Return whether the rows and the columns are to be reversed."""
+    flips, as_stored = np.zeros(2, bool), request.given.as_stored
     transformations = f"{detector.group}/transformations"
     # A half turn about an axis reverses (rows, columns). Before version 2, nxtomo had the beam
     # along x and z upward.
@@ -171,13 +170,12 @@ def _flips(file: Any, detector: Detector, as_stored: bool) -> tuple[tuple[bool, 
                 "--as-stored to take the frames as they are"
             )
         elif turn > 0.01:
-            findings.append(f"{path} turns the detector by {angle:g} degrees, which is not undone")
+            request.tell(f"{path} turns the detector by {angle:g} degrees, which is not undone")
     flips |= [datasets.scalar(file, f"{detector.group}/{axis}_flipped") == 1 for axis in "yx"]
-    if flips.any():
-        ways = " and ".join(np.array(["up-down", "left-right"])[flips])
-        done = "ignored" if as_stored else "undone (see --as-stored)"
-        findings.append(f"The detector's {ways} flip is {done}")
-    return (bool(flips[0]) and not as_stored, bool(flips[1]) and not as_stored), findings
+    ways = " and ".join(np.array(["up-down", "left-right"])[flips])
+    if ways and request.undoes(f"The detector's {ways} flip"):
+        return bool(flips[0]), bool(flips[1])
+    return False, False
 
 
 def _has_beam_along_x(entry: Any) -> bool:

@@ -22,44 +22,20 @@ _SIZE_SLACK = 0.1  # frames may have a few lines more or fewer than stated
 
 @dataclass(frozen=True)
 class Description:
-    """What a header says.
-
-    Attributes
-    ----------
-    scanner : str
-    cone : Cone
-    prefixes : tuple of str
-        What may stand before a frame's number, the likeliest first.
-    count : int
-        The views. Frames beyond them repeat the first.
-    start, step : float
-        The angle of the first view, and that between views, in degrees.
-    size : tuple
-        The frames' rows and columns, where stated.
-    open_beam : float, optional
-        What a pixel reads without the object.
-    folder : str
-        The subfolder that holds the frames.
-    tables : tuple of str
-        The names of the files in which the scanner may have logged its angles.
-    helix : str
-        The key that declares a helical scan.
-    remark : str
-        Anything else that the user should know.
-    """
+    """What a header says."""
 
     scanner: str
     cone: Cone
-    prefixes: tuple[str, ...]
-    count: int
-    start: float
+    prefixes: tuple[str, ...]  # what may stand before a frame's number, the likeliest first
+    count: int  # of the views; frames beyond them repeat the first
+    start: float  # the first view's angle, in degrees
     step: float
-    size: tuple[float | None, float | None]
-    open_beam: float | None
-    folder: str = ""
-    tables: tuple[str, ...] = ()
-    helix: str = ""
-    remark: str = ""
+    size: tuple[float | None, float | None]  # the frames' rows and columns, where stated
+    open_beam: float | None  # what a pixel reads without the object
+    folder: str = ""  # the subfolder that holds the frames
+    tables: tuple[str, ...] = ()  # the files in which the scanner may have logged its angles
+    helix: str = ""  # the key that declares a helical scan
+    remark: str = ""  # anything else that the user should know
 
 
 def described_scan(request: Request, stated: Description) -> Recording:
@@ -79,20 +55,20 @@ def described_scan(request: Request, stated: Description) -> Recording:
             f"{max(numbered)}"
         )
     paths = [numbered[k + first] for k in places]
+    request.tell(f"{stated.scanner} scan")
     scan = read_frames(request, paths)
     stack = scan.projections
     if stack.shape[0] != len(paths):
         raise UnreadableError(f"its {len(paths)} files hold {stack.shape[0]} frames, not one each")
-    scan.findings = [f"{stated.scanner} scan", *scan.findings, *_size_findings(stack, stated)]
-    scan.findings += [stated.remark] * bool(stated.remark)
+    request.tell(_size_finding(stack, stated), stated.remark)
     # Some SkyScan models count their NAME_arc.tif among the files.
     arc = any(path.stem.endswith("_arc") for path in files) and places[-1] == stated.count - 2
     if missing := stated.count - arc - len(places):
-        scan.findings.append(f"{missing} of the {stated.count} stated frames are missing")
+        request.tell(f"{missing} of the {stated.count} stated frames are missing")
     if others := sorted(path.name for path in set(files) - set(paths)):
-        scan.findings.append(f"Left out {counted(len(others), 'other file')}: {listed(others)}")
+        request.tell(f"Left out {counted(len(others), 'other file')}: {listed(others)}")
     if (beam := stated.open_beam) and beam > 0 and not _rescaled(stack, beam):
-        scan.findings.append(f"The stated open beam, {beam:g}, is the flat (see --flat)")
+        request.tell(f"The stated open beam, {beam:g}, is the flat (see --flat)")
         scan.flats = level(beam, stack)
     scan.tables = [path for name in stated.tables if (path := home / name).is_file()]
     theta, told = _angles(stated, places, scan.tables)
@@ -110,18 +86,18 @@ def _angles(stated: Description, places: np.ndarray, tables: list[Path]) -> tupl
     """Return the header's even steps, unless the scanner's own table contradicts them."""
     even = stated.start + stated.step * places
     told = f"Angles from {stated.start:g} degrees in steps of {stated.step:g}, as stated"
-    for table in tables[:1]:
-        try:
-            logged = read_angles(table).values
-        except ValueError as error:
-            return even, f"{told}. {error}"
-        if len(logged) - stated.count not in (0, 1):
-            return even, f"{told}; {table.name} has {len(logged)} angles, and is not used"
-        logged = along(logged[places], even)
-        if np.ptp(logged - even) > abs(stated.step):
-            return logged, f"Angles from {table.name}, which are not the header's even steps"
-        told += f"; {table.name} agrees"
-    return even, told
+    if not tables:
+        return even, told
+    try:
+        logged, name = read_angles(tables[0]).values, tables[0].name
+    except ValueError as error:
+        return even, f"{told}. {error}"
+    if len(logged) - stated.count not in (0, 1):
+        return even, f"{told}; {name} has {len(logged)} angles, and is not used"
+    logged = along(logged[places], even)
+    if np.ptp(logged - even) > abs(stated.step):
+        return logged, f"Angles from {name}, which are not the header's even steps"
+    return even, f"{told}; {name} agrees"
 
 
 def _numbered(files: list[Path], prefixes: tuple[str, ...]) -> dict[int, Path]:
@@ -141,7 +117,7 @@ def _numbered(files: list[Path], prefixes: tuple[str, ...]) -> dict[int, Path]:
     raise UnreadableError(f"its frames, such as {name}0001.tif, are not in its folder")
 
 
-def _size_findings(stack: Stack, stated: Description) -> list[str]:
+def _size_finding(stack: Stack, stated: Description) -> str:
     found = stack.shape[1:]
     sizes = [given or own for given, own in zip(stated.size, found, strict=True)]
     text = "it states frames of {:g} x {:g} pixels, but they have {} x {}".format(*sizes, *found)
@@ -150,4 +126,4 @@ def _size_findings(stack: Stack, stated: Description) -> list[str]:
             f"{text}. If they were binned or cropped, name them with FOLDER::PATTERN and give the "
             "geometry by flags"
         )
-    return [f"The header is a little off: {text}"] * (tuple(sizes) != found)
+    return "" if tuple(sizes) == found else f"The header is a little off: {text}"

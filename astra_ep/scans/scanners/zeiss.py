@@ -45,9 +45,9 @@ def read_txrm(request: Request) -> Recording:
         pixel = recorded_size(side, side, "um")
         scan = Recording(frames, flats, angles=angles, pixel_size=pixel, cone=_cone(file, pixel))
         scan.shifts = None if request.given.as_stored else _shifts(file, count)
-    scan.findings.append("Zeiss scan" + " with a parallel beam" * (scan.cone is None))
+    request.tell("Zeiss scan" + " with a parallel beam" * (scan.cone is None))
     if scan.shifts is not None:
-        scan.findings.append(
+        request.tell(
             f"The views are moved by their recorded shifts, of up to {abs(scan.shifts).max():.3g} "
             "pixels (see --as-stored)"
         )
