@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import inspect
-import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from astra_ep.ep.reliability import ErrorBarCheck
-from astra_ep.estimates import Estimate, estimate_of
-from astra_ep.loading import loaded
 from astra_ep.options import help_text
 from astra_ep.problem import Problem
 from astra_ep.result import Result
@@ -92,16 +87,6 @@ if reconstruct.__doc__:
     reconstruct.__doc__ = f"{inspect.cleandoc(reconstruct.__doc__)}\n{help_text(astra=False)}\n"
 
 
-def estimate(
-    sinogram: ArrayLike | Scan, operator: Any = None, algorithm: str = "EP_DIFF", **keywords: Any
-) -> Estimate:
-    """Return the ``seconds`` and the ``gib`` that `reconstruct` would take with these arguments.
-
-    It reads the data once, to plan the slabs, and times a small copy of the problem here.
-    """
-    return estimate_of(Problem(sinogram, operator, algorithm, **keywords))
-
-
 def preview(
     sinogram: ArrayLike | Scan, operator: Any = None, algorithm: str = "EP_DIFF", **keywords: Any
 ) -> np.ndarray:
@@ -113,40 +98,6 @@ def preview(
     shape, planes = previewed(problem.projections(), problem.recipe)
     volume = np.fromiter(planes, (np.float32, shape[1:]), shape[0])
     return volume[0] if problem.views is None else volume
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open what `Result.save` or any release of the command has written."""
-    return loaded(Path(path))
-
-
-def check_error_bars(
-    sinogram: ArrayLike | Scan,
-    operator: Any = None,
-    algorithm: str = "EP_DIFF",
-    *,
-    views: ArrayLike | None = None,
-    iterations: int = 0,
-    shape: tuple[int, ...] | None = None,
-    **keywords: Any,
-) -> ErrorBarCheck:
-    """Hold some views out, predict them from the others, and see whether the intervals hold.
-
-    It takes the arguments of `reconstruct`, which it runs twice. A volume is done in one piece, so
-    choose a few slices of a large one. Of a scan it takes those in the middle.
-
-    Parameters
-    ----------
-    views : list of int, optional
-        The views to hold out; by default every sixth.
-
-    Returns
-    -------
-    ErrorBarCheck
-        Its ``coverage``, whether that ``holds``, a ``plot``, and the ``result`` from all views.
-    """
-    problem = Problem(sinogram, operator, algorithm, iterations=iterations, shape=shape, **keywords)
-    return problem.checked(views)[0]
 
 
 def _warn(warning: Warning) -> None:

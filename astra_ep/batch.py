@@ -8,13 +8,13 @@ import tempfile
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from astra_ep.options import Options, check_algorithm
+from astra_ep.held_out import check_held_out
+from astra_ep.options import DEFINITIONS, Options, check_algorithm
 from astra_ep.outputs.contents import OF_EACH_SLICE, Contents, Planes
 from astra_ep.outputs.files import Output
 from astra_ep.outputs.formats import HDF5
@@ -77,10 +77,10 @@ def reconstruct_to(
     if plot and (preview or keywords.get("box") is not None):
         raise ValueError("--check tries the error bars of whole slices. Omit --preview and --box.")
     # All that can be refused by the header is, before any frame is read.
-    plain = keywords.keys() & {each.name for each in fields(Options)} - {"reference"}
+    plain = keywords.keys() & DEFINITIONS.keys() - {"reference"}
     options = Options(**{name: keywords[name] for name in plain})
     recipe, names = Recipe(check_algorithm(algorithm), options), ["mean", "std"]
-    if not preview and (recipe.algorithm == "EP_BIN" or options.pixel_prior == "binary"):
+    if not preview and recipe.has_labels:
         names += ["labels", "probabilities"]
     if not preview and (earlier := keywords.get("reference")) is not None:
         names += ["change", "change_std"]
@@ -180,7 +180,7 @@ def _write(store: Store, output: Output, problem: Problem, scan: Scan, names: An
 
 def _checked(problem: Problem, suffix: str, tell: Tell, warn: Tell) -> bytes:
     """Check the slices in the middle of the selection, say how it went, and return the plot."""
-    found, slices = problem.checked(warn=lambda _: None)
+    found, slices = check_held_out(problem, None, lambda _: None)
     which = named(slices).lower().replace("-", " to ")
     if found.holds:
         tell(f"Check of {which}. {found}")

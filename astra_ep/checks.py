@@ -73,13 +73,13 @@ def number(wanted: str, holds: Callable[[float], bool]) -> Check:
     return check
 
 
-def integer(least: int) -> Check:
+def integer(least: int, wanted: str = "") -> Check:
     """Accept a whole number from `least` up; ASTRA delivers large ones as floats."""
 
     def check(value: Any) -> int:
         real = _real(value)
         if not (real.is_integer() and real >= least):
-            raise UnsuitableError(f"a whole number, {least} or more")
+            raise UnsuitableError(wanted or f"a whole number, {least} or more")
         return int(value)
 
     return check
@@ -147,9 +147,7 @@ def bounds(value: Any) -> tuple[Any, Any]:
     if not listed or len(value) != 2:
         raise UnsuitableError("a pair (minimum, maximum), each None, a number or an array")
     low, high = map(_limit, value)
-    if (low is not None and np.any(low == np.inf)) or (
-        high is not None and np.any(high == -np.inf)
-    ):
+    if np.any(low == np.inf) or np.any(high == -np.inf):
         raise UnsuitableError("a minimum below inf and a maximum above -inf")
     if low is not None and high is not None:
         comparable = np.shape(low) == np.shape(high) or 0 in (np.ndim(low), np.ndim(high))

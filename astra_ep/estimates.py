@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from astra_ep.box import BoxSolver
 from astra_ep.checks import ON_RAYS, ON_VOXELS
@@ -21,6 +22,7 @@ from astra_ep.problem import Problem
 from astra_ep.recipe import Recipe
 from astra_ep.rough import binned_data, binned_views
 from astra_ep.runtime.threads import ThreadPool, usable_cores
+from astra_ep.scans.scan import Scan
 from astra_ep.volumes import tasks
 from astra_ep.volumes.run import VolumeRun
 from astra_ep.volumes.slabs import Slab
@@ -61,8 +63,14 @@ class Estimate:
         ])  # fmt: skip
 
 
-def estimate_of(problem: Problem) -> Estimate:
-    """Plan the run, and time its parts."""
+def estimate(
+    sinogram: ArrayLike | Scan, operator: Any = None, algorithm: str = "EP_DIFF", **keywords: Any
+) -> Estimate:
+    """Return the ``seconds`` and the ``gib`` that `reconstruct` would take with these arguments.
+
+    It reads the data once, to plan the slabs, and times a small copy of the problem here.
+    """
+    problem = Problem(sinogram, operator, algorithm, **keywords)
     if problem.views is not None:
         return _of_volume(problem)
     recipe, operator = problem.recipe, problem.operator

@@ -2,38 +2,72 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from astra_ep import checks
+from astra_ep.ep.defaults.volumes import needs_slices
 from astra_ep.ep.model import RAYS
 from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.ep.solver import Solver
 from astra_ep.operators import Operator
+from astra_ep.problem import Problem
 from astra_ep.recipe import Recipe
+from astra_ep.scans.scan import Scan
+from astra_ep.volumes.survey import thin_slab
 
 _EVERY = 6  # one view in so many is held out
 _LEAST_KEPT = 2
+_SLICES = 8  # of a scan
 _DRAWS = {False: 24, True: 6}  # by whether the data have rows, over which the draws are pooled too
 _POOLING = 1.5  # detector pixels
 _SHADOW = 0.05  # of the data's top: fainter rays pass beside the object, and test only the noise
 
 
-def check_held_out(
-    sinogram: Any,
-    operator: Operator,
-    recipe: Recipe,
-    iterations: int,
-    views: Any,
-    warn: Callable[[Warning], None],
+def check_error_bars(
+    sinogram: ArrayLike | Scan,
+    operator: Any = None,
+    algorithm: str = "EP_DIFF",
+    *,
+    views: ArrayLike | None = None,
+    iterations: int = 0,
+    shape: tuple[int, ...] | None = None,
+    **keywords: Any,
 ) -> ErrorBarCheck:
-    """Reconstruct without some views, and predict them.
+    """Hold some views out, predict them from the others, and see whether the intervals hold.
+
+    It takes the arguments of `reconstruct`, which it runs twice. A volume is done in one piece, so
+    choose a few slices of a large one. Of a scan it takes those in the middle.
+
+    Parameters
+    ----------
+    views : list of int, optional
+        The views to hold out; by default every sixth.
+
+    Returns
+    -------
+    ErrorBarCheck
+        Its ``coverage``, whether that ``holds``, a ``plot``, and the ``result`` from all views.
+    """
+    problem = Problem(sinogram, operator, algorithm, iterations=iterations, shape=shape, **keywords)
+    return check_held_out(problem, views, warnings.warn)[0]
+
+
+def check_held_out(
+    problem: Problem, views: Any, warn: Callable[[Warning], None]
+) -> tuple[ErrorBarCheck, list[int]]:
+    """Reconstruct without some views, and predict them. Name the slices that a scan lent to it.
 
     The run from all views only says what the held-out ones should have read without their flaws.
     """
+    if problem.recipe.box:
+        raise ValueError("box: held-out views need the whole object; check without it")
+    (sinogram, recipe, operator, names), iterations = _piece(problem), problem.iterations
     if recipe.options.error_bars == "none":
         raise ValueError("error_bars: there are none to check, as it is 'none'; omit it")
     whole = recipe.solver(sinogram, operator, warn)
@@ -68,7 +102,7 @@ def check_held_out(
     of_noise = partial.parameters["noise_std"] ** 2 / np.where(weights > 0, weights, np.nan)
     signal = np.maximum(abs(predicted), abs(target) - 3 * np.sqrt(of_noise))
     counted = signal >= _SHADOW * np.nanquantile(signal, 0.99)
-    return ErrorBarCheck(
+    check = ErrorBarCheck(
         views=held,
         errors=np.where(counted, predicted - target, np.nan),
         std=np.sqrt(of_image + of_noise),
@@ -76,6 +110,19 @@ def check_held_out(
         status=partial.status,
         result=result,
     )
+    return check, names
+
+
+def _piece(problem: Problem) -> tuple[Any, Recipe, Operator, list[int]]:
+    """Return the data to check, with their recipe and operator: of a scan, its middle slices."""
+    if problem.scan is None:
+        return problem.data, problem.recipe, problem.operator, []
+    volume, options = problem.volume(), problem.recipe.options
+    source = volume.source
+    apart = source.separable and (options.couple_slices is False or needs_slices(options))
+    slab = thin_slab(source, volume.job.recipe, range(source.count), 1 if apart else _SLICES)
+    (task,) = source.tasks([slab])
+    return task.data, *volume.job.problem(task), [source.names[index] for index in slab.kept]
 
 
 def _held_views(views: Any, weights: np.ndarray, axis: int) -> np.ndarray:

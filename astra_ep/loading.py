@@ -1,7 +1,9 @@
 """From a stored result back to a `Result`."""
 
 import json
+import os
 from pathlib import Path
+from typing import Any
 
 from astra_ep.outputs.contents import NoResultError
 from astra_ep.outputs.formats import format_of
@@ -10,9 +12,9 @@ from astra_ep.scans.messages import UnreadableError, reading
 from astra_ep.volumes.stack_result import restored
 
 
-def loaded(file: Path) -> Result:
-    """Open a file of any release, in any format."""
-    kind = format_of(file)
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open what `Result.save` or any release of the command has written."""
+    kind = format_of(file := Path(path))
     with reading(file):
         file.stat()  # the libraries' own words for a missing file are obscure
         try:
@@ -22,3 +24,8 @@ def loaded(file: Path) -> Result:
         except NoResultError as error:
             raise UnreadableError(error) from None
     return restored(contents)
+
+
+def opened(reference: Any) -> Any:
+    """Return the result in a file, or else what was given."""
+    return load(reference) if isinstance(reference, (str, os.PathLike)) else reference

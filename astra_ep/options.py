@@ -6,7 +6,7 @@ import os
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,7 @@ from astra_ep.measurement.calibration.known import Known
 from astra_ep.runtime.memory import default_budget
 
 ALGORITHMS = ("EP_INT", "EP_SPARSE", "EP_BIN", "EP_DIFF")
-PIXEL_PRIORS = ("interval", "sparse", "binary")
 PAIR_PRIORS = ("none", "laplacian", "spike-slab", "adaptive")
-NOISE_MODELS = ("gaussian", "transmission", "emission", "multiplicative")
-ENGINES = ("dense", "exact", "scalable", "lean")
-PRESETS = ("paper",)
-ERROR_BARS = ("calibrated", "posterior", "none")
 
 
 @dataclass(frozen=True)
@@ -37,12 +32,23 @@ class Definition:
     meaning: str
     omitted: str
 
+    @property
+    def help(self) -> str:
+        """Its meaning and its default."""
+        return f"{self.meaning} Default: {self.omitted}."
+
 
 def _option(
-    astra: str, check: checks.Check, meaning: str, omitted: str, default: Any = None
+    check: checks.Check, meaning: str, omitted: str, default: Any = None, astra: str | None = None
 ) -> Any:
-    definition = Definition(tuple(astra.split()), check, meaning, omitted)
-    return field(default=default, metadata={"definition": definition})
+    """Define a field. Its names in `astra` are by default one: its keyword in CamelCase."""
+    return field(default=default, metadata={"entry": (astra, check, meaning, omitted)})
+
+
+def _definition(option: Field[Any]) -> Definition:
+    astra, check, meaning, omitted = option.metadata["entry"]
+    names = option.name.title().replace("_", "") if astra is None else astra
+    return Definition(tuple(names.split()), check, meaning, omitted)
 
 
 def _pair_prior(value: Any) -> Any:
@@ -97,42 +103,39 @@ class Options:
     """
 
     bounds: tuple[Any, Any] | None = _option(
-        "MinConstraint MaxConstraint MinConstraintId MaxConstraintId",
         checks.bounds,
         "Range of the pixel values, for the whole image or pixel by pixel; may be infinite.",
         "0, and no top; EP_SPARSE and the preset take one from the data",
+        astra="MinConstraint MaxConstraint MinConstraintId MaxConstraintId",
     )
     mask: np.ndarray | None = _option(
-        "ReconstructionMaskId",
         checks.array,
         "Image that is 0 at pixels to leave out. They count as empty.",
         "all pixels",
+        astra="ReconstructionMaskId",
     )
     ray_mask: np.ndarray | None = _option(
-        "SinogramMaskId", checks.array, "Sinogram that is 0 at rays to leave out.", "all rays"
+        checks.array, "Sinogram that is 0 at rays to leave out.", "all rays", astra="SinogramMaskId"
     )
     weights: np.ndarray | None = _option(
-        "WeightsId",
         checks.array,
         "Sinogram of the rays' relative precisions (inverse variances).",
         "equal",
+        astra="WeightsId",
     )
     noise_model: str | None = _option(
-        "NoiseModel",
-        checks.choice(NOISE_MODELS),
+        checks.choice(("gaussian", "transmission", "emission", "multiplicative")),
         "How the noise depends on the signal: 'gaussian', 'transmission', 'emission' or "
         "'multiplicative'.",
         "'gaussian'; 'emission' where the data show the noise of counts; in a volume or from "
         "dense views, a law that the residual shows",
     )
     noise_std: float | None = _option(
-        "NoiseStd",
         checks.number("a number, 0 or more", lambda value: value >= 0),
         "Standard deviation of the noise in the sinogram's units; 0 means noiseless.",
         "learned",
     )
     robust: bool = _option(
-        "Robust",
         checks.flag,
         "Whether outlying rays, such as dead columns and zingers, get less weight, and bad views "
         "are left out.",
@@ -140,14 +143,12 @@ class Options:
         True,
     )
     noiseless_trial: bool = _option(
-        "NoiselessTrial",
         checks.flag,
         "Whether a slice whose data show no noise may be tried as noiseless.",
         "True",
         True,
     )
     calibrate: str | tuple[Any, ...] | Known = _option(
-        "Calibrate",
         _calibrate,
         "Flaws of the scan to learn: 'rings', 'drift', 'scatter', 'hardening', 'axis' and "
         "'shifts', joined by '+'; 'auto' or 'none'. In Python also a result's calibration, or a "
@@ -156,141 +157,123 @@ class Options:
         "auto",
     )
     couple_slices: bool | None = _option(
-        "CoupleSlices",
         checks.flag,
         "Whether the prior joins the neighbouring slices of a volume.",
         "as far as the data show them to be alike",
     )
     extend_grid: bool | None = _option(
-        "ExtendGrid",
         checks.flag,
         "Whether hidden voxels around the grid hold what the rays cross there.",
         "where the data show the object to go on",
     )
     error_bars: str | None = _option(
-        "ErrorBars",
-        checks.choice(ERROR_BARS),
+        checks.choice(("calibrated", "posterior", "none")),
         "'calibrated' to predict the true error, 'posterior' for EP's own variances, or 'none' "
         "to skip most of their cost.",
         "'calibrated'; 'posterior' under the preset",
     )
     blur: float | None = _option(
-        "Blur",
         _positive,
         "Standard deviation of the detector's blur, in its pixels. It is then part of the model, "
         "and the image is sharp.",
         "none is undone; error bars span what even the sharpest edges show",
     )
     smoothing: float | None = _option(
-        "Smoothing",
         _positive,
         "The same for a filter that the data and their noise have been through, which is not "
         "undone. Error bars reach from soft edges to sharp ones, and flaws need more evidence.",
         "that of Paganin's filter, if it is applied",
     )
     grey_levels: tuple[float, ...] | None = _option(
-        "GreyLevels", checks.levels, "The values that a pixel can take, for EP_BIN.", "learned"
+        checks.levels, "The values that a pixel can take, for EP_BIN.", "learned"
     )
-    num_levels: int | None = _option(
-        "NumLevels", checks.integer(2), "How many grey levels EP_BIN learns.", "2"
-    )
+    num_levels: int | None = _option(checks.integer(2), "How many grey levels EP_BIN learns.", "2")
     outline: bool | None = _option(
-        "Outline",
         checks.flag,
         "Whether EP_BIN takes the object for a cylinder, if its shadows fit one. It may then scale "
         "the data down by up to a tenth.",
         "over a limited arc, if a trial bears it out",
     )
     pixel_prior: Any = _option(
-        "PixelPrior",
-        checks.choice(PIXEL_PRIORS, "a prior object"),
+        checks.choice(("interval", "sparse", "binary"), "a prior object"),
         "Prior on each pixel: 'interval', 'sparse', 'binary' or a prior object.",
         "the algorithm's",
     )
     pair_prior: Any = _option(
-        "PairPrior",
         _pair_prior,
         "Prior on differences of neighbours: 'none', 'laplacian', 'spike-slab', 'adaptive', "
         "a prior object, or the path of a fitted prior's .npz file.",
         "the algorithm's",
     )
     strength: float = _option(
-        "Strength", _positive, "Factor on the learned smoothing; above 1 is smoother.", "1", 1.0
+        _positive, "Factor on the learned smoothing; above 1 is smoother.", "1", 1.0
     )
     preset: str | None = _option(
-        "Preset",
-        checks.choice(PRESETS),
+        checks.choice(("paper",)),
         "'paper' runs the paper's priors and learning rules, with exact variances.",
         "none",
     )
     engine: str | None = _option(
-        "Engine",
-        checks.choice(ENGINES),
+        checks.choice(("dense", "exact", "scalable", "lean")),
         "How means and variances are computed: 'dense', 'exact', or 'scalable', which is "
         "iterative and also called 'lean'.",
         "chosen by cost",
     )
     coarse_start: bool | None = _option(
-        "CoarseStart", checks.flag, "Whether to start on a coarser grid.", "where it pays"
+        checks.flag, "Whether to start on a coarser grid.", "where it pays"
     )
     damping: float | None = _option(
-        "Damping",
         checks.number("a number from 0 to below 1", lambda value: 0 <= value < 1),
         "Weight on the old value in each update, from 0 to below 1.",
         "suited to the prior",
     )
     tolerance: float | None = _option(
-        "Tolerance",
         _positive,
         "Movement in an iteration, in standard deviations, at which the run has converged.",
         "0.15; 0.2 from dense views; 0.3 above half a million voxels; 0.1 over a wedge, and for "
         "other priors on a slice",
     )
     max_iterations: int | None = _option(
-        "MaxIterations",
         checks.integer(1),
         "Iterations after which a run to convergence gives up, with a warning.",
         "300",
     )
-    seed: int = _option("Seed", checks.integer(0), "Seed of random probes and samples.", "0", 0)
+    seed: int = _option(checks.integer(0), "Seed of random probes and samples.", "0", 0)
     progress: bool | None = _option(
-        "Progress", checks.flag, "Whether to show a progress bar.", "on long runs in a terminal"
+        checks.flag, "Whether to show a progress bar.", "on long runs in a terminal"
     )
-    threads: int | None = _option(
-        "Threads", checks.integer(1), "Most threads to use.", "all usable cores"
-    )
+    threads: int | None = _option(checks.integer(1), "Most threads to use.", "all usable cores")
     memory_budget: float | None = _option(
-        "MemoryBudget",
         _positive,
         "Memory in GiB that a reconstruction may plan on; a larger volume is cut into slabs.",
         "half the machine's memory",
     )
     reference: tuple[Any, Any] | None = _option(
-        "ReferenceDataId",
         _reference,
         "An earlier image of the same sample, which helps as far as the data agree with it: a "
         "result, its file, or an array.",
         "none",
+        astra="ReferenceDataId",
     )
-    initial: np.ndarray | None = _option("", checks.array, "Image to start from.", "none")
+    initial: np.ndarray | None = _option(checks.array, "Image to start from.", "none", astra="")
     parameters: dict[str, Any] | None = _option(
-        "",
         checks.instance(Mapping, "a dict such as Result.parameters", dict),
         "Learned values to hold fixed, from the parameters of an earlier result.",
         "all learned",
+        astra="",
     )
     callback: Callable[..., Any] | None = _option(
-        "",
         checks.instance(Callable, "a function of (record, mean)"),
         "Called after each iteration with its record and the current mean image.",
         "none",
+        astra="",
     )
     transforms: tuple[Any, ...] = _option(
-        "",
         checks.instance((list, tuple), "a list of prior objects", tuple),
         "Priors on sparse linear transforms of the pixels.",
         "none",
         (),
+        astra="",
     )
 
     def __new__(cls, **keywords: Any) -> Options:
@@ -299,9 +282,9 @@ class Options:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value = getattr(self, entry.name)
-            checked = entry.default if value is None else _checked(entry.name, value)
-            object.__setattr__(self, entry.name, checked)
+            if (value := getattr(self, entry.name)) is not None:
+                value = checked_value(_both_names(entry.name), DEFINITIONS[entry.name].check, value)
+            object.__setattr__(self, entry.name, entry.default if value is None else value)
         if self.grey_levels and self.num_levels not in (None, len(self.grey_levels)):
             raise OptionError(
                 f"{_both_names('num_levels')} is {self.num_levels}, but "
@@ -317,7 +300,7 @@ class Options:
 
 
 #: Each option's definition by its Python keyword, and each keyword by its ASTRA names.
-DEFINITIONS: dict[str, Definition] = {f.name: f.metadata["definition"] for f in fields(Options)}
+DEFINITIONS = {option.name: _definition(option) for option in fields(Options)}
 KEYWORDS = {name: keyword for keyword, entry in DEFINITIONS.items() for name in entry.astra_names}
 
 
@@ -345,7 +328,7 @@ def help_text(astra: bool) -> str:
     paragraphs = []
     for keyword, entry in DEFINITIONS.items():
         if title := ", ".join(entry.astra_names) if astra else keyword:
-            paragraphs.append(help_paragraph(title, f"{entry.meaning} Default: {entry.omitted}."))
+            paragraphs.append(help_paragraph(title, entry.help))
     return "\n".join(paragraphs)
 
 
@@ -373,7 +356,3 @@ def help_paragraph(title: str, text: str) -> str:
 def _both_names(keyword: str) -> str:
     names = DEFINITIONS[keyword].astra_names[:2]
     return f"{keyword} ({', '.join(names)})" if names else keyword
-
-
-def _checked(keyword: str, value: Any) -> Any:
-    return checked_value(_both_names(keyword), DEFINITIONS[keyword].check, value)

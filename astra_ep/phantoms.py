@@ -5,11 +5,11 @@ Every image is square, float64, with values in [0, 1] and row 0 at the top.
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
+
+from astra_ep.checks import checked_value, integer
 
 __all__ = ["binary_clusters", "disc", "e2_error", "grey_clusters", "shepp_logan", "wrong_pixels"]
 
@@ -37,9 +37,9 @@ def disc(size: int) -> NDArray[np.bool_]:
     size : int
         Side of the grid, in pixels.
     """
-    _check_positive("size", size)
+    size = checked_value("size", integer(1), size)
     offsets = 2 * np.arange(size) - (size - 1)
-    return np.add.outer(offsets**2, offsets**2) <= int(size) ** 2
+    return np.add.outer(offsets**2, offsets**2) <= size**2
 
 
 def shepp_logan(size: int) -> NDArray[np.float64]:
@@ -50,7 +50,7 @@ def shepp_logan(size: int) -> NDArray[np.float64]:
     size : int
         Side of the image, in pixels. The outermost pixel centres lie at -1 and 1.
     """
-    _check_positive("size", size)
+    size = checked_value("size", integer(1), size)
     axis = np.linspace(-1, 1, size)
     tenths = np.zeros((size, size), dtype=int)
     for centre_x, centre_y, half_width, half_height, tilt, step in _ELLIPSES:
@@ -125,8 +125,8 @@ def e2_error(image: ArrayLike, truth: ArrayLike, mask: ArrayLike | None = None) 
 
 def _patches(size: int, p: int, rng: np.random.Generator) -> NDArray[np.bool_]:
     inside = disc(size)
-    _check_positive("p", p)
-    rows, columns = rng.integers(size, size=(2, p**2))
+    p = checked_value("p", integer(1), p)
+    rows, columns = rng.integers(len(inside), size=(2, p**2))
     points = np.zeros(inside.shape)
     points[rows, columns] = 1
     blurred = ndimage.gaussian_filter(points, sigma=size / (4 * p))
@@ -144,8 +144,3 @@ def _compared(
     if not chosen.any():
         raise ValueError("mask selects no pixel; at least one is needed")
     return found[chosen], wanted[chosen]
-
-
-def _check_positive(name: str, value: int) -> None:
-    if not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")

@@ -1,14 +1,11 @@
-"""The arguments that the functions of `api` share, checked."""
+"""The arguments that the public functions share, checked."""
 
 from __future__ import annotations
 
 import hashlib
 import math
 import numbers
-import os
 import sys
-import warnings
-from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -21,13 +18,10 @@ import astra_ep
 from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
 from astra_ep.display import printable
-from astra_ep.ep.defaults.volumes import needs_slices
-from astra_ep.ep.reliability import ErrorBarCheck
 from astra_ep.geometry.projector import identify
 from astra_ep.geometry.views import Views
 from astra_ep.geometry.volumes import VolumeOperator, views_of_projector
-from astra_ep.held_out import check_held_out
-from astra_ep.loading import loaded
+from astra_ep.loading import opened
 from astra_ep.operators import Operator, StoredOperator
 from astra_ep.options import Options, check_algorithm
 from astra_ep.recipe import Recipe
@@ -38,11 +32,10 @@ from astra_ep.volumes.projections import Projections
 from astra_ep.volumes.solver import VolumeSolver
 from astra_ep.volumes.stack_result import StackResult
 from astra_ep.volumes.store import fingerprint
-from astra_ep.volumes.survey import teachers_for, thin_slab
+from astra_ep.volumes.survey import teachers_for
 
 # These change how a run goes, but not what it gives.
 _INCIDENTAL = ("progress", "threads", "memory_budget", "callback")
-_CHECKED_SLICES = 8
 
 
 class Problem:
@@ -70,7 +63,7 @@ class Problem:
         for name in keywords.keys() & {each.name for each in fields(Keywords)}:
             raise OptionError(f"{name} describes a scan; give it to read_scan.")
         if keywords.get("reference") is not None:
-            keywords["reference"] = _reference(keywords["reference"], scan)
+            keywords["reference"] = _reference(opened(keywords["reference"]), scan)
         if scan and scan.smoothing and keywords.get("smoothing") is None:
             keywords["smoothing"] = scan.smoothing
         self.recipe = Recipe(check_algorithm(algorithm), Options(**keywords))
@@ -117,24 +110,6 @@ class Problem:
             data = _shaped(data, self.operator.data_shape)[None]
         options = replace(self.recipe.options, extend_grid=False)
         return Projections(data, views, options, **self._layout)
-
-    def checked(
-        self, views: Any = None, warn: Callable[[Warning], None] = warnings.warn
-    ) -> tuple[ErrorBarCheck, list[int]]:
-        """Try the error bars on held-out views. Of a scan, take the middle slices and name them."""
-        if self.recipe.box:
-            raise ValueError("box: held-out views need the whole object; check without it")
-        data, operator, recipe, names = self.data, self.operator, self.recipe, []
-        if self.scan:
-            volume = self.volume()
-            source, options = volume.source, recipe.options
-            apart = source.separable and (options.couple_slices is False or needs_slices(options))
-            most = 1 if apart else _CHECKED_SLICES
-            slab = thin_slab(source, volume.job.recipe, range(source.count), most)
-            (task,) = source.tasks([slab])
-            data, (recipe, operator) = task.data, volume.job.problem(task)
-            names = [source.names[index] for index in task.slab.kept]
-        return check_held_out(data, operator, recipe, self.iterations, views, warn), names
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -186,9 +161,8 @@ class Problem:
         return operator
 
 
-def _reference(given: Any, scan: Scan | None) -> tuple[Any, Any]:
+def _reference(earlier: Any, scan: Scan | None) -> tuple[Any, Any]:
     """Return an earlier image and its standard deviation, on a scan's grid and in its units."""
-    earlier: Any = loaded(Path(given)) if isinstance(given, (str, os.PathLike)) else given
     pair = Options(reference=earlier).reference
     assert pair is not None
     if not np.isfinite(pair[0]).all():

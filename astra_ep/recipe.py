@@ -19,6 +19,7 @@ from astra_ep.geometry.views import Views
 from astra_ep.operators import Operator
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
+from astra_ep.priors import Prior
 
 Runner = Solver | BoxSolver
 
@@ -45,6 +46,14 @@ class Recipe:
     @property
     def memory_bytes(self) -> int:
         return self.options.memory_bytes
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether the pixels' prior has grey levels, whose labels the result then holds."""
+        prior = self.options.pixel_prior
+        if isinstance(prior, Prior):
+            return type(prior).probabilities is not Prior.probabilities
+        return prior == "binary" or (prior is None and self.algorithm == "EP_BIN")
 
     def boxed(self, box: Any, shape: tuple[int, ...], padding: tuple[int, ...] = (0, 0)) -> Recipe:
         """Return it for the user's `box`, if there is one, of a grid less its padding."""

@@ -56,6 +56,16 @@ def test_a_scan_takes_an_algorithm_and_shared_parameters():
     assert any("learned on slice 2" in note for note in result.notes)
 
 
+@pytest.mark.parametrize(
+    ("algorithm", "prior", "labelled"),
+    [("EP_DIFF", astra_ep.priors.Levels((0.0, 1.0)), True), ("EP_BIN", "interval", False)],
+)
+def test_the_files_hold_labels_if_the_prior_has_levels(algorithm, prior, labelled):
+    scan = astra_ep.read_scan("s.npy", **GIVEN, every=4, slices=slice(0, 1))
+    astra_ep.reconstruct_to("o.h5", scan, algorithm, pixel_prior=prior, iterations=2, warn=print)
+    assert (astra_ep.load("o.h5").labels is not None) == labelled
+
+
 def test_a_given_calibration_serves_the_runs_on_a_few_slices_too():
     rings = np.random.default_rng(0).normal(0, 0.5, (4, 24))
     np.save("s.npy", np.random.default_rng(1).normal(TOMO + rings, 0.1))

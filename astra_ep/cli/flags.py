@@ -26,7 +26,7 @@ def add_option_flags(parser: argparse.ArgumentParser) -> None:
     )
     for keyword in _KEYWORDS:
         entry = DEFINITIONS[keyword]
-        text = f"{entry.meaning} Default: {entry.omitted}.".replace("%", "%%")
+        text = entry.help.replace("%", "%%")
         if entry.check is checks.flag:
             group.add_argument(flag_of(keyword), action=argparse.BooleanOptionalAction, help=text)
         else:

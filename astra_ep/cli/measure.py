@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from astra_ep.api import load
 from astra_ep.cli.terminal import say
+from astra_ep.loading import load
 
 _Z = 1.96
 

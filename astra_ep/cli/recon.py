@@ -8,17 +8,10 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from astra_ep.api import estimate
 from astra_ep.batch import reconstruct_to
-from astra_ep.cli.flags import (
-    add_option_flags,
-    add_scan_flags,
-    option_files,
-    option_keywords,
-    scan_keywords,
-    whole_number,
-)
+from astra_ep.cli import flags
 from astra_ep.cli.terminal import say, warn
+from astra_ep.estimates import estimate
 from astra_ep.options import ALGORITHMS
 from astra_ep.runtime.extras import import_extra
 from astra_ep.scans.reading import scan_of
@@ -55,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="EP_DIFF",
         help="default: %(default)s",
     )
-    add("--iterations", type=whole_number, metavar="N", help="default: run to convergence")
+    add("--iterations", type=flags.whole_number, metavar="N", help="default: run to convergence")
     add(
         "--share-parameters",
         nargs="?",
@@ -72,8 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="first try the error bars on held-out views of the middle slices, and draw this .png",
     )
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-    add_scan_flags(parser)
-    add_option_flags(parser)
+    flags.add_scan_flags(parser)
+    flags.add_option_flags(parser)
     parser.set_defaults(refuse=parser.error)
 
 
@@ -81,16 +74,16 @@ def run(args: argparse.Namespace) -> int:
     """Reconstruct the scan, or go on with an interrupted run of the same command."""
     if not (args.output or args.dry_run):
         args.refuse("the following arguments are required: -o/--output")
-    keywords = option_keywords(args) | {"algorithm": args.algorithm, "box": args.box}
+    keywords = flags.option_keywords(args) | {"algorithm": args.algorithm, "box": args.box}
     keywords |= {"iterations": args.iterations or 0, "share_parameters": args.share_parameters}
-    source = Source(args.scan, scan_keywords(args))
+    source = Source(args.scan, flags.scan_keywords(args))
     with _client(args.scheduler) as client:
         if args.dry_run:
             for line in str(estimate(scan_of(source), client=client, **keywords)).splitlines():
                 say(line)
             return 0
         keywords |= {name: getattr(args, name) for name in ("overwrite", "preview", "check")}
-        keywords |= {"spare": option_files(args), "tell": say, "warn": warn, "client": client}
+        keywords |= {"spare": flags.option_files(args), "tell": say, "warn": warn, "client": client}
         statuses = reconstruct_to(args.output, source, **keywords)
     return _SOME_SLICES_LOST if statuses.keys() & {*LOST, *UNSOUND} else 0
 

@@ -42,22 +42,19 @@ class Algorithm(astra.plugin.base):
 
     def run(self, iterations: int) -> None:
         """Do up to `iterations` more iterations; 0 runs to convergence."""
-        self._bound().run(checked_value("iterations", checks.integer(0), iterations))
+        self.bound().run(checked_value("iterations", checks.integer(0), iterations))
 
     def configure(self, **options: Any) -> None:
         """Change options, in either spelling, and start afresh."""
-        self._bound().configure(own_options(self.astra_name, options, from_config=False))
+        self.bound().configure(own_options(self.astra_name, options, from_config=False))
 
     @property
     def result(self) -> Result | None:
         """The last run's `Result`, or None before the first; that of 3D data lists its slices'."""
         return self._binding.result if self._binding else None
 
-    def residual_norm(self) -> float:
-        """Return what ``astra.algorithm.get_res_norm`` does: the norm of the data's misfit."""
-        return self._bound().residual_norm()
-
-    def _bound(self) -> Binding:
+    def bound(self) -> Binding:
+        """Return its ties to its data, or raise if it has none."""
         if self._binding is None:
             raise ValueError(
                 f"This {self.astra_name} algorithm is not bound to data. First call "

@@ -20,7 +20,6 @@ from astra_ep.options import Options
 from astra_ep.plugin.data import Canvas, Data, checksum
 from astra_ep.plugin.settings import Settings, overridden
 from astra_ep.plugin.work import ImageWork, VolumeWork
-from astra_ep.priors import Levels, SoftLevels
 from astra_ep.recipe import Recipe
 from astra_ep.result import Result
 
@@ -157,11 +156,7 @@ class Binding:
                 if other.id == data.id:
                     raise ValueError(f"{data.name} is also {other.name}; it needs its own volume.")
             taken.append(data)
-        prior = options.pixel_prior or ("binary" if self._algorithm == "EP_BIN" else None)
-        has_levels = prior == "binary" or isinstance(prior, Levels | SoftLevels)
-        if {"change", "change_std"} & settings.outputs.keys() and not settings.has_reference:
-            raise ValueError("ChangeDataId and ChangeStdDataId need ReferenceDataId.")
-        if "labels" in settings.outputs and not has_levels:
+        if "labels" in settings.outputs and not Recipe(self._algorithm, options).has_labels:
             raise ValueError("LabelsDataId needs grey levels: use EP_BIN with its own pixel prior.")
 
     def _input_checksums(self) -> list[int]:

@@ -14,6 +14,8 @@ from astra_ep import checks
 from astra_ep.checks import checked_value
 from astra_ep.options import Options
 
+_data_id = checks.integer(0, "an id from astra.data2d.create or data3d.create")
+
 
 @dataclass(frozen=True)
 class Data:
@@ -55,13 +57,6 @@ class Data:
             f"{self.name} is {self.id}, which is not the id of ASTRA data in main memory. "
             "Was it deleted?"
         )
-
-
-def _data_id(value: Any) -> int:
-    try:
-        return checks.integer(0)(value)
-    except checks.UnsuitableError:
-        raise checks.UnsuitableError("an id from astra.data2d.create or data3d.create") from None
 
 
 class Canvas:

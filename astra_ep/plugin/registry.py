@@ -115,7 +115,7 @@ def _run(original: Callable[..., None], i: Any, iterations: Any = 0) -> None:
 def _get_res_norm(original: Callable[..., float], i: Any) -> float:
     """Answer for our algorithms; ASTRA refuses every plugin."""
     algorithm = find_algorithm(i)
-    return original(i) if algorithm is None else algorithm.residual_norm()
+    return original(i) if algorithm is None else algorithm.bound().residual_norm()
 
 
 def _create_projector(original: Callable[..., int], config: Any) -> int:

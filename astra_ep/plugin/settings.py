@@ -14,6 +14,7 @@ import numpy as np
 from astra_ep import checks
 from astra_ep.checks import checked_value
 from astra_ep.geometry import supersampling
+from astra_ep.loading import opened
 from astra_ep.options import DEFINITIONS, KEYWORDS, Options, reject_unknown
 from astra_ep.plugin.data import Data
 
@@ -77,12 +78,7 @@ class Settings:
     """Options in either spelling. Data ids are checked at once, and read at each use."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self._values: dict[str, Any] = {}
-        for name, value in given.items():
-            if value is not None and name.endswith("Id"):
-                value = Data.create(name, value, "-sino" if name in _SINOGRAM_IDS else "-vol")
-            if value is not None:
-                self._values[name] = _snapshot(value)
+        self._values = {name: _held(name, each) for name, each in given.items() if each is not None}
         for name in self._values:
             if KEYWORDS.get(name) in self._values:
                 raise ValueError(f"{name} and {KEYWORDS[name]} are one option. Give only one.")
@@ -90,7 +86,9 @@ class Settings:
         #: The volumes to fill, by the result's attribute, and the data to read.
         self.outputs = {OUTPUTS[name][0]: data[name] for name in data if name in OUTPUTS}
         self.inputs = [data[name] for name in data if name not in OUTPUTS]
-        self.has_reference = bool({"reference", "ReferenceDataId"} & self._values.keys())
+        has_reference = {"reference", "ReferenceDataId"} & self._values.keys()
+        if {"change", "change_std"} & self.outputs.keys() and not has_reference:
+            raise ValueError("ChangeDataId and ChangeStdDataId need ReferenceDataId.")
         rays = self._values.get(supersampling.NAME)
         self.rays_per_detector = None if rays is None else supersampling.checked(rays)
 
@@ -120,11 +118,15 @@ def overridden(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str
     return kept | dict(later)
 
 
-def _snapshot(value: Any) -> Any:
-    """Copy an array or a pair of bounds, since a solver that is replayed needs the same input."""
+def _held(name: str, value: Any) -> Any:
+    """Return an id's `Data`, or a copy of an array: a replayed solver needs the same input."""
+    if name.endswith("Id"):
+        return Data.create(name, value, "-sino" if name in _SINOGRAM_IDS else "-vol")
     if type(value) in (tuple, list):
-        return type(value)(map(_snapshot, value))
-    return value.copy() if isinstance(value, np.ndarray) else value
+        return type(value)(_held(name, each) for each in value)
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return opened(value) if name == "reference" else value
 
 
 def _limit(values: dict[str, Any], side: str, tighter: np.ufunc) -> Any:

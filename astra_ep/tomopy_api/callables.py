@@ -14,37 +14,34 @@ from astra_ep.runtime.threads import usable_cores
 from astra_ep.tomopy_api.chunks import call_of, first_slice, place_in_std
 from astra_ep.tomopy_api.request import Request
 
+_HELP = """Run {} as the `algorithm` of `tomopy.recon`.
 
-def ep_int(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
-    """Run EP_INT as the `algorithm` of `tomopy.recon`. See `ep_diff` for the keywords."""
-    _fill(ep_int, tomo, center, recon, theta, kwargs)
+Parameters
+----------
+tomo, center, recon, theta
+    Passed by TomoPy: sinograms, their axes, the slices to fill, and angles in radians.
+**kwargs
+    Keywords of `tomopy.recon`, given directly or in its `options` dict: `num_gridx`,
+    `num_gridy`, `num_iter` (omitted: to convergence), `std` (a float array of the volume's
+    shape that receives the standard deviations), `calibration` (a dict that receives the
+    flaws that were learned), and those of `astra_ep.reconstruct`.
+    Those of TomoPy's own algorithms, such as `reg_par`, are ignored with a warning.
+"""
 
 
-def ep_sparse(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
-    """Run EP_SPARSE as the `algorithm` of `tomopy.recon`. See `ep_diff` for the keywords."""
-    _fill(ep_sparse, tomo, center, recon, theta, kwargs)
+def _callable(name: str) -> Callable[..., None]:
+    def algorithm(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
+        _fill(algorithm, tomo, center, recon, theta, kwargs)
+
+    algorithm.__name__ = algorithm.__qualname__ = name.lower()  # by which it is pickled
+    algorithm.__doc__ = _HELP.format(name)
+    return algorithm
 
 
-def ep_bin(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
-    """Run EP_BIN as the `algorithm` of `tomopy.recon`. See `ep_diff` for the keywords."""
-    _fill(ep_bin, tomo, center, recon, theta, kwargs)
-
-
-def ep_diff(tomo: Any, center: Any, recon: np.ndarray, theta: Any, **kwargs: Any) -> None:
-    """Run EP_DIFF as the `algorithm` of `tomopy.recon`.
-
-    Parameters
-    ----------
-    tomo, center, recon, theta
-        Passed by TomoPy: sinograms, their axes, the slices to fill, and angles in radians.
-    **kwargs
-        Keywords of `tomopy.recon`, given directly or in its `options` dict: `num_gridx`,
-        `num_gridy`, `num_iter` (omitted: to convergence), `std` (a float array of the volume's
-        shape that receives the standard deviations), `calibration` (a dict that receives the
-        flaws that were learned), and those of `astra_ep.reconstruct`.
-        Those of TomoPy's own algorithms, such as `reg_par`, are ignored with a warning.
-    """
-    _fill(ep_diff, tomo, center, recon, theta, kwargs)
+ep_int = _callable("EP_INT")
+ep_sparse = _callable("EP_SPARSE")
+ep_bin = _callable("EP_BIN")
+ep_diff = _callable("EP_DIFF")
 
 
 def _fill(

@@ -10,6 +10,7 @@ import numpy as np
 
 from astra_ep import checks
 from astra_ep.checks import OptionError, checked_value
+from astra_ep.loading import opened
 from astra_ep.options import DEFINITIONS, KEYWORDS, Options, check_algorithm, reject_unknown
 from astra_ep.recipe import Recipe
 from astra_ep.scans.angles import checked_theta
@@ -53,14 +54,10 @@ class Request:
         self._foreign = [name for name in FOREIGN if keywords.pop(name, None) is not None]
         ours = ["num_gridx", "num_gridy", "num_iter", "std", "calibration", *DEFINITIONS]
         reject_unknown(keywords, ours, KEYWORDS)
-
-        def whole(name: str, least: int, default: int) -> int:
-            value = keywords.pop(name, None)
-            return default if value is None else checked_value(name, checks.integer(least), value)
-
         count, views, columns = sinograms
-        self.shape = count, whole("num_gridx", 1, plane[0]), whole("num_gridy", 1, plane[1])
-        self._iterations = whole("num_iter", 0, 0)
+        sides = zip(("num_gridx", "num_gridy"), plane, strict=True)
+        self.shape = count, *(whole_number(n, keywords.pop(n, None), 1, side) for n, side in sides)
+        self._iterations = whole_number("num_iter", keywords.pop("num_iter", None))
         self.std = std = keywords.pop("std", None)
         if std is not None and not (
             isinstance(std, np.ndarray) and std.dtype.kind == "f" and std.flags.writeable
@@ -68,6 +65,7 @@ class Request:
             raise OptionError(f"std must be a float array to fill; got {checks.describe(std)}.")
         a_dict = checks.instance(dict | None, "a dict to fill")
         self._calibration = checked_value("calibration", a_dict, keywords.pop("calibration", None))
+        keywords["reference"] = opened(keywords.get("reference"))
         self.recipe = Recipe(algorithm, Options(**keywords))
         self._views = parallel_views(checked_theta(theta, views), count, columns, self.shape[1:])
         self._centers = _checked_centers(center, count, columns)
@@ -114,6 +112,11 @@ class Request:
         if self._calibration is not None:
             self._calibration.update(report.calibration)
         return report
+
+
+def whole_number(name: str, value: Any, least: int = 0, default: int = 0) -> int:
+    """Return an argument that counts something, or the default for None."""
+    return default if value is None else checked_value(name, checks.integer(least), value)
 
 
 def _merged(kwargs: dict[str, Any]) -> dict[str, Any]:

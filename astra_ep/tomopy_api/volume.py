@@ -10,7 +10,7 @@ import numpy as np
 
 from astra_ep import checks
 from astra_ep.checks import checked_value
-from astra_ep.tomopy_api.request import Request
+from astra_ep.tomopy_api.request import Request, whole_number
 
 _CHUNK = 8
 
@@ -87,9 +87,9 @@ def recon(
     algorithm = "EP_DIFF" if algorithm is None else algorithm
     request = Request(algorithm, theta, center, (count, views, columns), (columns,) * 2, kwargs)
     request.check_shapes(init_recon, count)
-    if threads := _count("ncore", ncore):
+    if threads := whole_number("ncore", ncore):
         request.recipe = request.recipe.changed(threads=threads)
-    data = _Sinograms(tomo, bool(sinogram_order), _count("nchunk", nchunk) or _CHUNK)
+    data = _Sinograms(tomo, bool(sinogram_order), whole_number("nchunk", nchunk) or _CHUNK)
     mean = np.empty(request.shape, np.float32)
     if request.std is None and return_std:
         request.std = np.empty_like(mean)
@@ -117,8 +117,3 @@ class _Sinograms:
             block = np.ma.filled(np.asanyarray(block, np.float32), np.nan)
             data[first - rows.start :][: self.chunk] = block.swapaxes(0, 1 - self.sinogram_order)
         return data
-
-
-def _count(name: str, value: Any) -> int:
-    """Return 0 for None, since both leave the choice to TomoPy."""
-    return 0 if value is None else checked_value(name, checks.integer(0), value)

@@ -151,6 +151,12 @@ def test_a_fitted_prior_is_loaded_from_its_path(tmp_path):
     assert_same(script.run(), script.expected(pair_prior=prior))
 
 
+def test_a_reference_is_loaded_from_its_path(tmp_path):
+    script = Script()
+    astra_ep.reconstruct(script.sinogram, script.projector).save(path := tmp_path / "a.h5")
+    assert_same(script.create(reference=path).run(), script.expected(reference=path))
+
+
 def test_labels_are_written():
     labels_id = volume(7)
     Script().create("EP_BIN", GreyLevels=[1, 0], LabelsDataId=labels_id).run(0)

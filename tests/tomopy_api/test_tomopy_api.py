@@ -1,5 +1,7 @@
 """astra_ep.recon and the TomoPy callables, without TomoPy."""
 
+import pickle
+
 import h5py
 import numpy as np
 import pytest
@@ -124,6 +126,22 @@ def test_other_algorithms_keywords_and_a_constant_start_change_nothing():
     with pytest.warns(UserWarning, match="ignores reg_par, method.* strength"):
         found = astra_ep.recon(*arguments, num_iter=2, init_recon=np.ones((1, 20, 20)), **theirs)
     assert np.array_equal(found, astra_ep.recon(*arguments, num_iter=2))
+
+
+def test_a_callable_travels_to_other_processes_by_its_name():
+    assert pickle.loads(pickle.dumps(astra_ep.ep_bin)) is astra_ep.ep_bin
+
+
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
+def test_a_reference_may_be_a_file(tmp_path):
+    matrix = astra_ep.parallel_matrix(20, THETA)
+    earlier = astra_ep.reconstruct(matrix @ disc_image(20).ravel(), matrix, shape=(20, 20))
+    earlier.save(path := tmp_path / "a.h5")
+    found, expected = (
+        astra_ep.recon(TOMO[:, :1], THETA, num_iter=3, reference=each)
+        for each in (path, astra_ep.load(path))
+    )
+    assert np.array_equal(found, expected)
 
 
 def test_shared_parameters_are_those_of_one_slice(monkeypatch):
