@@ -22,12 +22,14 @@ class Section:
     """The mean of a few rows' sinograms, without what the air reads and with its gaps filled.
 
     It has the live ones among the `views`. `shade` is the share of them in which the object covers
-    the first and the last column, in its widest row. Methods take the angles of all views.
+    the first and the last column, in its widest row, and `overhang` the most columns by which it
+    may pass them. Methods take the angles of all views.
     """
 
     sinogram: np.ndarray
     views: np.ndarray
     shade: tuple[float, float]
+    overhang: float = np.inf
 
     @classmethod
     def of(cls, sinograms: np.ndarray, views: np.ndarray | None = None) -> Section:
@@ -39,7 +41,7 @@ class Section:
         sinograms -= np.reshape(find_air(narrow).offsets, (-1, 1))
         sinogram, live = _filled(finite_mean(sinograms, axis=0))
         kept = np.flatnonzero(live) if views is None else views[live]
-        return cls(sinogram, kept, _shade(thinned(sinograms, 1, _MOST_VIEWS)))
+        return cls(sinogram, kept, *_ends(thinned(sinograms, 1, _MOST_VIEWS)))
 
     @property
     def shadowed(self) -> tuple[bool, bool]:
@@ -58,7 +60,7 @@ class Section:
         smooth, floor = despiked(sinogram), _noise_floor(sinogram)
         if np.percentile(smooth.max(1), 50) <= floor or not np.ptp(smooth):
             return None
-        if any(_shade(thinned(sinogram, 0, _MOST_VIEWS)[None])):
+        if any(_ends(thinned(sinogram, 0, _MOST_VIEWS)[None])[0]):
             return _mirror_axis(self.sinogram, theta[self.views])
         # Air and zingers have a long lever on the centre of mass, so both are left out.
         peak = smooth.max()
@@ -74,20 +76,37 @@ def despiked(views: np.ndarray) -> np.ndarray:
     return np.clip(views, np.minimum(left, right), np.maximum(left, right))
 
 
-def _shade(sinograms: np.ndarray) -> tuple[float, float]:
+def _ends(sinograms: np.ndarray) -> tuple[tuple[float, float], float]:
+    """Return the shade and the overhang of a `Section`."""
     whole = [s for s, live in map(_filled, sinograms) if live.any()]
     faintest = 0.05 * max((np.percentile(sinogram, 99) for sinogram in whole), default=0.0)
-    shade = np.zeros(2)
+    shade, overhang = [0.0, 0.0], 0.0
     for sinogram in whole:
         floor = _noise_floor(sinogram)
         edges = np.median([sinogram[:, :3], sinogram[:, -3:]], axis=2)
         shadowed = np.percentile(edges, 90, axis=1) > max(faintest, floor)
         # A faint shadow in all views stands out of the noise only in their mean.
         shadowed |= edges.mean(1) > max(faintest, floor / np.sqrt(len(sinogram)))
-        shade = np.maximum(
-            shade, shadowed * ((edges > faintest).mean(1) if floor < faintest else 1)
-        )
-    return float(shade[0]), float(shade[1])
+        for end in np.flatnonzero(shadowed):
+            if floor >= faintest:
+                shade[end], overhang = 1.0, np.inf
+                continue
+            cut = edges[end] > faintest
+            shade[end] = max(shade[end], float(cut.mean()))
+            overhang = max(overhang, _overhang(despiked(sinogram[cut, :: 1 - 2 * end]), floor))
+    return (shade[0], shade[1]), overhang
+
+
+def _overhang(lines: np.ndarray, floor: float) -> float:
+    """Return how far before their first column some shadows may begin.
+
+    The squared attenuation falls in a straight line to a round edge. Where it does not rise
+    inwards, as along a rod, there is no telling.
+    """
+    first = lines[:, :3].max(1, keepdims=True) ** 2  # the very last columns are often dim
+    inner = (lines[:, 3 : 4 + lines.shape[1] // 24] - floor).clip(0) ** 2
+    slopes = ((inner - first) / np.arange(1, inner.shape[1] + 1)).max(1, keepdims=True, initial=0)
+    return float(np.max(first / slopes, initial=2)) - 2 if (slopes > 0).all() else np.inf
 
 
 def axis_direction(frames: np.ndarray) -> str | None:

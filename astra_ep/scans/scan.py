@@ -208,8 +208,12 @@ class Scan:
             grid = float(int(width) // self.factor)
             if shaded:
                 # A point at radius R is beyond an end at r while it turns by 2 arccos(r / R).
-                arc = np.pi * shaded + axis.widest_gap(self.theta, np.pi) + _SPARE_ARC
-                grid = min(1.5 * grid, 2 * far / self.factor / np.cos(min(arc, 1)))
+                unseen = axis.widest_gap(self.theta, np.pi) + _SPARE_ARC
+                radius = min(
+                    far / np.cos(min(np.pi * shaded + unseen, 1)),
+                    (far + self._section.overhang + 1) / np.cos(min(unseen, 1)),
+                )
+                grid = min(1.5 * grid, 2 * radius / self.factor)
                 self.findings.append("The object is wider than the detector: padding the grid")
             padding = max(0, math.ceil((grid - size) / 2))
         if padding < 0 or size + 2 * padding > MAX_SIDE:

@@ -27,3 +27,8 @@ def test_the_grid_holds_an_object_that_grazes_the_edge_and_little_more(
 
 def test_a_wedge_does_not_show_how_far_the_object_reaches(tmp_path):
     assert padding(tmp_path, np.radians(np.arange(100.0)), 70, 40)[0] == COLUMNS / 4
+
+
+def test_a_broad_object_that_passes_the_edge_for_long_gets_little_padding(tmp_path):
+    found, overhang = padding(tmp_path, np.radians(np.arange(360.0)), 15, 92)
+    assert overhang <= found < 2 * overhang

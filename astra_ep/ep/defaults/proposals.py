@@ -25,7 +25,7 @@ from astra_ep.priors import Adaptive, Interval, Sparse
 from astra_ep.priors.matching import OnPixels
 
 _GLANCED = 2**17  # voxels
-_NARROWEST, _GLANCE_ITERATIONS = 80, 40
+_NARROWEST, _GLANCE_ITERATIONS = 72, 40
 _BELOW = 0.1  # of the squared residual, that negative values would explain
 _NEGATIVE = 0.2  # of the signal
 _HELPS = 0.8  # of it: a reference that hardly helps to predict the rays draws its own detail
