@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from astra_ep.checks import OptionError, describe
 from astra_ep.runtime.code import CODE
 from astra_ep.runtime.extras import import_extra
-from astra_ep.runtime.memory import default_budget
+from astra_ep.runtime.memory import default_budget, reusing_memory
 from astra_ep.volumes.slices import FAILED
 from astra_ep.volumes.tasks import Job, Solve, Solved, Task, blank, on_threads
 
@@ -112,4 +112,5 @@ def _solve_on_worker(
             f"The Dask worker {address} runs another version of astra_ep. Install the same one "
             "everywhere, and restart the workers."
         )
-    return list(on_threads(job, batch.tasks, solve, len(batch.tasks)))
+    with reusing_memory():
+        return list(on_threads(job, batch.tasks, solve, len(batch.tasks)))
