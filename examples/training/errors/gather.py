@@ -82,11 +82,11 @@ def lesson_of(case: Case) -> Lesson | None:
     return lesson._replace(boxes=np.pad(lesson.boxes, sides))
 
 
-def gather(folder: Path, small: bool, number: int) -> Path:
+def gather(folder: Path, seed: int, small: bool, number: int) -> Path:
     """Return the file of a lesson, which is made unless it is in the folder."""
-    path = folder / f"{'slice' * small}{number:05}.pickle"
+    path = folder / f"{'slice' * small}{seed}-{number:05}.pickle"
     if not path.exists():
-        rng = np.random.default_rng([17 + small, number])
+        rng = np.random.default_rng([17 + small, number, seed])
         kind = slice_case if small else plain_case if rng.random() < PLAIN else random_case
         kind = dense_case if not small and number % DENSE == 3 else kind
         lesson = lesson_of(kind(rng))

@@ -52,10 +52,10 @@ class Library:
         self._taught: dict[bool, list[Lesson]] = collections.defaultdict(list)
         self._alike: dict[torch.Size, list[Lesson]] = collections.defaultdict(list)
 
-    def extend(self, folder: Path, small: bool, count: int) -> None:
+    def extend(self, folder: Path, seed: int, small: bool, count: int) -> None:
         """Add so many, and make those that the folder lacks. Small slices replace the volumes."""
         with ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn")) as pool:
-            paths = pool.map(functools.partial(gather, folder, small), range(count))
+            paths = pool.map(functools.partial(gather, folder, seed, small), range(count))
             paths = list(tqdm(paths, "scans", count, disable=None))
         if small:
             self._taught.pop(False, None)
@@ -177,17 +177,18 @@ def main() -> None:
     parser.add_argument("--slices", type=int, default=SLICES, help="the count of the small ones")
     parser.add_argument("--updates", type=int, default=UPDATES, help="in each of two stages")
     parser.add_argument("--start", type=Path, help="weights to start from; random ones if omitted")
+    parser.add_argument("--seed", type=int, default=0, help="of the scans")
     arguments = parser.parse_args()
     start = random_weights(0) | dict(np.load(arguments.start) if arguments.start else {})
     start = {name: torch.as_tensor(x).float() for name, x in start.items()}
     folder, name, library = arguments.scans, arguments.output.stem, Library()
     folder.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
-    library.extend(folder, False, arguments.count)
+    library.extend(folder, arguments.seed, False, arguments.count)
     weights = fit(library, start, {}, arguments.updates, folder / f"{name}.pt")
     if arguments.start:
         weights = {name: start[name].lerp(x, TAKEN) for name, x in weights.items()}
-    library.extend(folder, True, arguments.slices)
+    library.extend(folder, arguments.seed, True, arguments.slices)
     offsets = thin_offsets(weights)
     weights = fit(library, offsets, weights, arguments.updates, folder / f"{name}-thin.pt")
     for thin, lessons in sorted(library.aside.items()):  # a slice's offsets come on top
