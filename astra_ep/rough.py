@@ -16,7 +16,7 @@ from astra_ep.ep import defaults
 from astra_ep.ep.defaults.screening import wish_of
 from astra_ep.measurement import Rays
 from astra_ep.measurement.calibration import Calibration
-from astra_ep.measurement.calibration.known import Known
+from astra_ep.measurement.calibration.known import Known, rescaled
 from astra_ep.measurement.calibration.rings import Rings
 from astra_ep.measurement.calibration.watch import Watch
 from astra_ep.measurement.directions import Translations
@@ -57,7 +57,7 @@ def rough_image(rays: Rays, operator: Operator, options: Options, mask: Any) -> 
         depth = max(1, min(factor, min(views.shape[0], views.detector[0]) // _LEAST_DEPTH))
     mask = None if mask is None else np.broadcast_to(mask != 0, views.shape)
     coarse = _coarse_run(rays, views, len(operator.image_shape), options, mask, factor, depth)
-    found = _refined(coarse.calibration, factor, depth)
+    found = rescaled(Known.of(coarse.calibration).values, depth, factor)
     rays = _corrected(rays, found, turns)
     zoom = functools.partial(ndimage.zoom, zoom=factor, mode="nearest", grid_mode=True)
     planes = current_pool().map(zoom, coarse.mean.reshape(-1, *coarse.mean.shape[-2:]))
@@ -110,21 +110,6 @@ def _coarse_run(
     )
     operator = Projection(binned_views(views, factor, depth), options.threads, ndim)
     return defaults.make_solver(data, operator, "EP_DIFF", plain, lambda _: None).run()
-
-
-def _refined(calibration: dict[str, Any], factor: int, depth: int) -> dict[str, Any]:
-    """Return a coarse run's flaws in the detector's own pixels."""
-    found = dict(Known.of(calibration).values)
-    for name, scale in {
-        "axis": factor,
-        "shifts": np.array([depth, factor]),
-        "scatter": np.array([1, factor, 1]),
-    }.items():
-        if name in found:
-            found[name] = found[name] * scale
-    if "roll" in found:
-        found["roll"] = np.arctan(np.tan(found["roll"]) * factor / depth)
-    return {name: each if each.ndim else float(each) for name, each in found.items()}
 
 
 def _corrected(rays: Rays, calibration: Any, turns: Translations) -> Rays:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from astra_ep.measurement.calibration.known import rescaled
 from astra_ep.parts import Joined, Part
 from astra_ep.result import Result
 
@@ -45,8 +46,7 @@ class Frame:
     def calibration(self, values: Mapping[str, Any], inward: bool) -> dict[str, Any]:
         """Convert a calibration to the binned detector, or back."""
         rows, columns = np.power(self.bins, -1.0 if inward else 1.0)
-        factors = {"axis": columns, "shifts": [rows, columns], "scatter": [1, columns, 1]}
-        found = {k: np.multiply(v, factors[k]) if k in factors else v for k, v in values.items()}
+        found = rescaled(values, rows, columns)
         if (rings := values.get("rings")) is not None:
             rings = rings[:, None]
             found["rings"] = (

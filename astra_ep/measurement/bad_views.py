@@ -10,6 +10,7 @@ from astra_ep.measurement.flaws import Fit, Flaw, Rays
 from astra_ep.measurement.resampling import filled
 from astra_ep.measurement.scatter import scatter
 from astra_ep.notes import Note, spans
+from astra_ep.runtime.sampling import spaced
 
 _LEAST_VIEWS, _ROWS, _RAYS = 6, (8, 32), 2**21
 _GAP = 0.4  # of the object's mean attenuation
@@ -48,7 +49,7 @@ def stray_views(recorded: np.ndarray) -> np.ndarray:
 
 def _some_rows(values: np.ndarray) -> np.ndarray:
     rows = values.reshape(-1, *values.shape[-2:])
-    return rows[:: -(-len(rows) // int(np.clip(_RAYS // rows[0].size, *_ROWS)))]
+    return rows[spaced(len(rows), int(np.clip(_RAYS // rows[0].size, *_ROWS)))]
 
 
 @dataclass(frozen=True, eq=False)

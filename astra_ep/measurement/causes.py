@@ -8,7 +8,7 @@ from astra_ep.measurement.scatter import scatter
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
 from astra_ep.operators import Grid
-from astra_ep.runtime.sampling import total
+from astra_ep.runtime.sampling import spaced, total
 
 _MOST_ROWS = 16
 _SUSPECT, _GROSS = (2.5, 0.02), (6, 0.08)  # misfits, over the scatter and over the signal
@@ -34,7 +34,7 @@ _UNKNOWN = (
 
 def plain_mistake(recorded: np.ndarray) -> Note | None:
     """Name a mistake that (rows, views, columns) data show alone, with NaN for rays left out."""
-    values = recorded[:: -(-len(recorded) // _MOST_ROWS)]
+    values = recorded[spaced(len(recorded), _MOST_ROWS)]
     return _note(_LOGARITHM) if _is_transmission(values, plateau=True) else None
 
 
@@ -95,12 +95,9 @@ def likely_cause(
 
 def _noise(residual: np.ndarray) -> float:
     """Return the scatter from one detector pixel to the next, in root mean square."""
-    bends = np.diff(residual[:: -(-len(residual) // _MOST_ROWS)], 2)
-    return (
-        float(np.sqrt(np.mean(np.square(bends[np.isfinite(bends)])) / 6))
-        if np.isfinite(bends).any()
-        else np.inf
-    )
+    bends = np.diff(residual[spaced(len(residual), _MOST_ROWS)], 2)
+    bends = bends[np.isfinite(bends)]
+    return float(np.sqrt(np.square(bends).mean() / 6)) if bends.size else np.inf
 
 
 def held_back(

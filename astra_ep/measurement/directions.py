@@ -8,6 +8,7 @@ from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.resampling import slope
 from astra_ep.measurement.scatter import scatter
 from astra_ep.operators import Grid, Operator
+from astra_ep.runtime.sampling import spaced
 
 _MOST_ROWS = 16
 
@@ -63,8 +64,8 @@ def out_of_order(rays: Rays, directions: np.ndarray) -> bool:
     live = np.flatnonzero(rays.weights.any((0, 2)))
     if len(live) < 8:
         return False
-    step = -(-len(rays.target) // _MOST_ROWS)
-    frames = rays.target[::step, live].swapaxes(0, 1)
+    values = rays.target[spaced(len(rays.target), _MOST_ROWS), live]
+    frames = values.swapaxes(0, 1)
     frames = (frames - frames.mean((1, 2), keepdims=True)).reshape(len(live), -1)
     some, directions = np.arange(0, len(live) - 1, -(-len(live) // 64)), directions[live]
     apart = np.linalg.norm(directions[some, None] - directions, axis=2)
@@ -72,6 +73,6 @@ def out_of_order(rays: Rays, directions: np.ndarray) -> bool:
     nearest = apart.argmin(1)
     if np.median(apart.min(1)) > 0.7 * np.median(apart[np.arange(len(some)), some + 1]):
         return False
-    noise = 2 * scatter(rays.target[::step, live]) ** 2
+    noise = 2 * scatter(values) ** 2
     across, along = (np.square(frames[some] - frames[k]).mean(1) for k in (nearest, some + 1))
     return bool(np.median(across) > 2 * np.median(along) + noise / 4)

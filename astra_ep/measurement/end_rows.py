@@ -11,6 +11,7 @@ import numpy as np
 from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
+from astra_ep.runtime.sampling import spaced
 
 _LEAST_ROWS, _END, _VIEWS = 16, 1 / 6, 32  # an end is that share of the rows
 _CLEAR, _ODD = 2.5, 2.0  # a row's misfit over that of the rows between the ends: worst and least
@@ -41,7 +42,7 @@ class EndRows(NamedTuple):
         views, count = sinogram.operator.views, len(rays.target)
         if not (views and views.divergent and views.detector[0] >= _LEAST_ROWS):
             return self
-        some, end = np.s_[:, :: -(-rays.target.shape[1] // _VIEWS)], round(_END * count)
+        some, end = np.s_[:, spaced(rays.target.shape[1], _VIEWS)], round(_END * count)
         target, weights, fitted = (x.reshape(rays.target.shape)[some] for x in (*rays, projected))
         width = -(-target.shape[2] // _SIDE)
         squares = weights * (target - fitted) ** 2, (energy := weights * target**2)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from astra_ep.measurement.flaws import Rays
 from astra_ep.measurement.sinogram import Sinogram
 from astra_ep.notes import Note
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import sample_of, spaced
 
 _MOST_ATTENUATION, _SAMPLE = 30.0, 2**20
 _QUIETEST = 0.2  # multiplicative noise on an empty ray, over that on a typical one
@@ -85,7 +85,7 @@ def noise_law(name: str, sinogram: Sinogram) -> NoiseLaw:
 
 def shows_counting(recorded: np.ndarray) -> bool:
     """Return whether (rows, views, columns) data are noisy where bright, and quiet elsewhere."""
-    values = recorded[:: -(-len(recorded) // 16)]
+    values = recorded[spaced(len(recorded), 16)]
     values = values[:, np.isfinite(values).all((0, 2))]
     if min(values.shape[1:]) < 12 or values.min() < 0:
         return False

@@ -14,6 +14,11 @@ def sample_of(count: int, enough: int = 2**16) -> slice:
     return slice(None, None, count // enough | 1)
 
 
+def spaced(count: int, most: int) -> slice:
+    """Return at ``most`` so many of some rows or views, evenly spaced from the first."""
+    return slice(None, None, -(-count // most))
+
+
 def elementwise(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
     """Return a function of arrays of one size, in the first one's shape, without temporaries."""
     flat = [each.reshape(-1) for each in arrays]

@@ -59,13 +59,17 @@ def blur_doubt(
             "detector's doing, so the error bars reach to sharp ones; calibrate='none' takes "
             "them for the object's"
         )
-    window = (2 * int(1.5 * blur + 1) + 1,) * image.ndim
-    high, low = _extremes(image, window)
-    apart = np.where(high - image < image - low, high, low) - image
+    apart = to_nearer_side(image, (2 * int(1.5 * blur + 1) + 1,) * image.ndim)[0]
     if stated:  # it may have spared some edges, as Paganin's filter does those of its material
         slope = np.sqrt(sum(_slope(image, axis) ** 2 for axis in range(image.ndim)))
         apart = apart.clip(-_TAIL * blur * slope, _TAIL * blur * slope)
     return np.float32(_PARTIAL * share) * apart, Note("blur", text)
+
+
+def to_nearer_side(image: np.ndarray, window: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's way to the nearer extreme within a window, and the step between both."""
+    high, low = _extremes(image, window)
+    return np.where(high - image < image - low, high, low) - image, high - low
 
 
 def _slope(image: np.ndarray, axis: int) -> np.ndarray:

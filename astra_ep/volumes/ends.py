@@ -14,6 +14,7 @@ from astra_ep.geometry.views import Views
 from astra_ep.measurement.calibration.air import find_air
 from astra_ep.measurement.scatter import scatter
 from astra_ep.operators.orbit import Orbit, density
+from astra_ep.runtime.sampling import spaced
 
 _SAMPLED = 96, 8, 24  # rows, views and columns
 _STEEPEST = np.radians(10)  # of the beam to the slices
@@ -68,7 +69,7 @@ def _is_level(views: Views) -> bool:
 
 
 def _chosen(views: Views) -> slice:
-    return slice(None, None, -(-len(views.vectors) // _SAMPLED[1]))
+    return spaced(len(views.vectors), _SAMPLED[1])
 
 
 def _frames(data: Any, views: Views, arrays: Mapping[str, Any]) -> np.ndarray:
@@ -95,7 +96,7 @@ def _around_shadows(frames: np.ndarray, views: Views) -> Views:
 def _shadowed_ends(frames: np.ndarray, views: Views, arrays: Mapping[str, Any]) -> list[bool]:
     """Judge each end by the rays that have the most of their path beyond it."""
     rows = np.unique(np.linspace(0, views.detector[0] - 1, _SAMPLED[0]).round().astype(int))
-    columns = np.arange(views.detector[1])[:: -(-views.detector[1] // _SAMPLED[2])]
+    columns = np.arange(views.detector[1])[spaced(views.detector[1], _SAMPLED[2])]
     chosen, noise, values = _chosen(views), scatter(frames[rows]), frames[rows][..., columns]
     usable = np.isfinite(values)
     peak = (np.where(usable, values, 0).sum((1, 2)) / usable.sum((1, 2)).clip(1)).max()

@@ -103,7 +103,7 @@ class Job:
     def check(self, task: Task) -> None:
         """Raise if a task's options do not suit even an empty sinogram."""
         recipe, operator = self.problem(task)
-        recipe.solver(np.zeros_like(task.data), operator, lambda _: None)
+        recipe.runner(np.zeros_like(task.data), operator, lambda _: None)
 
 
 Solve = Callable[[Job, Task], list[Slice]]

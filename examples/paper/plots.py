@@ -136,11 +136,14 @@ def phase_diagram(figure: Figure, results: Results) -> Picture:
 def gallery(figure: Figure, results: Results) -> Picture:
     """Show one CT slice by method and alpha, with a red title where it counts as perfect."""
     cases = [case for case in figure.cases() if (case.subject, case.image) == (GALLERY_SUBJECT, 0)]
-    picture = Picture((1.6 * len(figure.methods), 1.9 * len(cases)), layout="constrained")
-    grid = picture.subplots(len(cases), len(figure.methods), squeeze=False)
-    for (case, method), axes in zip(
-        itertools.product(cases, figure.methods), grid.flat, strict=True
-    ):
+    methods = [
+        method
+        for method in figure.methods
+        if any(results.image(method, case) is not None for case in cases)
+    ] or figure.methods
+    picture = Picture((1.6 * len(methods), 1.9 * len(cases)), layout="constrained")
+    grid = picture.subplots(len(cases), len(methods), squeeze=False)
+    for (case, method), axes in zip(itertools.product(cases, methods), grid.flat, strict=True):
         axes.set_axis_off()
         if (image := results.image(method, case)) is not None:
             error = results.outcomes[method, case].error

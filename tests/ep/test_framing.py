@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from flaw_tools import ANGLES, DISCS, chords, decibels, flat_operator, frames, noisy, picture, run
 
+from astra_ep.ep.frame import Frame
 from astra_ep.geometry import operator_for
 
 WIDE = [(0, 0, 22, 0.5), *DISCS]
@@ -64,3 +65,9 @@ def test_every_row_that_crosses_a_thick_slice_counts():
     operator = operator_for(views, astra.create_vol_geom(48, 48, 1, -24, 24, -24, 24, -1.5, 1.5))
     result = run(noisy(chords() * np.reshape([2, 1, 3], (3, 1, 1))), operator)[0]
     assert result.mean.sum() == pytest.approx(2 * picture().sum(), rel=0.02)
+
+
+def test_a_roll_keeps_its_line_when_only_the_columns_were_binned():
+    frame = Frame((8, 8, 8), (8, 20, 32), bins=(1, 4))
+    found = frame.calibration({"roll": np.arctan(0.01), "axis": 0.5}, inward=False)
+    assert (np.tan(found["roll"]), found["axis"]) == pytest.approx((0.04, 2))

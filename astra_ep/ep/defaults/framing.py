@@ -18,7 +18,7 @@ from astra_ep.operators import Operator
 from astra_ep.operators.beam import LEVEL, Beam
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import sample_of, spaced
 
 _NEARLY = 0.25  # of a ray, by which a voxel's shadow may fall short of a bin
 _LEAST_COLUMNS, _SILENT = 8, 0.02  # once binned; and the share of zeros that marks a simulation
@@ -118,7 +118,7 @@ def _pads(views: Beam, data: np.ndarray, inputs: Inputs) -> tuple[tuple[int, int
     none, cut = ((0, 0),) * 3, inputs.truncation
     if cut is None:
         return none
-    some = slice(None, None, -(-data.shape[1] // _SAMPLED))
+    some = spaced(data.shape[1], _SAMPLED)
     data = data[:, some]
     shadow = data > max(_SHADOW * np.quantile(data, 0.99), 4 * scatter(data))
     shadow[..., 1:] &= shadow[..., :-1]

@@ -88,7 +88,9 @@ def make_model(
         start = GuessStart(inputs.reference.mean)
     elif inverted:
         start = functools.partial(inverse_start, coarse=inputs.rough)
-        notes.append(Note("start", "the run started from a filtered back projection"))
+        text = "the run started from a filtered back projection"
+        text += ", added to a coarse run whose empty voxels began at the bound" * bool(inputs.rough)
+        notes.append(Note("start", text))
     elif _starts_coarse(inputs, options, unstarted and adaptive is not None):
         iterations = COARSE_ITERATIONS[inputs.grid.ndim]
         start = CoarseStart(lambda: _halved(inputs, options), iterations)

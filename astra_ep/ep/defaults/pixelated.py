@@ -7,7 +7,6 @@ takes that for noise, and misses by ten decibels what flat regions would give.
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from astra_ep.ep.contest import Trial
 from astra_ep.ep.defaults.models import LARGE
@@ -21,6 +20,7 @@ from astra_ep.operators.grid import as_volume
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, SoftLevels
 from astra_ep.priors.sparse_gradients import SparseGradients
+from astra_ep.uncertainty.blur import to_nearer_side
 
 _EDGE, _LEAST_EDGES = 0.3, 20  # a step over the grey scale, and the pixels at such steps
 _PARTIAL = 0.07  # of its step, by which the median one of those is off the nearer side
@@ -81,11 +81,9 @@ def looks_pixelated(state: State) -> bool:
     """Return whether edges are nearly whole steps, and the residual asks for the rest."""
     last, grid, measurement = state.last, state.model.grid, state.measurement
     assert last is not None
-    image = as_volume(grid.image(last.estimate.mean))
-    high, low = (f(image, (1, 3, 3)) for f in (ndimage.maximum_filter, ndimage.minimum_filter))
-    rest = np.where(high - image < image - low, high, low) - image
-    edges = high - low > _EDGE * measurement.sinogram.grey_scale
-    partial = abs(rest[edges]) / (high - low)[edges]
+    rest, steps = to_nearer_side(as_volume(grid.image(last.estimate.mean)), (1, 3, 3))
+    edges = steps > _EDGE * measurement.sinogram.grey_scale
+    partial = abs(rest[edges]) / steps[edges]
     if len(partial) < _LEAST_EDGES or np.median(partial) > _PARTIAL:
         return False
     if _has_levels(state):  # they sharpen every edge, and the residual cannot tell

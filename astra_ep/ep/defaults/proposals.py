@@ -23,6 +23,7 @@ from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
 from astra_ep.priors import Adaptive, Interval, Sparse
 from astra_ep.priors.matching import OnPixels
+from astra_ep.runtime.sampling import spaced
 
 _GLANCED = 2**17  # voxels
 _NARROWEST, _GLANCE_ITERATIONS = 72, 40
@@ -43,7 +44,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
     def remade(incumbent: State, options: Options = options, **changes: Any) -> Model:
         old = incumbent.model
         kept: dict[str, Any] = {"lower": old.bounds[0], "centred": old.centred}
-        kept["sinogram"] = old.measurement.sinogram
+        kept |= {"sinogram": old.measurement.sinogram, "calibration": calibration_of(old)}
         changed = replace(inputs, **kept | changes)
         new = make_model(changed, algorithm, options)
         return replace(new, judged=old.judged, refinement=old.refinement)
@@ -54,10 +55,7 @@ def proposed(model: Model, inputs: Inputs, algorithm: str, options: Options) -> 
         least = 1 - _UNBOUNDED if inputs.grid.size > LARGE else _BELOW
         if leaves_noise(incumbent) or share_below_bound(incumbent) < least:
             return None
-        lower = np.broadcast_to(-np.inf, inputs.grid.size)
-        found = calibration_of(incumbent)
-        lost = found is not None and not (found.flaws or found.watch.names)
-        return remade(incumbent, lower=lower, calibration=found if lost else inputs.calibration)
+        return remade(incumbent, lower=np.broadcast_to(-np.inf, inputs.grid.size))
 
     def flawless(incumbent: State) -> Model | None:
         found = calibration_of(incumbent)
@@ -170,7 +168,7 @@ def _speckle(state: State) -> float:
     """Return the share of the image's energy that a mean over neighbours loses."""
     assert state.trail is not None
     volume = as_volume(state.model.grid.image(state.trail.mean))
-    planes = volume[:: -(-len(volume) // 4)]
+    planes = volume[spaced(len(volume), 4)]
     fine = planes - ndimage.uniform_filter(planes, (1, 3, 3))
     return float(np.square(fine).sum() / (np.square(planes).sum() + 1e-300))
 
@@ -183,6 +181,6 @@ def _too_fine(inputs: Inputs) -> bool:
     return inputs.grid.size > _GLANCED and max(inputs.grid.shape[-2:]) >= _NARROWEST
 
 
-def calibration_of(state: State) -> Calibration | None:
-    """Return a run's flaws of the instrument, if it looks for any."""
-    return next((each for each in state.measurement.flaws if isinstance(each, Calibration)), None)
+def calibration_of(run: State | Model) -> Calibration | None:
+    """Return a run's flaws of the instrument, or those that a model starts from, if any."""
+    return next((each for each in run.measurement.flaws if isinstance(each, Calibration)), None)

@@ -110,7 +110,11 @@ class Calibration(Flaw):
         return {name: each.calibration()[name] for name, each in self._named().items()}
 
     def note(self) -> Note | None:
-        learned = [each for name, each in self._named().items() if each is not self.given.get(name)]
+        learned = [
+            each
+            for name, each in self._named().items()
+            if each is not self.given.get(name) and np.any(each.calibration()[name])
+        ]
         if not learned:
             return None
         asked = self.watch.asked

@@ -8,7 +8,7 @@ import numpy as np
 
 from astra_ep.measurement.calibration.base import Instrument, Pattern, Residual, stands_out
 from astra_ep.measurement.flaws import Rays
-from astra_ep.runtime.sampling import sample_of
+from astra_ep.runtime.sampling import sample_of, spaced
 
 _FAINT, _QUIET = 1.5e-3, 0.05  # of the top and of the noise: smaller offsets draw nothing
 _AIR = 0.05  # of the top, and the least share of the rays
@@ -108,7 +108,7 @@ def _cosines(views: int, count: int) -> np.ndarray:
 
 def _levels(residual: Residual, air: np.ndarray) -> np.ndarray:
     """Return the median of each view's corrected data in the air, or NaN if it has none."""
-    rows = slice(None, None, -(-len(air) // _MOST_ROWS))
+    rows = spaced(len(air), _MOST_ROWS)
     data = (residual.projected[rows] + residual.values[rows]).swapaxes(0, 1)
     used = (air[rows] & (residual.weights[rows] > 0)).swapaxes(0, 1)
     views = zip(data, used, strict=True)

@@ -25,6 +25,17 @@ _DIMENSIONS = {
 }
 
 
+def rescaled(values: Mapping[str, Any], rows: float, columns: float) -> dict[str, Any]:
+    """Return a calibration for a detector with so many pixels to each one, but for its rings."""
+    factors = {"axis": columns, "shifts": np.r_[rows, columns], "scatter": np.r_[1, columns, 1]}
+    found = {
+        name: each * factors[name] if name in factors else each for name, each in values.items()
+    }
+    if "roll" in found:
+        found["roll"] = np.arctan(np.tan(found["roll"]) * columns / rows)
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Known:
     """``values`` are as in `Result.calibration`. The ``sought`` flaws are still learned."""

@@ -10,6 +10,7 @@ from astra_ep.measurement.directions import Translations
 from astra_ep.measurement.flaws import Flaw, Rays
 from astra_ep.measurement.resampling import filled
 from astra_ep.measurement.scatter import scatter
+from astra_ep.runtime.sampling import spaced
 
 _WIDTH = 4.0  # pixels; what is broader in the mean view is the object's
 _WEIGHTS = 0.012, 0.5  # between which the mean view's stays
@@ -44,7 +45,7 @@ class Rings(Flaw):
             return None
         values = filled(rays.target, used)
         values = values if live.all() else values[:, live]
-        mean, rows = values.mean(1), slice(None, None, -(-len(values) // _MOST_ROWS))
+        mean, rows = values.mean(1), spaced(len(values), _MOST_ROWS)
         noise = scatter(np.diff(values[rows], axis=1)) / 2**0.5
         top = np.ptp(np.quantile(values[rows], [0.01, 0.95]))
         least = max(_FAINT * top, _QUIET * noise)

@@ -10,6 +10,7 @@ from scipy import ndimage
 from astra_ep.measurement.calibration.base import Residual
 from astra_ep.measurement.calibration.response import Response, shown
 from astra_ep.measurement.flaws import Fit, Rays
+from astra_ep.runtime.sampling import spaced
 
 _WIDTHS = np.geomspace(0.07, 0.4, 8)  # of the detector
 _AIR, _LEAST_AIR = 0.02, 0.08  # of the top, and of the rays
@@ -104,7 +105,7 @@ class _Air(NamedTuple):
 
     @classmethod
     def of(cls, residual: Residual, recorded: Callable[[np.ndarray], np.ndarray]) -> "_Air":
-        some = np.s_[:, :: -(-residual.values.shape[1] // _SAMPLED)]
+        some = np.s_[:, spaced(residual.values.shape[1], _SAMPLED)]
         projected = residual.projected[some]
         clear = ndimage.minimum_filter1d(abs(projected) < _AIR * residual.top, 3)
         return cls(
