@@ -62,6 +62,9 @@ def main() -> None:
         )
         losses = (f"{flawless - scan.psnr(each.mean):.1f}" for each in (left, learned))
         print("", name, *losses, ", ".join(learned.calibration), "", sep=" | ", flush=True)
+    blurred = ndimage.gaussian_filter(scan.data, (1, 0, 1), mode="nearest")
+    left, stated = (flawless - scan.psnr(result(blurred, blur=each).mean) for each in (None, 1))
+    print(f"| a blur of 1 pixel | {left:.1f} | {stated:.1f} | it is stated, as `blur` |")
 
 
 if __name__ == "__main__":
