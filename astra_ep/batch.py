@@ -17,7 +17,7 @@ from astra_ep.held_out import check_held_out
 from astra_ep.options import DEFINITIONS, Options, check_algorithm
 from astra_ep.outputs.contents import OF_EACH_SLICE, Contents, Planes
 from astra_ep.outputs.files import Output
-from astra_ep.outputs.formats import HDF5
+from astra_ep.outputs.formats import HDF5, files_of
 from astra_ep.problem import Problem
 from astra_ep.recipe import Recipe
 from astra_ep.scans.reading import scan_of
@@ -82,10 +82,12 @@ def reconstruct_to(
     recipe, names = Recipe(check_algorithm(algorithm), options), ["mean", "std"]
     if not preview and recipe.has_labels:
         names += ["labels", "probabilities"]
-    if not preview and (earlier := keywords.get("reference")) is not None:
+    if (earlier := keywords.get("reference")) is not None and not preview:
         names += ["change", "change_std"]
-        spare = [*spare, Path(earlier)] if isinstance(earlier, (str, os.PathLike)) else spare
-    output = Output(Path(path), names, [*source.snapshot, *spare], overwrite, True, plot)
+    inputs = [*source.snapshot, *map(Path, spare)]
+    if isinstance(earlier, (str, os.PathLike)):
+        inputs += files_of(Path(earlier))
+    output = Output(Path(path), names, inputs, overwrite, True, plot)
     if not preview and keywords.get("box") is None:
         source.check_budget(recipe)
     with output:

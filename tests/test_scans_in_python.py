@@ -178,3 +178,11 @@ def test_names_stay_text_in_a_notebook():
     result = astra_ep.Result(TRUTH, TRUTH, True, 3, {}, (), "", notes=("<script>",))
     assert "a&amp;b $x$.npy" in scan._repr_html_() and "0.5 x 0.5 x 0.5 mm" in scan._repr_html_()
     assert "&lt;script&gt;" in result._repr_html_() and "4 x 24 x 24" in result._repr_html_()
+
+
+@pytest.mark.parametrize("beam", [{}, {"source_distance": "90mm", "detector_distance": "30mm"}])
+def test_a_scan_takes_any_slice_of_rows_and_explains_another_index(beam):
+    scan = astra_ep.read_scan("s.npy", **GIVEN, **beam)
+    assert np.array_equal(scan[1::2], scan[:][1::2])
+    with pytest.raises(TypeError, match="a slice of rows"):
+        scan[0]

@@ -11,10 +11,13 @@ from typing import Any
 
 from astra_ep import checks
 from astra_ep.options import DEFINITIONS
+from astra_ep.outputs.contents import VOLUMES
+from astra_ep.outputs.formats import TIFF
 from astra_ep.scans.keywords import Keywords, flag_of, whole
 
 # The options that ASTRA can pass are those that can be written as text.
 _KEYWORDS = [keyword for keyword, entry in DEFINITIONS.items() if entry.astra_names]
+_IMAGES = (".npy", *TIFF.suffixes)
 
 
 def add_option_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,8 +41,8 @@ def option_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """Return the options that were given."""
     return {
         keyword: given
-        if isinstance(given, bool) or keyword == "reference"
-        else _parse(given, args.as_stored)
+        if isinstance(given, bool)
+        else (_reference if keyword == "reference" else _parse)(given, args.as_stored)
         for keyword in _KEYWORDS
         if (given := getattr(args, keyword)) is not None
     }
@@ -52,10 +55,20 @@ def option_files(args: argparse.Namespace) -> list[Path]:
     return [Path(name) for name in names if os.path.isfile(name)]
 
 
+def _reference(text: str, as_stored: bool) -> Any:
+    """Return the image or the volume in a plain file, or else the name of a stored result."""
+    if not text.lower().endswith(_IMAGES) or any(TIFF.wrote(Path(text), n) for n in VOLUMES):
+        return text
+    from astra_ep.scans.files import read_images  # the readers would slow --help
+
+    images = read_images(Path(text), as_stored)
+    return images[0] if len(images) == 1 else images
+
+
 def _parse(text: str, as_stored: bool) -> Any:
     if "," in text and not Path(text).is_file():
         return [_parse(item, as_stored) if item.strip() else None for item in text.split(",")]
-    if text.lower().endswith((".npy", ".tif", ".tiff")):
+    if text.lower().endswith(_IMAGES):
         from astra_ep.scans.files import read_image  # the readers would slow --help
 
         return read_image(Path(text), as_stored)

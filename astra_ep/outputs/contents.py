@@ -48,8 +48,11 @@ class Contents:
     errors: Callable[[], Iterable[Part]] = tuple
 
     def image(self, name: str, index: int) -> np.ndarray:
-        """Return a slice of a volume, in the type that is stored."""
-        return np.asarray(self.volumes[name](index), VOLUMES[name])
+        """Return a slice of a volume, in the type that is stored. A NaN pixel has the label -1."""
+        image = self.volumes[name](index)
+        if name == "labels":
+            image = np.where(np.isnan(self.volumes["mean"](index)), -1, image)
+        return np.asarray(image, VOLUMES[name])
 
     def images(self, name: str) -> Iterator[np.ndarray]:
         """Yield the slices of a volume."""

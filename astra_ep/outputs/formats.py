@@ -94,6 +94,13 @@ def sidecar_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
+def files_of(path: Path) -> list[Path]:
+    """Return the files that a stored result consists of."""
+    kind = format_of(path)
+    files = [*(kind.file_of(path, name) for name in VOLUMES), kind is MRC and sidecar_of(path)]
+    return [file for file in files if file and file.exists()]
+
+
 def write_sidecar(path: Path, contents: Contents) -> None:
     """Write the header, with an entry on each line."""
     entries = (f" {as_json(key)}: {as_json(value)}" for key, value in contents.header().items())

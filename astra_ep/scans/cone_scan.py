@@ -64,7 +64,7 @@ class ConeScan(Scan):
 
     def __getitem__(self, index: Any) -> np.ndarray:
         rows, chosen = index if isinstance(index, tuple) else (index, slice(None))
-        return self._read(self._groups[rows.start : rows.stop], self.views[chosen])
+        return self._read(self._groups, rows, self.views[chosen])
 
     @property
     def layout(self) -> dict[str, Any]:

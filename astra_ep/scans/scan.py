@@ -141,10 +141,13 @@ class Scan:
 
     def __getitem__(self, slices: Any) -> np.ndarray:
         """Read the sinograms of some slices, as (slices, views, columns)."""
-        groups = [range(row, min(row + self.factor, self._end)) for row in self.rows[slices]]
-        return self._read(groups, self.views)
+        groups = [range(row, min(row + self.factor, self._end)) for row in self.rows]
+        return self._read(groups, slices, self.views)
 
-    def _read(self, groups: list[range], views: np.ndarray) -> np.ndarray:
+    def _read(self, groups: list[range], chosen: slice, views: np.ndarray) -> np.ndarray:
+        if not isinstance(chosen, slice):
+            raise TypeError(f"A scan takes a slice of rows, as in scan[2:3]; got {chosen!r}.")
+        groups = groups[chosen]
         sinograms = self.sinograms.read(groups, views, self.factor)
         try:
             return np.fromiter(sinograms, (np.float32, (len(views), self.columns)), len(groups))

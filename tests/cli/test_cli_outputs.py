@@ -14,6 +14,7 @@ import pytest
 import tifffile
 from scan_samples import disc_stack, write_nxtomo
 
+import astra_ep
 from astra_ep import plots
 from astra_ep.cli import main
 from astra_ep.priors import FittedPrior
@@ -80,7 +81,8 @@ def test_mrc_is_valid(images):
     images = images.astype("f4")
     slices = [Slice(k, "converged", a, a / 7, (a > 3).astype("i2")) for k, a in enumerate(images)]
     write("out.mrc", slices, VoxelSize((4, 2, 2), "nm"))
-    for name, values in (("out", images), ("out_std", images / 7), ("out_labels", images > 3)):
+    labels = np.where(np.isnan(images), -1, images > 3)
+    for name, values in (("out", images), ("out_std", images / 7), ("out_labels", labels)):
         assert mrcfile.validate(f"{name}.mrc", said := io.StringIO()), said.getvalue()
         with mrcfile.open(f"{name}.mrc") as file:
             assert np.array_equal(file.data, values, equal_nan=True) and file.is_volume()
@@ -308,3 +310,29 @@ def test_a_name_in_a_suggested_command_stays_one_word(capsys):
     assert main(["recon", "Bob's $scan.h5", "-o", "out.h5"]) == 1
     hint = capsys.readouterr().err.split("as in ")[1].rstrip(".\n")
     assert shlex.split(hint) == ["Bob's $scan.h5::/first one"]
+
+
+@pytest.mark.parametrize("name", ["r.npy", "r.tif"])
+@pytest.mark.parametrize("slices", [0, slice(None)])
+def test_a_plain_image_or_volume_is_a_reference(name, slices):
+    earlier = np.random.default_rng(0).uniform(0, 1, (4, 12, 12)).astype("f4")[slices]
+    np.save("r.npy", earlier), tifffile.imwrite("r.tif", earlier, photometric="minisblack")
+    assert recon(f"scan.npy --reference {name} -o out.h5") == 0
+    assert astra_ep.load("out.h5").change.shape == (4, 12, 12)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "mrc"])
+def test_every_file_of_a_reference_is_spared(suffix, capsys):
+    assert recon(f"scan.npy --preview -o a.{suffix}") == 0
+    assert_refused(f"scan.npy --reference a.{suffix} -o a_std.{suffix}", capsys)
+    scan, name = astra_ep.read_scan("scan.npy", angles="0:180", center=6), f"a.{suffix}"
+    for given in ({"reference": name}, {"spare": [name]}):
+        with pytest.raises(ValueError, match="would replace the input"):
+            astra_ep.reconstruct_to(name, scan, overwrite=True, preview=True, **given)
+
+
+def test_a_saved_slice_without_an_image_has_no_label():
+    lost, labels = np.nan * IMAGES[1], (IMAGES[0] > 3).astype("i2")
+    slices = [Slice(0, "converged", IMAGES[0], IMAGES[0], labels), Slice(1, "failed", lost, lost)]
+    write("out.tif", slices)
+    assert np.array_equal(tifffile.imread("out_labels.tif"), [labels, np.full((5, 5), -1)])
