@@ -26,6 +26,7 @@ from astra_ep.operators.beam import Beam
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
 from astra_ep.parts import Joined, Part
+from astra_ep.priors import FittedPrior
 from astra_ep.result import Result
 from astra_ep.rough import rough_image
 from astra_ep.runtime.threads import ThreadPool
@@ -88,6 +89,17 @@ class BoxSolver:
         else:
             if options.transforms:
                 raise ValueError("box: transforms are of the whole image; omit one of the two")
+            if any(map(_varies, (options.pixel_prior, options.pair_prior))):
+                raise ValueError(
+                    "box: a prior with values for each pixel is of the whole image; omit one of "
+                    "the two"
+                )
+            exact = options.engine in ("dense", "exact") or (options.preset and not options.engine)
+            if exact and len(operator.image_shape) == 2:
+                raise ValueError(
+                    "box: it stores no matrix, which exact variances need; use engine='scalable', "
+                    "or omit the box"
+                )
             with ThreadPool(options.threads).active():
                 data, operator, options = self._narrowed(data, operator, options, window, warn)
         self._box = tuple(
@@ -170,6 +182,12 @@ class BoxSolver:
             **{name: _within(each, window) for name, each in arrays.items()},
         )
         return target, operator, options
+
+
+def _varies(prior: Any) -> bool:
+    if isinstance(prior, FittedPrior):
+        return prior.weights.shape[1:3] != (1, 1)
+    return any(np.size(getattr(prior, side, 0)) > 1 for side in ("lower", "upper"))
 
 
 def _sides(window: Box) -> tuple[int, ...]:

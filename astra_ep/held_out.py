@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,9 @@ def check_error_bars(
 ) -> ErrorBarCheck:
     """Hold some views out, predict them from the others, and see whether the intervals hold.
 
-    It takes the arguments of `reconstruct`, which it runs twice. A volume is done in one piece, so
-    choose a few slices of a large one. Of a scan it takes those in the middle.
+    It takes the arguments of `reconstruct`, which it runs twice. A volume is done in one piece, on
+    this machine, so choose a few slices of a large one. Of a scan it takes those in the middle,
+    with their padding.
 
     Parameters
     ----------
@@ -76,6 +78,9 @@ def check_held_out(
         raise ValueError("sinogram: it is all zeros, so there is nothing to predict")
     _held_views(views, whole.model.measurement.rays.weights, axis)
     result = whole.run(iterations)
+    if scan := problem.scan:
+        units: dict[str, Any] = {"voxel_size": scan.voxel_size, "value_unit": scan.value_unit}
+        result = replace(result, _inputs=tuple(scan.source.snapshot), **units)
     measured = whole.state.measurement
     target, trusted = measured.rays.target, measured.rays.weights.ravel() > measured.weights / 2
     given = measured.sinogram.weights * trusted

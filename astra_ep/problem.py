@@ -64,11 +64,13 @@ class Problem:
             raise OptionError(f"{name} describes a scan; give it to read_scan.")
         if keywords.get("reference") is not None:
             keywords["reference"] = _reference(opened(keywords["reference"]), scan)
+        self.recipe = Recipe(check_algorithm(algorithm), Options(**keywords))
+        for name in ("blur", "smoothing"):  # they are stated in unbinned pixels
+            if scan and (width := getattr(self.recipe.options, name)):
+                self.recipe = self.recipe.changed(**{name: width / scan.factor})
         if scan and scan.smoothing and keywords.get("smoothing") is None:
             keywords["smoothing"] = scan.smoothing
-        self.recipe = Recipe(check_algorithm(algorithm), Options(**keywords))
-        if scan and (blur := self.recipe.options.blur):
-            self.recipe = self.recipe.changed(blur=blur / scan.factor)
+            self.recipe = self.recipe.changed(smoothing=scan.smoothing)
         self.iterations = checked_value("iterations", checks.integer(0), iterations)
         self.data, self.client, self._layout = sinogram, client, scan.layout if scan else {}
         if scan is None:

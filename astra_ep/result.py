@@ -146,6 +146,8 @@ class Result:
         """
         inside = self._inside(mask)
         average, count = float(self.mean[inside].mean(dtype=float)), int(inside.sum())
+        if np.isnan(average):
+            return np.nan, np.nan
         if not self.std[inside].any():
             return average, 0.0
         sampler = self._correlations()
@@ -159,7 +161,12 @@ class Result:
         A feature with that contrast is found 95 times in 100, by a test that raises a false alarm
         5 times in 100 (Currie, 1968). It is infinite for a shape that no ray can see.
         """
-        if (found := self._correlations().correction(self._inside(mask), True)) is None:
+        inside = self._inside(mask)
+        if np.isnan(self.mean[inside]).any():
+            return np.nan
+        if not self.std[inside].any():  # it was masked, or its sinogram is all zeros
+            return np.inf
+        if (found := self._correlations().correction(inside, True)) is None:
             raise ValueError("detection_limit: it needs the default priors and error bars")
         return float(_CURRIE / found.precision**0.5) if found.precision else np.inf
 
@@ -173,7 +180,8 @@ class Result:
         """Return the share of the pixels that truly lie ``below`` a value, and its deviation.
 
         For EP_BIN it may be the share of a ``label`` instead: that of 0 within the specimen is its
-        porosity. It counts the pixels of ``mask != 0``, or else all that were reconstructed.
+        porosity. It counts the pixels of ``mask != 0``, or else all that have an error bar, which
+        leaves out masked pixels and a volume's slices of all zeros.
         """
         if (label is None) == (below is None):
             raise ValueError("fraction: expected either a label or below=, a grey value")
@@ -259,7 +267,7 @@ class Result:
         )
         excess = part * float(chances.mean(dtype=float) - np.mean(self.mean[free] < level))
         spread = part * self._share_std(free, 0 * chances, chances)
-        return counted + excess / 2, float(np.hypot(spread, excess))
+        return float(counted + excess / 2), float(np.hypot(spread, excess))
 
     def _share_std(self, free: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
         """Return that of the share of some pixels whose errors lie between these quantiles."""

@@ -108,3 +108,12 @@ def test_a_bad_box_is_refused(box):
     operator = operator_for(parallel(SHAPE), grid(SHAPE))
     with pytest.raises(ValueError, match=r"box must be two slices.*0:80"):
         astra_ep.reconstruct(np.ones(operator.data_shape), operator, box=box)
+
+
+def test_a_box_names_the_priors_and_engines_that_it_cannot_take():
+    views = astra.create_proj_geom("parallel", 1, 48, theta := half_turn(12))
+    arguments = disc_sinogram(theta, 48), operator_for(views, astra.create_vol_geom(48))
+    prior = astra_ep.priors.FittedPrior.fit([disc_image(48), 2 * disc_image(48)], smoothing=1)
+    for keywords in ({"pair_prior": prior}, {"engine": "exact"}, {"preset": "paper"}):
+        with pytest.raises(ValueError, match=r"^box: "):
+            astra_ep.reconstruct(*arguments, box=np.s_[20:28, 20:28], **keywords)

@@ -7,6 +7,7 @@ from pathlib import Path
 import astra
 import numpy as np
 import pytest
+import tifffile
 from matplotlib import pyplot
 from scan_samples import disc_image, disc_sinogram, disc_stack, half_turn, relative_error
 from volume_tools import ball, ball_chords, blobs, cone, grid, parallel, scanned
@@ -15,6 +16,7 @@ import astra_ep
 from astra_ep import estimates, plots
 from astra_ep.cli import main
 from astra_ep.geometry import operator_for
+from astra_ep.problem import Problem
 from astra_ep.volumes import preview
 
 TOMO, THETA = disc_stack(4, views=48, columns=24, center=12.6)
@@ -186,3 +188,31 @@ def test_a_scan_takes_any_slice_of_rows_and_explains_another_index(beam):
     assert np.array_equal(scan[1::2], scan[:][1::2])
     with pytest.raises(TypeError, match="a slice of rows"):
         scan[0]
+
+
+def test_no_part_of_a_result_is_saved_over_its_scan():
+    tifffile.imwrite("s.tif", TOMO[::4], photometric="minisblack")
+    scan = astra_ep.read_scan("s.tif", **GIVEN)
+    checked = astra_ep.check_error_bars(scan, iterations=2).result
+    for result in (astra_ep.reconstruct(scan, iterations=2)[1], checked):
+        assert result.value_unit == "1/mm"
+        with pytest.raises((ValueError, OSError), match=r"s\.tif"):
+            result.save("s.tif", overwrite=True)
+    assert np.array_equal(tifffile.imread("s.tif"), TOMO[::4])
+
+
+def test_stated_widths_count_unbinned_pixels():
+    scan = astra_ep.read_scan("s.npy", **GIVEN, bin=2)
+    options = Problem(scan, blur=1, smoothing=3).recipe.options
+    assert (options.blur, options.smoothing) == (0.5, 1.5)
+
+
+@pytest.mark.filterwarnings("ignore:Slice 0 could not")
+def test_regions_in_slices_without_an_image_or_error_bars():
+    data, operator = scanned(blobs(shape := (3, 24, 24)), parallel(shape, 12), 0.1)
+    data[0], mask = np.nan, np.ones(shape)
+    mask[1] = 0
+    result = astra_ep.reconstruct(data, operator, mask=mask, iterations=2)
+    lost, masked, _ = np.eye(3)[..., None, None] * np.ones(shape)
+    assert np.isnan([*result.region(lost), result.detection_limit(mask)]).all()
+    assert result.detection_limit(masked) == np.inf

@@ -43,6 +43,7 @@ FOREIGN = (
     *("Connectivity", "Intensity", "Radius", "Threshold"),
 )
 _KNOWN = (*DEFINITIONS, *KEYWORDS, *OUTPUTS, *AS_IN_SIRT)  # of two spellings, a hint has the later
+_KEYWORDS = KEYWORDS | {name: "bounds" for name in AS_IN_SIRT if name != supersampling.NAME}
 _SINOGRAM_IDS = ("SinogramMaskId", "WeightsId")
 
 
@@ -80,8 +81,8 @@ class Settings:
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._values = {name: _held(name, each) for name, each in given.items() if each is not None}
         for name in self._values:
-            if KEYWORDS.get(name) in self._values:
-                raise ValueError(f"{name} and {KEYWORDS[name]} are one option. Give only one.")
+            if _KEYWORDS.get(name) in self._values:
+                raise ValueError(f"{name} and {_KEYWORDS[name]} are one option. Give only one.")
         data = {name: value for name, value in self._values.items() if isinstance(value, Data)}
         #: The volumes to fill, by the result's attribute, and the data to read.
         self.outputs = {OUTPUTS[name][0]: data[name] for name in data if name in OUTPUTS}
@@ -109,11 +110,11 @@ class Settings:
 
 def overridden(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
     """Merge two sets of options; the later one wins, however either is spelled."""
-    respelled = {KEYWORDS.get(name) for name in later}
+    respelled = {_KEYWORDS.get(name) for name in later}
     kept = {
         name: value
         for name, value in earlier.items()
-        if name not in respelled and KEYWORDS.get(name) not in later
+        if name not in respelled and _KEYWORDS.get(name) not in later
     }
     return kept | dict(later)
 

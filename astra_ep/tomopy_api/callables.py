@@ -24,7 +24,7 @@ tomo, center, recon, theta
     Keywords of `tomopy.recon`, given directly or in its `options` dict: `num_gridx`,
     `num_gridy`, `num_iter` (omitted: to convergence), `std` (a float array of the volume's
     shape that receives the standard deviations), `calibration` (a dict that receives the
-    flaws that were learned), and those of `astra_ep.reconstruct`.
+    flaws that were learned), and the options of `astra_ep.reconstruct`.
     Those of TomoPy's own algorithms, such as `reg_par`, are ignored with a warning.
 """
 
@@ -63,11 +63,12 @@ def _fill(
             return  # slices help each other across chunks, so the first call does them all
         tomo, center, volume, calls = call.tomo, call.center, call.recon, 1
     request = Request(algorithm, theta, center, tomo.shape, volume.shape[1:], kwargs)
-    if request.std is not None and kwargs.get("accelerated"):
-        raise OptionError(
-            "std cannot be filled with accelerated=True, which makes TomoPy run in other "
-            "processes. Leave out accelerated."
-        )
+    for name in ("std", "calibration"):
+        if getattr(request, name) is not None and kwargs.get("accelerated"):
+            raise OptionError(
+                f"{name} cannot be filled with accelerated=True, which makes TomoPy run in other "
+                "processes. Leave out accelerated."
+            )
     if call:
         total, first = len(call.recon), first_slice(volume, call.recon)
     else:
@@ -76,5 +77,8 @@ def _fill(
     recipe = request.recipe
     threads = recipe.threads or max(1, usable_cores() // calls)
     request.recipe = recipe.changed(threads=threads, progress=bool(recipe.options.progress))
-    for warning in request.fill(tomo, volume, volume, first).warnings():
+    report = request.fill(tomo, volume, volume, first)
+    if call and volume is call.recon:  # a chunk without an image need not end the others
+        report.check()
+    for warning in report.warnings():
         warnings.warn(warning, stacklevel=3)

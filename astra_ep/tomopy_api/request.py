@@ -64,7 +64,7 @@ class Request:
         ):
             raise OptionError(f"std must be a float array to fill; got {checks.describe(std)}.")
         a_dict = checks.instance(dict | None, "a dict to fill")
-        self._calibration = checked_value("calibration", a_dict, keywords.pop("calibration", None))
+        self.calibration = checked_value("calibration", a_dict, keywords.pop("calibration", None))
         keywords["reference"] = opened(keywords.get("reference"))
         self.recipe = Recipe(algorithm, Options(**keywords))
         self._views = parallel_views(checked_theta(theta, views), count, columns, self.shape[1:])
@@ -93,7 +93,8 @@ class Request:
         recipe, names = self.recipe, range(first, first + len(mean))
         teachers, report = teachers_for(share, names), Report(names)
         if start is not None and any(np.min(plane) != np.max(plane) for plane in start):
-            recipe = recipe.changed(initial=np.array(start))  # a copy, as it may be `mean`
+            # A copy, as it may be `mean`. An earlier run's lost slices are NaN.
+            recipe = recipe.changed(initial=np.where(np.isnan(start), 0, start))
         source = Projections(data, self._views, recipe.options, self._centers, names=names)
         volume = VolumeRun(source, recipe, client, teachers)
         if foreign := ", ".join(self._foreign):
@@ -109,8 +110,8 @@ class Request:
 
         volume.run(Sink(place), self._iterations)
         report.check_mask()
-        if self._calibration is not None:
-            self._calibration.update(report.calibration)
+        if self.calibration is not None:
+            self.calibration.update(report.calibration)
         return report
 
 

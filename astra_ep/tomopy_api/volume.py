@@ -47,7 +47,7 @@ def recon(
     algorithm : str or callable, optional
         "EP_DIFF" (the default), "EP_INT", "EP_SPARSE", "EP_BIN", or `ep_diff` and its kin.
     init_recon : array_like, optional
-        A volume to start from. It is not modified.
+        A volume to start from. It is not modified, and NaN counts as 0.
     ncore : int, optional
         Threads in all; with `client`, threads for each worker. 0 is the same as None.
     nchunk : int, optional
@@ -62,9 +62,10 @@ def recon(
     **kwargs
         Given directly or in an `options` dict: `num_gridx` and `num_gridy` (rows and columns of
         a slice; default: the detector's columns), `num_iter` (omitted: to convergence), `std`
-        and `calibration` (to fill, as for `ep_diff`), and the keywords of `astra_ep.reconstruct`,
-        whose images apply to each slice. Those of TomoPy's own algorithms are ignored with a
-        warning.
+        and `calibration` (to fill, as for `ep_diff`), and the options of `astra_ep.reconstruct`.
+        A 2D image or sinogram among them serves each slice. A 3D `weights` or `ray_mask` is
+        (slices, angles, columns), whatever `sinogram_order` is. The keywords of TomoPy's own
+        algorithms are ignored with a warning.
 
     Returns
     -------

@@ -35,10 +35,10 @@ class StackResult(Result, list):  # type: ignore[misc]
     __hash__ = Result.__hash__  # type: ignore[assignment]
 
     def changed(self, **entries: Any) -> StackResult:
-        """Return a copy with other entries. Its slices take the units."""
-        units = {name: entries[name] for name in entries.keys() & {"voxel_size", "value_unit"}}
+        """Return a copy with other entries. Its slices take the units, and spare the inputs."""
+        shared = {n: entries[n] for n in entries.keys() & {"voxel_size", "value_unit", "_inputs"}}
         volume = replace(self, **entries)
-        volume.extend(plane and replace(plane, **units) for plane in self)
+        volume.extend(plane and replace(plane, **shared) for plane in self)
         return volume
 
 

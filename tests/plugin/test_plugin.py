@@ -24,6 +24,7 @@ from hypothesis import strategies as st
 
 import astra_ep
 from astra_ep.options import ALGORITHMS, KEYWORDS
+from astra_ep.plugin.settings import Settings, overridden
 
 pytestmark = pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
 
@@ -340,3 +341,10 @@ def test_running_frees_its_objects_and_notices_deleted_data():
     astra.data2d.delete(script.image_id)
     with pytest.raises(AstraError, match=r"ReconstructionDataId is \d+.*deleted"):
         script.run()
+
+
+def test_sirts_bounds_and_pythons_are_one_option():
+    sirt, python = {"UseMaxConstraint": True, "MaxConstraintValue": 0.3}, {"bounds": (0, None)}
+    with pytest.raises(ValueError, match="one option"):
+        Settings(python | sirt)
+    assert overridden(python, sirt) == sirt and overridden(sirt, python) == python

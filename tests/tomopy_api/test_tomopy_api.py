@@ -240,3 +240,11 @@ def test_masked_rays_are_left_out_with_one_warning(volume):
 def test_bad_arguments_are_named(keywords, cause):
     with pytest.raises(ValueError, match=cause):
         astra_ep.recon(**{"tomo": TOMO, "theta": THETA, **keywords})
+
+
+@pytest.mark.filterwarnings("ignore::astra_ep.ConvergenceWarning")
+def test_a_volume_with_a_lost_slice_serves_as_a_start():
+    start = astra_ep.recon(TOMO, THETA, num_iter=2)
+    start[2] = np.nan
+    assert np.isfinite(astra_ep.recon(TOMO, THETA, init_recon=start, num_iter=2)).all()
+    assert np.isnan(start[2]).all()

@@ -116,13 +116,17 @@ def test_lost_slice_is_named_by_its_place_in_the_volume():
         ({"theta": np.degrees(THETA)}, "theta"),
         ({"std": np.zeros((3, 20, 20))}, "std"),
         ({"std": np.zeros((5, 20, 20)), "accelerated": True}, "Leave out accelerated"),
+        ({"calibration": {}, "accelerated": True}, "Leave out accelerated"),
+        ({"tomo": TOMO * np.nan}, "Slices 0-4 could not"),
         ({"reg_parr": 1}, "Unknown option"),
         ({"init_recon": np.zeros((5, 9, 9))}, "init_recon"),
     ],
 )
 def test_bad_arguments_are_named(keywords, cause):
     with pytest.raises(ValueError, match=cause):
-        tomopy.recon(TOMO, algorithm=astra_ep.ep_diff, ncore=2, **{"theta": THETA, **keywords})
+        tomopy.recon(
+            algorithm=astra_ep.ep_diff, ncore=2, **{"tomo": TOMO, "theta": THETA, **keywords}
+        )
 
 
 @pytest.mark.parametrize("projector", ["linear", "line", "strip", "cuda"])
