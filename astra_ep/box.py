@@ -18,6 +18,7 @@ from scipy import ndimage
 from astra_ep import checks
 from astra_ep.ep import defaults
 from astra_ep.ep.defaults.inputs import checked_rays
+from astra_ep.ep.defaults.volumes import varies_over_pixels
 from astra_ep.measurement import Rays, Sinogram
 from astra_ep.measurement.noise import noise_law
 from astra_ep.notes import Note
@@ -26,7 +27,6 @@ from astra_ep.operators.beam import Beam
 from astra_ep.operators.projection import Projection
 from astra_ep.options import Options
 from astra_ep.parts import Joined, Part
-from astra_ep.priors import FittedPrior
 from astra_ep.result import Result
 from astra_ep.rough import rough_image
 from astra_ep.runtime.threads import ThreadPool
@@ -89,7 +89,7 @@ class BoxSolver:
         else:
             if options.transforms:
                 raise ValueError("box: transforms are of the whole image; omit one of the two")
-            if any(map(_varies, (options.pixel_prior, options.pair_prior))):
+            if any(map(varies_over_pixels, (options.pixel_prior, options.pair_prior))):
                 raise ValueError(
                     "box: a prior with values for each pixel is of the whole image; omit one of "
                     "the two"
@@ -182,12 +182,6 @@ class BoxSolver:
             **{name: _within(each, window) for name, each in arrays.items()},
         )
         return target, operator, options
-
-
-def _varies(prior: Any) -> bool:
-    if isinstance(prior, FittedPrior):
-        return prior.weights.shape[1:3] != (1, 1)
-    return any(np.size(getattr(prior, side, 0)) > 1 for side in ("lower", "upper"))
 
 
 def _sides(window: Box) -> tuple[int, ...]:

@@ -186,7 +186,7 @@ def _reference(earlier: Any, scan: Scan | None) -> tuple[Any, Any]:
     if np.shape(pair[0]) not in (shape, shape[1:]):
         raise OptionError(
             f"reference: expected the result's shape {shape}, got {np.shape(pair[0])}; use the "
-            "same binning and slices for both scans"
+            "same binning and slices for both scans, and no box for the earlier one"
         )
     pads = (0, 0), *((pad, pad) for pad in padding)
     mean, std = (np.pad(np.broadcast_to(factor * x, shape), pads, "edge") for x in pair)

@@ -21,11 +21,15 @@ def needs_slices(options: Options) -> str:
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
-def _is_planar(prior: object) -> bool:
-    """Return whether a prior may hold values for each pixel of a slice. A user's class may."""
-    if prior is None or isinstance(prior, str):
-        return False
+def varies_over_pixels(prior: object) -> bool:
+    """Return whether one of our priors holds values for each pixel of a slice."""
     if isinstance(prior, FittedPrior):
         return prior.weights.shape[1:3] != (1, 1)
-    ours = type(prior).__module__.startswith("astra_ep.")
-    return not ours or any(np.size(getattr(prior, side, 0)) > 1 for side in ("lower", "upper"))
+    return any(np.size(getattr(prior, side, 0)) > 1 for side in ("lower", "upper"))
+
+
+def _is_planar(prior: object) -> bool:
+    """Return whether a prior may be meant for one slice. A user's class may."""
+    if prior is None or isinstance(prior, str):
+        return False
+    return varies_over_pixels(prior) or not type(prior).__module__.startswith("astra_ep.")
