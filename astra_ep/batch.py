@@ -23,9 +23,10 @@ from astra_ep.recipe import Recipe
 from astra_ep.scans.reading import scan_of
 from astra_ep.scans.scan import Scan
 from astra_ep.scans.source import Source
+from astra_ep.volumes.cluster import provisioned
 from astra_ep.volumes.preview import previewed
 from astra_ep.volumes.report import NoImageError, Report, named
-from astra_ep.volumes.slices import FAILED, PREVIEW
+from astra_ep.volumes.slices import FAILED, NO_DATA, PREVIEW
 from astra_ep.volumes.store import Store
 
 Tell = Callable[[Any], object]
@@ -89,7 +90,7 @@ def reconstruct_to(
         inputs += files_of(Path(earlier))
     output = Output(Path(path), names, inputs, overwrite, True, plot)
     if not preview and keywords.get("box") is None:
-        source.check_budget(recipe)
+        source.check_budget(provisioned(recipe, keywords.get("client"))[1])
     with output:
         for finding in source.findings:
             tell(finding)
@@ -98,7 +99,7 @@ def reconstruct_to(
             tell(finding)
         problem = Problem(scan, None, algorithm, **keywords)
         if preview:
-            statuses = _preview(problem, scan, output)
+            statuses = _preview(problem, scan, output, warn)
         else:
             statuses = _run(problem, scan, output, tell, warn)
     for stray in output.strays:
@@ -109,8 +110,8 @@ def reconstruct_to(
     return statuses
 
 
-def _preview(problem: Problem, scan: Scan, output: Output) -> Counter[str]:
-    shape, planes = previewed(problem.projections(), problem.recipe)
+def _preview(problem: Problem, scan: Scan, output: Output, warn: Tell) -> Counter[str]:
+    shape, planes = previewed(source := problem.projections(), problem.recipe)
     output.check_room(shape)
     own = dict(zip(OF_EACH_SLICE, (PREVIEW, 0, {}, []), strict=True))
     about = problem.about | {name: [value] * shape[0] for name, value in own.items()}
@@ -122,8 +123,13 @@ def _preview(problem: Problem, scan: Scan, output: Output) -> Counter[str]:
         file.flush()
         mean, std = np.memmap(file, np.float32, "r", shape=shape), np.broadcast_to(np.nan, shape)
         volumes = {"mean": Planes(mean), "std": Planes(std)}
+        about["status"] = statuses = [
+            NO_DATA if np.isnan(plane).all() else PREVIEW for plane in mean
+        ]
         output.write(Contents(shape, volumes, about, scan.voxel_size, scan.value_unit))
-    return Counter({PREVIEW: shape[0]})
+    if lost := [source.names[k] for k, status in enumerate(statuses) if status == NO_DATA]:
+        warn(f"{named(lost)} of the preview: NaN, since every ray is NaN or left out")
+    return Counter(statuses)
 
 
 def _run(problem: Problem, scan: Scan, output: Output, tell: Tell, warn: Tell) -> Counter[str]:

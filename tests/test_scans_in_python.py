@@ -113,6 +113,16 @@ def test_the_preview_is_on_the_results_grid_and_in_its_units(monkeypatch):
     assert (stored.status, stored.converged, stored.value_unit) == ("preview", False, "1/mm")
 
 
+def test_a_preview_tells_of_slices_without_data(monkeypatch, capsys):
+    monkeypatch.setattr(preview, "_THICKEST", 2)
+    np.save("s.npy", np.where(np.arange(4)[:, None] < 2, TOMO, np.nan))
+    assert main([*FLAGS, "--preview", "-o", "p.h5"]) == 3
+    assert "Slices 2-3 of the preview" in capsys.readouterr().err
+    stored = astra_ep.load("p.h5")
+    assert np.isnan(stored.mean).all((1, 2)).tolist() == [False, False, True, True]
+    assert [plane and plane.status for plane in stored] == ["preview", "preview", None, None]
+
+
 def test_a_preview_bridges_lost_rays_and_views():
     sinogram = disc_sinogram(theta := half_turn(60), 32)
     sinogram[::7], sinogram[:, 11] = np.nan, np.inf

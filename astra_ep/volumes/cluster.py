@@ -14,9 +14,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from astra_ep.checks import OptionError, describe
+from astra_ep.recipe import Recipe
 from astra_ep.runtime.code import CODE
 from astra_ep.runtime.extras import import_extra
 from astra_ep.runtime.memory import default_budget, reusing_memory
+from astra_ep.runtime.threads import usable_cores
 from astra_ep.volumes.slices import FAILED
 from astra_ep.volumes.tasks import Job, Solve, Solved, Task, blank, on_threads
 
@@ -30,13 +32,21 @@ class _Batch(NamedTuple):
     suspect: bool = False  # of having killed a worker
 
 
-def capacity(client: Any) -> tuple[int, int, int]:
-    """Return the number of workers, the threads of the smallest, and its default budget."""
-    if not hasattr(client, "nthreads"):
+def provisioned(recipe: Recipe, client: Any) -> tuple[int, Recipe]:
+    """Return the number of workers, and the recipe with the smallest one's threads and budget.
+
+    Without a `client` this machine is the worker. What the user has stated stays.
+    """
+    if client is None:
+        threads, budgets = [usable_cores()], []
+    elif hasattr(client, "nthreads"):
+        threads, budgets = [*_workers(client).values()], [*client.run(default_budget).values()]
+    else:
         raise OptionError(f"client must be a distributed.Client; got {describe(client)}.")
-    workers = _workers(client)
-    budgets = client.run(default_budget).values()
-    return len(workers), min(workers.values()), min(budgets, default=default_budget())
+    budget = recipe.options.memory_budget or min(budgets, default=default_budget()) / 2**30
+    return len(threads), recipe.changed(
+        threads=recipe.threads or min(threads), memory_budget=budget
+    )
 
 
 def on_cluster(

@@ -13,9 +13,8 @@ from tqdm.auto import tqdm
 from astra_ep.checks import ON_RAYS, ON_VOXELS
 from astra_ep.ep.defaults.screening import wish_of
 from astra_ep.recipe import Recipe
-from astra_ep.runtime.threads import usable_cores
 from astra_ep.volumes import tasks
-from astra_ep.volumes.cluster import capacity, on_cluster
+from astra_ep.volumes.cluster import on_cluster, provisioned
 from astra_ep.volumes.plan import Plan, make_plan
 from astra_ep.volumes.projections import Projections
 from astra_ep.volumes.slabs import Slab
@@ -65,14 +64,8 @@ class VolumeRun:
         wish_of(recipe.options).check(source.views.data_shape)
         self.source, self._client, self._teachers = source, client, teachers
         self._stated = recipe.options.memory_budget is not None
-        self.workers, threads, budget = (
-            (1, usable_cores(), recipe.memory_bytes) if client is None else capacity(client)
-        )
-        recipe = recipe.changed(
-            threads=recipe.threads or threads,
-            memory_budget=recipe.options.memory_budget or budget / 2**30,
-            **dict.fromkeys((*ON_VOXELS, *ON_RAYS)),
-        )
+        self.workers, recipe = provisioned(recipe, client)
+        recipe = recipe.changed(**dict.fromkeys((*ON_VOXELS, *ON_RAYS)))
         self.job = Job(recipe, recipe.box or source.crop, source.views.detector[0])
         self.shape = source.count, *(span.stop - span.start for span in self.job.crop)
 

@@ -15,6 +15,7 @@ from volume_tools import blobs, psnr, scanned
 import astra_ep
 from astra_ep.cli import main
 from astra_ep.options import Options
+from astra_ep.recipe import Recipe
 from astra_ep.volumes import cluster, tasks
 from astra_ep.volumes.report import Report
 
@@ -109,7 +110,18 @@ def budget_in_use(**options):
 def test_the_budget_follows_the_workers_limit(client):
     assert client.submit(budget_in_use).result() == LIMIT // 2
     assert client.submit(budget_in_use, memory_budget=1.5).result() == 1.5 * 2**30
-    assert budget_in_use() != LIMIT // 2 and cluster.capacity(client) == (2, 2, LIMIT // 2)
+    workers, recipe = cluster.provisioned(Recipe("EP_DIFF", Options()), client)
+    assert (workers, recipe.threads, recipe.memory_bytes) == (2, 2, LIMIT // 2)
+    assert budget_in_use() != LIMIT // 2
+
+
+def test_a_header_is_judged_by_the_workers_budget(client, tmp_path, monkeypatch, capsys):
+    np.lib.format.open_memmap(scan := tmp_path / "wide.npy", "w+", "u1", (4, 1, 8000)).flush()
+    monkeypatch.delattr("astra_ep.batch.scan_of")
+    monkeypatch.setattr("astra_ep.runtime.memory._machine_memory", lambda: 2**40)
+    command = ["recon", str(scan), "-o", str(tmp_path / "out.h5")]
+    assert main([*command, "--scheduler", client.scheduler.address]) == 1
+    assert "budget is 1 GiB" in capsys.readouterr().err
 
 
 class OneAtATime:
